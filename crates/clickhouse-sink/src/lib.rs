@@ -1,0 +1,1 @@
+//! Stores a stream in a ClickHouse table, exactly once.

@@ -1,0 +1,1 @@
+//! The connection to ClickHouse and the names of what Tidemark keeps there.

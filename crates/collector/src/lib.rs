@@ -1,0 +1,1 @@
+//! Brings files, sockets and HTTP posts into a stream.

@@ -1,0 +1,1 @@
+//! Types, batches, event time, expressions and the operator traits.

@@ -1,0 +1,1 @@
+//! Tests that drive the real binaries against real servers.

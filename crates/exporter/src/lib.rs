@@ -1,0 +1,1 @@
+//! Sends a stream to the console, files, Delta Lake, PostgreSQL or a webhook.

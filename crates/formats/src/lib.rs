@@ -1,0 +1,1 @@
+//! Turns bytes into batches and batches into bytes.

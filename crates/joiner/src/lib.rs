@@ -1,0 +1,1 @@
+//! Joins two streams within a time range.

@@ -1,0 +1,1 @@
+//! The Kafka loop that every service runs.

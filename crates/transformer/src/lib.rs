@@ -1,0 +1,1 @@
+//! Filters, derives, looks up and deduplicates.
