@@ -1,0 +1,170 @@
+#!/usr/bin/env python3
+"""Apache Kafka and the ClickHouse engine on loopback, with no Docker and no root."""
+
+from __future__ import annotations
+
+import argparse
+import json
+import os
+import signal
+import subprocess
+import sys
+import tempfile
+import time
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
+
+import fetch
+from clickhouse import ClickHouse
+from daemon import Daemon, daemons
+from fetch import LOCAL, Failure
+from kafka import Kafka
+
+
+def stop(*folders: Path, kill: bool = False) -> None:
+    with ThreadPoolExecutor() as pool:
+        list(pool.map(lambda node: node.stop(kill=kill), [n for f in folders for n in daemons(f)]))
+
+
+def start_both(kafka: Kafka, clickhouse: ClickHouse) -> tuple[str, str]:
+    """Starts them side by side, and returns the brokers and ClickHouse's URL."""
+    with ThreadPoolExecutor() as pool:
+        brokers, url = pool.submit(kafka.start), pool.submit(clickhouse.start)
+        return brokers.result()["brokers"], url.result()["url"]
+
+
+def port_from(variable: str, default: int) -> int:
+    text = os.environ.get(variable) or str(default)
+    if not text.isdigit() or not 0 < int(text) < 65536:
+        raise Failure(f"{variable} must be a port number, not {text!r}")
+    return int(text)
+
+
+def standing() -> tuple[Kafka, ClickHouse]:
+    """The pair of `make infra` and `make demo`, whose data stay in `.local`."""
+    return (
+        Kafka(LOCAL / "kafka", port_from("KAFKA_PORT", 9092)),
+        ClickHouse(LOCAL / "clickhouse", port_from("CLICKHOUSE_PORT", 8123)),
+    )
+
+
+def guard(folder: Path, owner: int) -> None:
+    """Has the server in `folder` killed when process `owner` ends, however it ends."""
+    watcher = Daemon("watcher", folder / "watcher")
+    watcher.folder.mkdir(parents=True, exist_ok=True)
+    if not watcher.is_running():
+        watcher.start([sys.executable, Path(__file__).resolve(), "watch", folder, str(owner)])
+
+
+def watch(options: argparse.Namespace) -> None:
+    while options.folder.exists():
+        try:
+            os.kill(options.owner, 0)
+        except ProcessLookupError:
+            stop(options.folder, kill=True)
+            return
+        time.sleep(0.5)
+
+
+def up(_: argparse.Namespace) -> None:
+    brokers, url = start_both(*standing())
+    print(f"Kafka       {brokers}\nClickHouse  {url}\nTheir data and logs are in {LOCAL}")
+
+
+def down(_: argparse.Namespace) -> None:
+    stop(LOCAL / "kafka", LOCAL / "clickhouse")
+
+
+def fetch_all(_: argparse.Namespace) -> None:
+    fetch.kafka()
+    fetch.clickhouse()
+
+
+def start_one(server: Kafka | ClickHouse, owner: int | None) -> None:
+    if owner:
+        guard(server.folder, owner)
+    print(json.dumps(server.start()))
+
+
+def start_kafka(o: argparse.Namespace) -> None:
+    start_one(Kafka(o.folder, o.port, o.brokers, o.login, o.proxy_port, dict(o.set), o.light), o.owner)
+
+
+def start_clickhouse(o: argparse.Namespace) -> None:
+    start_one(ClickHouse(o.folder, o.port, dict(o.login), o.tls), o.owner)
+
+
+def stop_one(options: argparse.Namespace) -> None:
+    if options.node is None:
+        stop(options.folder, kill=options.kill)
+    else:
+        Daemon("node", options.folder / f"node-{options.node}").stop(kill=options.kill)
+
+
+def run_with_servers(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory(prefix="tidemark-servers-") as scratch:
+        kafka, clickhouse = Kafka(Path(scratch, "kafka"), light=True), ClickHouse(Path(scratch, "clickhouse"))
+        try:
+            guard(kafka.folder, os.getpid())
+            guard(clickhouse.folder, os.getpid())
+            brokers, url = start_both(kafka, clickhouse)
+            found = {"TIDEMARK_TEST_BROKERS": brokers, "TIDEMARK_TEST_CLICKHOUSE_URL": url}
+            sys.exit(subprocess.call(options.command, env={**os.environ, **found}))
+        finally:
+            stop(kafka.folder, clickhouse.folder, kill=True)
+
+
+def pair(text: str) -> tuple[str, str]:
+    name, equals, value = text.partition("=")
+    if not equals:
+        raise argparse.ArgumentTypeError("expected NAME=VALUE")
+    return name, value
+
+
+def parser() -> argparse.ArgumentParser:
+    top = argparse.ArgumentParser(description=__doc__)
+    commands = top.add_subparsers(required=True, metavar="COMMAND")
+
+    def command(name: str, action: object, text: str, *, folder: bool = False) -> argparse.ArgumentParser:
+        sub = commands.add_parser(name, help=text, description=text)
+        sub.set_defaults(action=action)
+        if folder:
+            sub.add_argument("folder", type=lambda path: Path(path).resolve(), help="of its data and logs")
+        return sub
+
+    command("up", up, "start both on KAFKA_PORT and CLICKHOUSE_PORT, with their data in .local")
+    command("down", down, "stop what `up` started")
+    command("fetch", fetch_all, "download both")
+    sub = command("with", run_with_servers, "run a command beside throw-away servers")
+    sub.add_argument("command", nargs=argparse.REMAINDER)
+
+    kafka = command("kafka", start_kafka, "start a cluster's stopped brokers; print JSON", folder=True)
+    clickhouse = command("clickhouse", start_clickhouse, "start a ClickHouse; print JSON", folder=True)
+    for sub in (kafka, clickhouse):
+        sub.add_argument("--port", type=int, default=0, help="default: a free one, kept for restarts")
+        sub.add_argument("--owner", type=int, metavar="PID", help="kill the server when this process ends")
+    kafka.add_argument("--brokers", type=int, choices=[1, 3], default=1)
+    kafka.add_argument("--login", type=pair, metavar="USER=PASSWORD", help="add TLS and SASL listeners")
+    kafka.add_argument("--proxy-port", type=int, action="append", default=[], help="one for each broker")
+    kafka.add_argument("--set", type=pair, action="append", default=[], metavar="PROPERTY=VALUE")
+    kafka.add_argument("--light", action="store_true", help="start sooner and run slower")
+    clickhouse.add_argument("--login", type=pair, action="append", default=[], metavar="USER=PASSWORD")
+    clickhouse.add_argument("--tls", action="store_true", help="serve HTTPS")
+
+    sub = command("stop", stop_one, "stop the server in a folder", folder=True)
+    sub.add_argument("--node", type=int, help="only this broker, counted from 1")
+    sub.add_argument("--kill", action="store_true", help="with SIGKILL")
+    sub = command("watch", watch, "kill the server in a folder once a process has ended", folder=True)
+    sub.add_argument("owner", type=int, metavar="PID")
+    return top
+
+
+if __name__ == "__main__":
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    arguments = parser().parse_args()
+    try:
+        arguments.action(arguments)
+    except Failure as failure:
+        sys.exit(f"error: {failure}")
+    except KeyboardInterrupt:
+        sys.exit(130)
