@@ -39,7 +39,9 @@ class ClickHouse:
         }
         if not node.is_running():
             if not is_free(port):
-                raise Failure(f"ClickHouse cannot start: port {port} is in use (CLICKHOUSE_PORT picks another)")
+                raise Failure(
+                    f"ClickHouse cannot start: port {port} is in use (CLICKHOUSE_PORT picks another)"
+                )
             file.touch(mode=0o600)
             file.write_text(json.dumps(settings))
             node.start([fetch.clickhouse(), fetch.HERE / "adapter/serve.py", file])

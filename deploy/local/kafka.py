@@ -10,6 +10,7 @@ import struct
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import certificates
 import fetch
@@ -54,7 +55,12 @@ class Kafka:
         for node, port in zip(nodes, ports["PLAIN"]):
             node.wait_until(partial(answers, port))
 
-        names = {"PLAIN": "brokers", "PROXIED": "proxied_brokers", "TLS": "tls_brokers", "SASL": "sasl_brokers"}
+        names = {
+            "PLAIN": "brokers",
+            "PROXIED": "proxied_brokers",
+            "TLS": "tls_brokers",
+            "SASL": "sasl_brokers",
+        }
         found = {names[name]: ",".join(f"{HOST}:{p}" for p in ports[name]) for name in ports if name in names}
         if self.login:
             found["ca_file"] = str(certificates.ensure(self.folder).authority)
@@ -65,10 +71,12 @@ class Kafka:
         file = self.folder / "cluster.json"
         # The zero byte keeps the id from starting with a dash, which would read as an option.
         new_id = base64.urlsafe_b64encode(b"\0" + secrets.token_bytes(15)).decode().rstrip("=")
-        saved = json.loads(file.read_text()) if file.exists() else {"id": new_id, "ports": {}}
+        saved: dict[str, Any] = json.loads(file.read_text()) if file.exists() else {"id": new_id, "ports": {}}
         known: dict[str, list[int]] = saved["ports"]
         if known and len(known["PLAIN"]) != self.brokers:
-            raise Failure(f"{self.folder} holds a cluster of {len(known['PLAIN'])} brokers, not {self.brokers}")
+            raise Failure(
+                f"{self.folder} holds a cluster of {len(known['PLAIN'])} brokers, not {self.brokers}"
+            )
 
         names = ["PLAIN", "CONTROLLER"]
         names += ["PROXIED"] if self.proxy_ports else []
@@ -96,7 +104,9 @@ class Kafka:
         if not (node.folder / "data/meta.properties").exists():
             arguments = ["format", "-t", cluster_id, "-c", str(file)]
             if self.login:
-                arguments += [f"--add-scram={m}=[name={self.login[0]},password={self.login[1]}]" for m in SCRAM]
+                arguments += [
+                    f"--add-scram={m}=[name={self.login[0]},password={self.login[1]}]" for m in SCRAM
+                ]
             fetch.run([*java, *LIGHT_JVM, "kafka.tools.StorageTool", *arguments], "Formatting Kafka's folder")
         node.start([*java, *(LIGHT_JVM if self.light else ["-Xmx1g"]), "kafka.Kafka", file])
 

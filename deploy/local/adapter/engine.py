@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+import tempfile
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -25,7 +26,7 @@ TOKEN = re.compile(
        | '(?:[^'\\]|\\.)*' | "(?:[^"\\]|\\.)*" | `(?:[^`\\]|\\.)*` | \w+ | .""",
     re.VERBOSE | re.DOTALL,
 )
-FORMAT_NAME = re.compile(rb"\s+(\w+)[ \t]*\r?\n?")
+FORMAT_NAME = re.compile(rb"\s+\w+[ \t]*\r?\n?")
 
 
 @dataclass
@@ -35,8 +36,8 @@ class Answer:
 
 
 def split_insert(text: bytes) -> tuple[str, str, bytes] | None:
-    """The statement, format and data of `INSERT ... FORMAT name data`; None for anything else."""
-    depth, previous = 0, b""
+    """Cuts `INSERT INTO t | [SETTINGS ...] FORMAT name | data` at the bars; None for anything else."""
+    depth, previous, settings_at = 0, b"", 0
     for token in TOKEN.finditer(text):
         if token["blank"]:
             continue
@@ -47,8 +48,11 @@ def split_insert(text: bytes) -> tuple[str, str, bytes] | None:
         if depth == 0 and previous not in (b"INTO", b"TABLE", b"."):
             if word in (b"VALUES", b"SELECT"):
                 return None
+            if word == b"SETTINGS":
+                settings_at = token.start()
             if word == b"FORMAT" and (name := FORMAT_NAME.match(text, token.end())):
-                return text[: token.start()].decode(), name[1].decode(), text[name.end() :]
+                cut = settings_at or token.start()
+                return text[:cut].decode(), text[cut : name.end()].decode(), text[name.end() :]
         previous = word
     return None
 
@@ -89,15 +93,18 @@ def prepare(connection: Any, parameters: dict[str, str], *, read_only: bool) -> 
     settings = {k: v for k, v in parameters.items() if k not in RESERVED and not k.startswith("param_")}
     if read_only and settings.get("readonly", "0") == "0":
         settings["readonly"] = "2"
-    changes = (f"{quote(name, '`')} = " + quote(value, "'") for name, value in (SERVER_DEFAULTS | settings).items())
+    changes = (
+        f"{quote(name, '`')} = " + quote(value, "'") for name, value in (SERVER_DEFAULTS | settings).items()
+    )
     connection.query(f"SET {', '.join(changes)}")
 
 
-def insert(connection: Any, statement: str, data_format: str, data: bytes) -> Answer:
-    with connection.send_insert(statement, data_format) as stream:
-        stream.append(data)
-        result = stream.finish()
-    return Answer(summary={"written_rows": result.rows_written, "written_bytes": result.bytes_written})
+def insert(connection: Any, target: str, clauses: str, data: bytes) -> Answer:
+    # Not `send_insert`: it reports success for rows that the table refused, as with too many parts.
+    with tempfile.NamedTemporaryFile(prefix="tidemark-insert-") as file:
+        file.write(data)
+        file.flush()
+        return query(connection, f"{target} FROM INFILE {file.name!r} {clauses}", {})
 
 
 def query(connection: Any, sql: str, parameters: dict[str, str]) -> Answer:

@@ -105,7 +105,10 @@ class Handler(BaseHTTPRequestHandler):
             parameters, body = parameters | wire.form_fields(body, self.headers.get_boundary("")), b""
         elif parameters.get("decompress") == "1":
             body = wire.unpack_blocks(body)
-        for header, name in (("X-ClickHouse-Database", "database"), ("X-ClickHouse-Format", "default_format")):
+        for header, name in (
+            ("X-ClickHouse-Database", "database"),
+            ("X-ClickHouse-Format", "default_format"),
+        ):
             if header in self.headers:
                 parameters.setdefault(name, self.headers[header])
         text = parameters["query"].encode() + b"\n" + body if "query" in parameters else body

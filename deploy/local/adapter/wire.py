@@ -111,6 +111,8 @@ def form_fields(body: bytes, boundary: str) -> dict[str, str]:
         head, _, value = part.partition(b"\r\n\r\n")
         name = re.search(rb'\bname="([^"]*)"', head)
         if name is None or b"filename=" in head:
-            raise error("NOT_IMPLEMENTED", "The local adapter takes named form fields, and no external tables")
+            raise error(
+                "NOT_IMPLEMENTED", "The local adapter takes named form fields, and no external tables"
+            )
         fields[name[1].decode()] = value.decode()
     return fields
