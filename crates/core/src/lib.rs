@@ -1,1 +1,34 @@
-//! Types, batches, event time, expressions and the operator traits.
+//! The vocabulary of Tidemark: types, batches, event time, expressions and the operator traits.
+//!
+//! Nothing here does I/O or reads a clock. Time is always an argument.
+
+pub mod codec;
+pub mod expr;
+
+mod batch;
+mod column;
+mod decimal;
+mod fault;
+mod json;
+mod operator;
+mod output;
+mod read_spec;
+mod schema;
+mod shuffle;
+mod state;
+mod time;
+mod value;
+
+pub use batch::{Batch, BatchRow, Row, RowId};
+pub use column::{Column, ColumnData};
+pub use decimal::Decimal;
+pub use fault::Fault;
+pub use json::{write_json_object, write_json_string};
+pub use operator::{Advance, Logic, Operator, Origins, Prepare, Progress, Rows};
+pub use output::{Counts, Late, Origin, Output, Reject};
+pub use read_spec::{ReadField, ReadSpec};
+pub use schema::{DataType, Field, Schema};
+pub use shuffle::Shuffle;
+pub use state::{Changes, Journal};
+pub use time::{EventTime, Span};
+pub use value::Value;

@@ -1,0 +1,124 @@
+//! Rows in columns, each with its event time and identity.
+
+use std::fmt;
+
+use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
+
+use crate::{Column, EventTime, Field, Value};
+
+/// What makes a row the same row when it is computed again. Stored in users' tables, so never changed.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct RowId(pub u128);
+
+impl RowId {
+    /// The first record of a topic's partition, or the first line of a numbered file.
+    pub fn of_source(name: &str, partition: u32) -> Self {
+        Self(u128::from(xxh3_64(name.as_bytes()) >> 24 << 24 | u64::from(partition & 0xff_ffff)) << 64)
+    }
+
+    /// The record at this offset or line of the same source. Such ids sort in the order of arrival.
+    #[inline]
+    pub fn at(self, offset: u64) -> Self {
+        Self(self.0 >> 64 << 64 | u128::from(offset))
+    }
+
+    /// The row that these bytes name, such as a window and a group.
+    pub fn of_bytes(bytes: &[u8]) -> Self {
+        Self(xxh3_128(bytes))
+    }
+
+    /// A row made from this one and something else: the other side of a join, or the number of a part.
+    pub fn with(self, other: u128) -> Self {
+        Self::of_bytes([self.0.to_le_bytes(), other.to_le_bytes()].as_flattened())
+    }
+}
+
+impl fmt::Display for RowId {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{:032x}", self.0)
+    }
+}
+
+/// Anything that an expression can be evaluated on.
+pub trait Row {
+    fn get(&self, column: usize) -> Value<'_>;
+}
+
+impl Row for [Value<'_>] {
+    #[inline]
+    fn get(&self, column: usize) -> Value<'_> {
+        self[column].borrowed()
+    }
+}
+
+#[derive(Clone, Copy)]
+pub struct BatchRow<'a> {
+    columns: &'a [Column],
+    row: usize,
+}
+
+impl<'a> BatchRow<'a> {
+    pub fn values(self) -> impl Iterator<Item = Value<'a>> {
+        self.columns.iter().map(move |column| column.get(self.row))
+    }
+}
+
+impl Row for BatchRow<'_> {
+    #[inline]
+    fn get(&self, column: usize) -> Value<'_> {
+        self.columns[column].get(self.row)
+    }
+}
+
+/// Every column, `times` and `ids` have one entry for each row.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Batch {
+    pub columns: Vec<Column>,
+    pub times: Vec<EventTime>,
+    pub ids: Vec<RowId>,
+}
+
+impl Batch {
+    pub fn new(fields: &[Field]) -> Self {
+        let columns = fields.iter().map(|field| Column::new(field.ty)).collect();
+        Self { columns, times: Vec::new(), ids: Vec::new() }
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        self.times.len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.times.is_empty()
+    }
+
+    /// Roughly the memory that the rows take.
+    pub fn bytes(&self) -> usize {
+        self.len() * 24 + self.columns.iter().map(Column::bytes).sum::<usize>()
+    }
+
+    #[inline]
+    pub fn row(&self, row: usize) -> BatchRow<'_> {
+        BatchRow { columns: &self.columns, row }
+    }
+
+    /// Appends a row from the first values of `row`, one for each column.
+    pub fn push(&mut self, time: EventTime, id: RowId, row: &(impl Row + ?Sized)) {
+        for (index, column) in self.columns.iter_mut().enumerate() {
+            column.push(&row.get(index));
+        }
+        self.times.push(time);
+        self.ids.push(id);
+    }
+
+    pub fn truncate(&mut self, rows: usize) {
+        self.columns.iter_mut().for_each(|column| column.truncate(rows));
+        self.times.truncate(rows);
+        self.ids.truncate(rows);
+    }
+
+    pub fn clear(&mut self) {
+        self.truncate(0);
+    }
+}

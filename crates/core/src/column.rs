@@ -1,0 +1,193 @@
+//! The values of one field for many rows, stored with no allocation for a row.
+
+use std::borrow::Cow;
+
+use crate::{DataType, Decimal, EventTime, Value};
+
+/// A null row holds a zero or an empty text here.
+#[derive(Clone, Debug, PartialEq)]
+pub enum ColumnData {
+    /// Strings and JSON, end to end in one buffer.
+    Text {
+        ends: Vec<usize>,
+        text: String,
+    },
+    /// Ints, and timestamps in microseconds.
+    Int(Vec<i64>),
+    Float(Vec<f64>),
+    Bool(Vec<bool>),
+    /// Units at the column's scale.
+    Decimal(Vec<i128>),
+}
+
+/// Pushing a value of another type panics: types are settled when the pipeline file is checked.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Column {
+    ty: DataType,
+    data: ColumnData,
+    /// Reaches only as far as the last null, so a column with none pays nothing.
+    nulls: Vec<bool>,
+}
+
+impl Column {
+    pub fn new(ty: DataType) -> Self {
+        let data = match ty {
+            DataType::String | DataType::Json => ColumnData::Text { ends: Vec::new(), text: String::new() },
+            DataType::Int | DataType::Timestamp => ColumnData::Int(Vec::new()),
+            DataType::Float => ColumnData::Float(Vec::new()),
+            DataType::Bool => ColumnData::Bool(Vec::new()),
+            DataType::Decimal(_) => ColumnData::Decimal(Vec::new()),
+        };
+        Self { ty, data, nulls: Vec::new() }
+    }
+
+    #[inline]
+    pub fn ty(&self) -> DataType {
+        self.ty
+    }
+
+    #[inline]
+    pub fn data(&self) -> &ColumnData {
+        &self.data
+    }
+
+    #[inline]
+    pub fn len(&self) -> usize {
+        match &self.data {
+            ColumnData::Text { ends, .. } => ends.len(),
+            ColumnData::Int(values) => values.len(),
+            ColumnData::Float(values) => values.len(),
+            ColumnData::Bool(values) => values.len(),
+            ColumnData::Decimal(values) => values.len(),
+        }
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    /// Roughly the memory that the rows take.
+    pub fn bytes(&self) -> usize {
+        match &self.data {
+            ColumnData::Text { ends, text } => ends.len() * 8 + text.len(),
+            ColumnData::Decimal(values) => values.len() * 16,
+            _ => self.len() * 8,
+        }
+    }
+
+    #[inline]
+    pub fn is_null(&self, row: usize) -> bool {
+        self.nulls.get(row).copied().unwrap_or(false)
+    }
+
+    /// False only if no row is null.
+    #[inline]
+    pub fn may_have_nulls(&self) -> bool {
+        !self.nulls.is_empty()
+    }
+
+    /// The row of a string or JSON column; empty for a null.
+    #[inline]
+    pub fn str(&self, row: usize) -> &str {
+        let ColumnData::Text { ends, text } = &self.data else { self.mismatch("text") };
+        &text[if row == 0 { 0 } else { ends[row - 1] }..ends[row]]
+    }
+
+    #[inline]
+    pub fn get(&self, row: usize) -> Value<'_> {
+        if self.is_null(row) {
+            return Value::Null;
+        }
+        match (&self.data, self.ty) {
+            (ColumnData::Text { .. }, DataType::Json) => Value::Json(Cow::Borrowed(self.str(row))),
+            (ColumnData::Text { .. }, _) => Value::Str(Cow::Borrowed(self.str(row))),
+            (ColumnData::Int(values), DataType::Timestamp) => Value::Timestamp(EventTime(values[row])),
+            (ColumnData::Int(values), _) => Value::Int(values[row]),
+            (ColumnData::Float(values), _) => Value::Float(values[row]),
+            (ColumnData::Bool(values), _) => Value::Bool(values[row]),
+            (ColumnData::Decimal(values), DataType::Decimal(scale)) => {
+                Decimal::new(values[row], scale).into()
+            }
+            (ColumnData::Decimal(_), _) => self.mismatch("decimal"),
+        }
+    }
+
+    #[inline]
+    pub fn push(&mut self, value: &Value<'_>) {
+        match value {
+            Value::Null => self.push_null(),
+            Value::Str(text) | Value::Json(text) => self.push_str(text),
+            Value::Int(number) | Value::Timestamp(EventTime(number)) => self.push_int(*number),
+            Value::Float(number) => self.push_float(*number),
+            Value::Bool(flag) => self.push_bool(*flag),
+            Value::Decimal(number) if self.ty == DataType::Decimal(number.scale) => {
+                self.push_units(number.units)
+            }
+            Value::Decimal(_) => self.mismatch("a decimal of another scale"),
+        }
+    }
+
+    pub fn push_null(&mut self) {
+        self.nulls.resize(self.len(), false);
+        self.nulls.push(true);
+        match &mut self.data {
+            ColumnData::Text { ends, text } => ends.push(text.len()),
+            ColumnData::Int(values) => values.push(0),
+            ColumnData::Float(values) => values.push(0.0),
+            ColumnData::Bool(values) => values.push(false),
+            ColumnData::Decimal(values) => values.push(0),
+        }
+    }
+
+    #[inline]
+    pub fn push_str(&mut self, value: &str) {
+        let ColumnData::Text { ends, text } = &mut self.data else { self.mismatch("text") };
+        text.push_str(value);
+        ends.push(text.len());
+    }
+
+    /// For int and timestamp columns.
+    #[inline]
+    pub fn push_int(&mut self, value: i64) {
+        let ColumnData::Int(values) = &mut self.data else { self.mismatch("int") };
+        values.push(value);
+    }
+
+    #[inline]
+    pub fn push_float(&mut self, value: f64) {
+        let ColumnData::Float(values) = &mut self.data else { self.mismatch("float") };
+        values.push(value);
+    }
+
+    #[inline]
+    pub fn push_bool(&mut self, value: bool) {
+        let ColumnData::Bool(values) = &mut self.data else { self.mismatch("bool") };
+        values.push(value);
+    }
+
+    /// A decimal's units at this column's scale.
+    #[inline]
+    pub fn push_units(&mut self, value: i128) {
+        let ColumnData::Decimal(values) = &mut self.data else { self.mismatch("decimal") };
+        values.push(value);
+    }
+
+    pub fn truncate(&mut self, rows: usize) {
+        self.nulls.truncate(rows);
+        match &mut self.data {
+            ColumnData::Text { ends, text } => {
+                ends.truncate(rows);
+                text.truncate(ends.last().copied().unwrap_or(0));
+            }
+            ColumnData::Int(values) => values.truncate(rows),
+            ColumnData::Float(values) => values.truncate(rows),
+            ColumnData::Bool(values) => values.truncate(rows),
+            ColumnData::Decimal(values) => values.truncate(rows),
+        }
+    }
+
+    #[cold]
+    fn mismatch(&self, used_as: &str) -> ! {
+        panic!("a column of type {} was used for {used_as}", self.ty)
+    }
+}

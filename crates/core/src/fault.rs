@@ -1,0 +1,14 @@
+//! The errors that stop a job. An error in one row is a [`Reject`](crate::Reject) instead.
+
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fault {
+    /// Saved state or an internal record cannot be read.
+    #[error("internal data is damaged: {0}")]
+    Damaged(&'static str),
+    /// A stated limit was reached. The text names it and the setting that raises it.
+    #[error("{0}")]
+    Limit(String),
+    /// Something that the job needs, such as a look-up table, cannot be had.
+    #[error("{0}")]
+    Unavailable(String),
+}

@@ -1,0 +1,51 @@
+//! The JSON spelling of values, as public topics carry them.
+
+use crate::{Field, Row, Value};
+
+impl Value<'_> {
+    pub fn write_json(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Str(text) => write_json_string(text, out),
+            Self::Int(number) => out.extend_from_slice(itoa::Buffer::new().format(*number).as_bytes()),
+            Self::Float(number) if number.is_finite() => {
+                out.extend_from_slice(ryu::Buffer::new().format_finite(*number).as_bytes());
+            }
+            Self::Null | Self::Float(_) => out.extend_from_slice(b"null"),
+            Self::Bool(flag) => out.extend_from_slice(if *flag { b"true" } else { b"false" }),
+            Self::Decimal(number) => number.write(out),
+            Self::Timestamp(time) => {
+                out.push(b'"');
+                time.write(out);
+                out.push(b'"');
+            }
+            Self::Json(text) => out.extend_from_slice(text.as_bytes()),
+        }
+    }
+}
+
+pub fn write_json_string(text: &str, out: &mut Vec<u8>) {
+    // Folding with no early exit lets the compiler use vector instructions.
+    let escapes =
+        text.bytes().fold(false, |found, byte| found | (byte < 0x20) | (byte == b'"') | (byte == b'\\'));
+    if escapes {
+        serde_json::to_writer(out, text).expect("a Vec takes every write");
+    } else {
+        out.push(b'"');
+        out.extend_from_slice(text.as_bytes());
+        out.push(b'"');
+    }
+}
+
+/// Appends one object with a member for each field.
+pub fn write_json_object(fields: &[Field], row: &(impl Row + ?Sized), out: &mut Vec<u8>) {
+    out.push(b'{');
+    for (column, field) in fields.iter().enumerate() {
+        if column > 0 {
+            out.push(b',');
+        }
+        write_json_string(&field.name, out);
+        out.push(b':');
+        row.get(column).write_json(out);
+    }
+    out.push(b'}');
+}

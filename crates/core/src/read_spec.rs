@@ -1,0 +1,54 @@
+//! How a pipeline file says that input is to be read.
+
+use jiff::tz::TimeZone;
+
+use crate::{Field, Schema};
+
+/// One field of a stream or table, and where to find it in a record.
+#[derive(Clone, Debug, PartialEq)]
+pub struct ReadField {
+    pub field: Field,
+    /// A name or dotted path in the input, when it is not the field's own name.
+    pub from: Option<String>,
+    /// A `strftime` pattern for a timestamp.
+    pub format: Option<String>,
+}
+
+impl From<Field> for ReadField {
+    fn from(field: Field) -> Self {
+        Self { field, from: None, format: None }
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct ReadSpec {
+    pub fields: Vec<ReadField>,
+    /// Applies to times that name no zone.
+    pub timezone: TimeZone,
+    /// Column names for a CSV file with no header.
+    pub columns: Option<Vec<String>>,
+    /// The label of a legacy code page, for files that are neither UTF-8 nor UTF-16.
+    pub encoding: Option<String>,
+    /// The CSV separator, when it is not to be detected.
+    pub delimiter: Option<u8>,
+    /// `.` or `,`, which settles a number such as `1,234`.
+    pub decimal_separator: Option<u8>,
+}
+
+impl ReadSpec {
+    /// Reads each field under its own name, in UTC.
+    pub fn plain(schema: &Schema) -> Self {
+        Self {
+            fields: schema.iter().cloned().map(ReadField::from).collect(),
+            timezone: TimeZone::UTC,
+            columns: None,
+            encoding: None,
+            delimiter: None,
+            decimal_separator: None,
+        }
+    }
+
+    pub fn schema(&self) -> Schema {
+        self.fields.iter().map(|read| read.field.clone()).collect()
+    }
+}

@@ -1,0 +1,55 @@
+//! What a job's first step hands to its second, routed by key.
+
+use xxhash_rust::xxh3::xxh3_64;
+
+/// Chunks of entries for each partition of the second step. The job chooses how an entry is spelled.
+#[derive(Debug)]
+pub struct Shuffle {
+    partitions: Vec<Vec<Vec<u8>>>,
+}
+
+impl Shuffle {
+    /// A chunk takes no further entry once it is this long.
+    pub const CHUNK_BYTES: usize = 256 << 10;
+    /// No entry may be longer, or its chunk would not fit in a Kafka record.
+    pub const MAX_ENTRY_BYTES: usize = 6 << 20;
+
+    pub fn new(partitions: usize) -> Self {
+        Self { partitions: vec![Vec::new(); partitions] }
+    }
+
+    pub fn partitions(&self) -> usize {
+        self.partitions.len()
+    }
+
+    /// The partition that owns a key. Saved state lies where this says, so it never changes.
+    #[inline]
+    pub fn route(&self, key: &[u8]) -> usize {
+        self.route_hash(xxh3_64(key))
+    }
+
+    /// As [`route`](Self::route), for a caller that has a stable hash already.
+    #[inline]
+    pub fn route_hash(&self, hash: u64) -> usize {
+        ((u128::from(hash) * self.partitions.len() as u128) >> 64) as usize
+    }
+
+    /// The buffer to append one whole entry to. A partition's entries arrive in order, and none is split.
+    #[inline]
+    pub fn entry(&mut self, partition: usize) -> &mut Vec<u8> {
+        let chunks = &mut self.partitions[partition];
+        if chunks.last().is_none_or(|chunk| chunk.len() >= Self::CHUNK_BYTES) {
+            chunks.push(Vec::new());
+        }
+        let last = chunks.len() - 1;
+        &mut chunks[last]
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.partitions.iter().flatten().map(Vec::len).sum()
+    }
+
+    pub fn take(&mut self, partition: usize) -> Vec<Vec<u8>> {
+        std::mem::take(&mut self.partitions[partition])
+    }
+}

@@ -1,0 +1,96 @@
+//! `[aggregate]`.
+
+use jiff::tz::TimeZone;
+use tidemark_core::expr::Expr;
+use tidemark_core::{DataType, Span};
+
+/// Its stream has `window_start` and `window_end` (if windowed), the `by` columns, the `select` columns,
+/// `is_final`, `is_deleted` and `version`.
+///
+/// `select`, `having` and `order_by` see a group's row: the window's two columns (if windowed), the `by`
+/// columns, the result of each call, then each `select` column so far.
+#[derive(Debug)]
+pub struct Aggregate {
+    pub filter: Option<Expr>,
+    pub window: Option<Window>,
+    /// Over the input's columns.
+    pub by: Vec<Expr>,
+    /// Each distinct call once.
+    pub calls: Vec<Call>,
+    pub select: Vec<Expr>,
+    pub having: Option<Expr>,
+    pub mode: Mode,
+    pub order_by: Vec<Order>,
+    pub limit: Option<usize>,
+}
+
+#[derive(Clone, Debug)]
+pub enum Window {
+    /// Tumbling when `slide` equals `size`. `slide` is never more than `size`.
+    Fixed {
+        size: Span,
+        slide: Span,
+        offset: Span,
+    },
+    /// Whole days that start at a local midnight plus `offset`, so some have 23 or 25 hours.
+    Days {
+        size: i64,
+        slide: i64,
+        offset: Span,
+        timezone: TimeZone,
+    },
+    Session {
+        gap: Span,
+    },
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Mode {
+    Update,
+    Append,
+    Complete,
+}
+
+#[derive(Debug)]
+pub struct Order {
+    pub by: Expr,
+    pub descending: bool,
+    pub nulls_first: bool,
+}
+
+/// One aggregate function over the input's columns. Null arguments are skipped.
+#[derive(Debug)]
+pub struct Call {
+    pub function: Function,
+    /// `None` for `count(*)`.
+    pub argument: Option<Expr>,
+    pub filter: Option<Expr>,
+    /// The type of the result.
+    pub ty: DataType,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Function {
+    Count,
+    CountDistinct,
+    ApproxCountDistinct,
+    /// Of the argument's type.
+    Sum,
+    /// A float.
+    Avg,
+    Min,
+    Max,
+    /// The sample form, a float.
+    Stddev,
+    /// The sample form, a float.
+    Variance,
+    /// A fraction from 0 to 1; the result is a float.
+    ApproxPercentile(f64),
+    /// The most frequent value, and the least of them on a tie.
+    Mode,
+    /// By event time, then by arrival.
+    First,
+    Last,
+    /// A JSON array of at most this many values: the earliest by event time.
+    CollectList(usize),
+}

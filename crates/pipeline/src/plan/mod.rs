@@ -1,0 +1,115 @@
+//! The checked plan: what a pipeline file means, with every default filled in.
+
+mod aggregate;
+mod connector;
+mod detect;
+mod job;
+mod join;
+mod stream;
+mod transform;
+
+use std::fmt;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tidemark_core::Span;
+
+pub use self::{aggregate::*, connector::*, detect::*, job::*, join::*, stream::*, transform::*};
+
+#[derive(Debug)]
+pub struct Pipeline {
+    pub name: String,
+    pub path: PathBuf,
+    /// How long a step that reads a source topic gathers records before it commits.
+    pub trigger: Span,
+    pub kafka: Kafka,
+    pub clickhouse: ClickHouse,
+    pub limits: Limits,
+    /// The declared streams, then those that jobs make, then `dead_letters` and `late_events`.
+    pub streams: Vec<Arc<Stream>>,
+    /// Each job comes after the jobs whose streams it reads.
+    pub jobs: Vec<Arc<Job>>,
+    /// What is allowed but probably not meant, for `check` and the logs.
+    pub warnings: Vec<String>,
+}
+
+impl Pipeline {
+    pub fn stream(&self, name: &str) -> Option<&Arc<Stream>> {
+        self.streams.iter().find(|stream| stream.name == name)
+    }
+
+    pub fn job(&self, name: &str) -> Option<&Arc<Job>> {
+        self.jobs.iter().find(|job| job.name == name)
+    }
+
+    /// `<pipeline>.<job>`, which starts a job's group ids, transactional ids and internal topics.
+    pub fn prefix(&self, job: &str) -> String {
+        format!("{}.{job}", self.name)
+    }
+}
+
+#[derive(Clone, Debug)]
+pub struct Kafka {
+    pub brokers: String,
+    /// For the topics that Tidemark creates.
+    pub partitions: u32,
+    /// `None` takes the broker's default.
+    pub replication: Option<u32>,
+    /// Passed to librdkafka as they are.
+    pub properties: Vec<(String, Secret)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct ClickHouse {
+    /// Without a user or password: those are moved to the fields below.
+    pub url: String,
+    pub database: String,
+    pub user: String,
+    pub password: Secret,
+    /// Makes tables replicated and sharded on this cluster.
+    pub cluster: Option<String>,
+    /// A PEM file of further authorities to trust for HTTPS.
+    pub ca_file: Option<PathBuf>,
+}
+
+/// The `[limits]` section. State limits are for each partition of a job.
+#[derive(Clone, Copy, Debug)]
+pub struct Limits {
+    pub max_record_bytes: usize,
+    pub max_groups: u64,
+    pub max_join_rows: u64,
+    pub max_dedupe_keys: u64,
+    pub max_detector_keys: u64,
+}
+
+impl Default for Limits {
+    fn default() -> Self {
+        Self {
+            max_record_bytes: 1 << 20,
+            max_groups: 10_000_000,
+            max_join_rows: 20_000_000,
+            max_dedupe_keys: 100_000_000,
+            max_detector_keys: 1_000_000,
+        }
+    }
+}
+
+/// Text that must stay out of logs.
+#[derive(Clone, Default, PartialEq, Eq)]
+pub struct Secret(String);
+
+impl Secret {
+    pub fn new(text: impl Into<String>) -> Self {
+        Self(text.into())
+    }
+
+    pub fn expose(&self) -> &str {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Secret {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("<hidden>")
+    }
+}
