@@ -1,0 +1,136 @@
+//! Servers of one test's own, to kill or to secure. `deploy/local/servers.py` runs them.
+
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+
+use crate::repository;
+
+struct Server {
+    kind: &'static str,
+    options: Vec<String>,
+    folder: TempDir,
+    /// What the script printed: where the server listens.
+    found: Value,
+}
+
+impl Server {
+    fn new(kind: &'static str, options: &[&str]) -> Self {
+        let mut server = Self {
+            kind,
+            options: options.iter().map(|&option| option.to_owned()).collect(),
+            folder: TempDir::with_prefix(format!("tidemark-{kind}-")).expect("a folder"),
+            found: Value::Null,
+        };
+        server.found = server.start();
+        server
+    }
+
+    fn script(&self, action: &str) -> Command {
+        let mut command = Command::new(repository("deploy/local/servers.py"));
+        command.arg(action).arg(self.folder.path());
+        command
+    }
+
+    fn start(&self) -> Value {
+        let owner = std::process::id().to_string();
+        let printed = succeed(self.script(self.kind).args(["--owner", &owner]).args(&self.options));
+        serde_json::from_slice(&printed).expect("JSON from servers.py")
+    }
+
+    fn stop(&self, options: &[&str]) {
+        succeed(self.script("stop").args(options));
+    }
+
+    #[track_caller]
+    fn get(&self, key: &str) -> &str {
+        self.found[key].as_str().unwrap_or_else(|| panic!("this {} was started with no {key}", self.kind))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        let _ = self.script("stop").arg("--kill").status();
+    }
+}
+
+fn succeed(command: &mut Command) -> Vec<u8> {
+    let output = command.output().expect("python3, to run deploy/local/servers.py");
+    assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
+    output.stdout
+}
+
+pub struct PrivateKafka(Server);
+
+impl PrivateKafka {
+    /// Takes the options of `servers.py kafka`: `--brokers 3`, `--login USER=PASSWORD`, `--set KEY=VALUE`.
+    pub fn start(options: &[&str]) -> Self {
+        Self(Server::new("kafka", &[options, &["--light"]].concat()))
+    }
+
+    pub fn brokers(&self) -> &str {
+        self.0.get("brokers")
+    }
+
+    /// With `--proxy-port`: where the proxies must forward to.
+    pub fn proxied_brokers(&self) -> &str {
+        self.0.get("proxied_brokers")
+    }
+
+    /// With `--login`: the listener that speaks TLS.
+    pub fn tls_brokers(&self) -> &str {
+        self.0.get("tls_brokers")
+    }
+
+    /// With `--login`: the listener that asks for SASL over TLS.
+    pub fn sasl_brokers(&self) -> &str {
+        self.0.get("sasl_brokers")
+    }
+
+    pub fn ca_file(&self) -> &str {
+        self.0.get("ca_file")
+    }
+
+    /// `kill -9` for one broker, counted from 1.
+    pub fn kill(&self, broker: usize) {
+        self.0.stop(&["--kill", "--node", &broker.to_string()]);
+    }
+
+    /// Starts the brokers that are down, with their ports and data, and waits for them.
+    pub fn restart(&self) {
+        self.0.start();
+    }
+}
+
+pub struct PrivateClickHouse(Server);
+
+impl PrivateClickHouse {
+    /// Takes the options of `servers.py clickhouse`: `--login USER=PASSWORD`, `--tls`.
+    pub fn start(options: &[&str]) -> Self {
+        Self(Server::new("clickhouse", options))
+    }
+
+    pub fn url(&self) -> &str {
+        self.0.get("url")
+    }
+
+    /// With `--tls`: the authority that signed its certificate.
+    pub fn ca_file(&self) -> &str {
+        self.0.get("ca_file")
+    }
+
+    pub fn stop(&self) {
+        self.0.stop(&[]);
+    }
+
+    /// `kill -9`.
+    pub fn kill(&self) {
+        self.0.stop(&["--kill"]);
+    }
+
+    /// Starts it again, with its port and data, and waits for it.
+    pub fn restart(&self) {
+        self.0.start();
+    }
+}

@@ -1,0 +1,3 @@
+//! Every end-to-end test, in one binary because each link costs. `docs/testing.md` says how to run them.
+
+mod harness;
