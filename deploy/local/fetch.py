@@ -19,7 +19,7 @@ from pathlib import Path
 
 HERE = Path(__file__).resolve().parent
 ROOT = HERE.parent.parent
-LOCAL = ROOT / ".local"
+LOCAL = Path(os.environ.get("TIDEMARK_LOCAL_DATA") or ROOT / ".local").resolve()
 OLDEST_JAVA = 17
 
 # Command: its package on Debian and in Homebrew.
@@ -64,7 +64,7 @@ def run(command: Sequence[str | Path], purpose: str) -> str:
 
 def cached(name: str, recipe: Path, build: Callable[[Path], None]) -> Path:
     """The folder that `build` fills from `recipe`. A changed recipe gets a new folder."""
-    cache = Path(os.environ.get("TIDEMARK_LOCAL_CACHE") or LOCAL / "cache").resolve()
+    cache = Path(os.environ.get("TIDEMARK_LOCAL_CACHE") or ROOT / ".local/cache").resolve()
     cache.mkdir(parents=True, exist_ok=True)
     folder = cache / f"{name}-{hashlib.sha256(recipe.read_bytes()).hexdigest()[:12]}"
     complete = folder / ".complete"
