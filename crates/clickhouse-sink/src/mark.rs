@@ -1,0 +1,65 @@
+//! The comment by which a table or view says who made it, and how.
+
+use serde::{Deserialize, Serialize};
+use tidemark_clickhouse::{Table, literal};
+
+/// Rises when a release stores rows in a way that earlier ones must not touch.
+pub const FORMAT: u32 = 1;
+
+#[derive(Debug, Serialize, Deserialize)]
+pub struct Mark {
+    #[serde(rename = "tidemark_format")]
+    pub format: u32,
+    pub pipeline: String,
+    pub job: String,
+    #[serde(flatten)]
+    pub layout: Layout,
+    /// Only on the table that has the TTL.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub keep: Option<String>,
+}
+
+/// What no `ALTER` can change.
+#[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(default)]
+pub struct Layout {
+    pub time: String,
+    pub versioned: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cluster: Option<String>,
+}
+
+impl Layout {
+    pub fn of(table: &Table) -> Self {
+        Self {
+            time: table.time_column().to_owned(),
+            versioned: table.stream.versions.is_some(),
+            cluster: table.cluster.clone(),
+        }
+    }
+
+    pub fn describe(&self) -> String {
+        let rows = if self.versioned { "an aggregate's rows" } else { "events" };
+        let place = self.cluster.as_ref().map_or("one server".to_owned(), |name| format!("cluster `{name}`"));
+        format!("{rows} by `{}` on {place}", self.time)
+    }
+}
+
+impl Mark {
+    pub fn of(table: &Table) -> Self {
+        let (pipeline, job) = (table.pipeline.clone(), table.job.clone());
+        Self { format: FORMAT, pipeline, job, layout: Layout::of(table), keep: None }
+    }
+
+    pub fn of_storage(table: &Table) -> Self {
+        Self { keep: table.keep.map(|keep| keep.to_string()), ..Self::of(table) }
+    }
+
+    pub fn read(comment: &str) -> Option<Self> {
+        serde_json::from_str(comment).ok()
+    }
+
+    pub fn clause(&self) -> String {
+        format!("COMMENT {}", literal(&serde_json::to_string(self).expect("a mark is plain data")))
+    }
+}

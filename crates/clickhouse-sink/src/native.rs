@@ -1,0 +1,108 @@
+//! A batch as one block of ClickHouse's Native format, which is columns end to end, as a batch is.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use tidemark_clickhouse::{Table, column_type};
+use tidemark_core::{Batch, Column, ColumnData, DataType, Decimal, EventTime, Field};
+
+/// The years 1900 to 2299, in microseconds. A `DateTime64` outside them is shown as another time.
+const TIMES: Range<i64> = -2_208_988_800_000_000..10_413_792_000_000_000;
+
+/// The rows that the table can never hold, in order, each with its first reason.
+pub fn unfit_rows(table: &Table, batch: &Batch) -> BTreeMap<usize, String> {
+    let mut unfit = BTreeMap::new();
+    for (field, column) in table.stream.schema.iter().zip(&batch.columns) {
+        let mut check = |is_unfit: &dyn Fn(usize) -> bool, why: &str| {
+            for row in (0..column.len()).filter(|&row| is_unfit(row)) {
+                unfit.entry(row).or_insert_with(|| format!("`{}` is {}, {why}", field.name, column.get(row)));
+            }
+        };
+        if !field.nullable && column.may_have_nulls() {
+            check(&|row| column.is_null(row), "which its column in ClickHouse does not allow");
+        }
+        match (column.data(), field.ty) {
+            (ColumnData::Int(times), DataType::Timestamp) => {
+                check(&|row| !TIMES.contains(&times[row]), OUT_OF_RANGE);
+            }
+            (ColumnData::Decimal(units), _) => {
+                check(&|row| Decimal::checked(units[row], 0).is_none(), "and ClickHouse holds 38 digits");
+            }
+            _ => {}
+        }
+    }
+    if table.stream.time.is_none() {
+        for (row, time) in batch.times.iter().enumerate().filter(|(_, time)| !TIMES.contains(&time.0)) {
+            unfit.entry(row).or_insert_with(|| format!("the event time is {time}, {OUT_OF_RANGE}"));
+        }
+    }
+    unfit
+}
+
+const OUT_OF_RANGE: &str = "and ClickHouse holds only the years 1900 to 2299";
+
+/// Has the columns of [`crate::definition::columns`]. The server adds `LowCardinality` and `Nullable` itself.
+pub fn encode(table: &Table, batch: &Batch, stored_at: EventTime) -> Vec<u8> {
+    let (fields, needs_time) = (&table.stream.schema, table.stream.time.is_none());
+    let time_type = column_type(DataType::Timestamp);
+    let mut block = Block(Vec::with_capacity(batch.bytes() + 1024));
+    block.count(fields.len() + 2 + usize::from(needs_time));
+    block.count(batch.len());
+    for (field, column) in fields.iter().zip(&batch.columns) {
+        block.column(field, column);
+    }
+    if needs_time {
+        block.heading(Table::TIME, &time_type);
+        block.values(&batch.times, |time| time.0.to_le_bytes());
+    }
+    block.heading(Table::ID, "UInt128");
+    block.values(&batch.ids, |id| id.0.to_le_bytes());
+    // Sent and not left to a default, so that no two blocks are equal: a replicated table would drop the
+    // second, even after a reset has deleted the first.
+    block.heading(Table::STORED_AT, &time_type);
+    block.values(&batch.ids, |_| stored_at.0.to_le_bytes());
+    block.0
+}
+
+struct Block(Vec<u8>);
+
+impl Block {
+    fn count(&mut self, mut count: usize) {
+        while count >= 0x80 {
+            self.0.push(count as u8 | 0x80);
+            count >>= 7;
+        }
+        self.0.push(count as u8);
+    }
+
+    fn text(&mut self, text: &str) {
+        self.count(text.len());
+        self.0.extend_from_slice(text.as_bytes());
+    }
+
+    fn heading(&mut self, name: &str, ty: &str) {
+        self.text(name);
+        self.text(ty);
+    }
+
+    fn values<T, const N: usize>(&mut self, values: &[T], bytes: impl Fn(&T) -> [u8; N]) {
+        values.iter().for_each(|value| self.0.extend_from_slice(&bytes(value)));
+    }
+
+    fn column(&mut self, field: &Field, column: &Column) {
+        let ty = column_type(field.ty);
+        if field.nullable {
+            self.heading(&field.name, &format!("Nullable({ty})"));
+            self.0.extend((0..column.len()).map(|row| u8::from(column.is_null(row))));
+        } else {
+            self.heading(&field.name, &ty);
+        }
+        match column.data() {
+            ColumnData::Text { .. } => (0..column.len()).for_each(|row| self.text(column.str(row))),
+            ColumnData::Int(values) => self.values(values, |value| value.to_le_bytes()),
+            ColumnData::Float(values) => self.values(values, |value| value.to_le_bytes()),
+            ColumnData::Bool(values) => self.values(values, |&value| [u8::from(value)]),
+            ColumnData::Decimal(values) => self.values(values, |value| value.to_le_bytes()),
+        }
+    }
+}
