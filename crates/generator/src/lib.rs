@@ -1,1 +1,20 @@
-//! Seeded sample events.
+//! Seeded sample events for the demo, the tests and the benchmark.
+//!
+//! The records of a run depend on its [`Options`] and its start alone. The clock only decides when they are
+//! sent. Nothing here knows what a job will do with them.
+
+mod agenda;
+mod command;
+mod damage;
+mod files;
+mod json;
+mod model;
+mod options;
+mod pace;
+mod random;
+mod records;
+mod timeline;
+
+pub use command::{Args, run};
+pub use options::{Incident, Kind, Options, When};
+pub use records::{Record, Records};

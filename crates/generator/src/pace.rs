@@ -1,0 +1,33 @@
+//! When a record goes out.
+
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
+
+use tidemark_core::{EventTime, Span};
+
+/// Shorter sleeps cost more in wake-ups than they gain in punctuality.
+const SHORTEST_SLEEP: Span = Span::millis(1);
+
+pub(crate) fn now() -> EventTime {
+    EventTime(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |age| age.as_micros() as i64))
+}
+
+/// Holds each record until the clock reaches its time. The schedule is fixed: history, and whatever a
+/// stall has delayed, goes out at full speed.
+pub(crate) struct Pace {
+    /// The last reading of the clock. What is due by then needs no new one.
+    reached: EventTime,
+}
+
+impl Pace {
+    pub(crate) fn new(fast: bool) -> Self {
+        Self { reached: if fast { EventTime::MAX } else { EventTime::MIN } }
+    }
+
+    /// How long to sleep before asking again, or `None` once the record is due.
+    pub(crate) fn wait(&mut self, due: EventTime) -> Option<Duration> {
+        if due > self.reached {
+            self.reached = now();
+        }
+        (due > self.reached).then(|| (due - self.reached).max(SHORTEST_SLEEP).to_duration())
+    }
+}
