@@ -1,0 +1,107 @@
+"""What can be checked of the compose file, the alert rules and the Kubernetes manifests with no cluster."""
+
+import copy
+import os
+import re
+import shutil
+import subprocess
+
+import kubernetes_validate
+import pytest
+import yaml
+
+# The oldest and the newest Kubernetes whose schemas the manifests are held to.
+KUBERNETES_VERSIONS = ["1.32", "1.37"]
+
+
+def run(*command, cwd):
+    done = subprocess.run(command, cwd=cwd, capture_output=True, text=True)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture(scope="module")
+def compose(root):
+    return yaml.safe_load((root / "docker-compose.yml").read_text())
+
+
+@pytest.fixture(scope="module")
+def manifests(root):
+    return list(yaml.safe_load_all(run("kubectl", "kustomize", "deploy/kubernetes/demo", cwd=root)))
+
+
+def of_kind(manifests, kind):
+    return {each["metadata"]["name"]: each for each in manifests if each["kind"] == kind}
+
+
+def test_images_are_pinned_and_ports_are_on_loopback(compose):
+    for name, service in compose["services"].items():
+        assert "build" in service or re.search(r":v?\d+\.\d+", service["image"]), name
+        assert all(port.startswith("127.0.0.1:") for port in service.get("ports", [])), name
+
+
+def test_each_container_is_health_checked_or_runs_to_its_end(compose):
+    services = compose["services"]
+    awaited = {(n, how["condition"]) for s in services.values() for n, how in s.get("depends_on", {}).items()}
+    assert {name for name, _ in awaited} <= services.keys()
+    for name, service in services.items():
+        assert "healthcheck" in service or (name, "service_completed_successfully") in awaited, name
+
+
+def test_each_volume_is_named_or_in_the_repository(compose, root):
+    for service in compose["services"].values():
+        for source in (volume.split(":")[0] for volume in service.get("volumes", [])):
+            assert (root / source).exists() if source.startswith(".") else source in compose["volumes"]
+
+
+def test_services_dial_what_the_servers_offer(compose):
+    kafka, clickhouse, sink = (
+        compose["services"][n]["environment"] for n in ("kafka", "clickhouse", "clickhouse-sink")
+    )
+    assert f"CONTAINERS://{sink['TIDEMARK_BROKERS']}" in kafka["KAFKA_ADVERTISED_LISTENERS"].split(",")
+    assert sink["TIDEMARK_CLICKHOUSE_USER"] == clickhouse["CLICKHOUSE_USER"]
+    assert sink["TIDEMARK_CLICKHOUSE_PASSWORD"] == clickhouse["CLICKHOUSE_PASSWORD"]
+
+
+def test_the_image_is_tagged_with_the_workspaces_version(compose, manifests, root):
+    version = re.search(r'^version = "(.*)"', (root / "Cargo.toml").read_text(), re.MULTILINE)[1]
+    pods = [each["spec"]["template"]["spec"] for each in of_kind(manifests, "StatefulSet").values()]
+    images = {pod["containers"][0]["image"] for pod in pods} | {compose["services"]["topics"]["image"]}
+    assert images == {f"tidemark:{version}"}
+
+
+def test_promtool_accepts_the_configuration_and_each_alert_has_a_case(root):
+    if not shutil.which("promtool") and os.environ.get("CI") != "true":
+        pytest.skip("`promtool` is not on PATH (apt-get install prometheus)")
+    folder = root / "deploy/prometheus"
+    run("promtool", "check", "config", "prometheus.yml", cwd=folder)
+    run("promtool", "test", "rules", "alerts.test.yml", cwd=folder)
+    alerts = re.findall(r"alert: (\w+)", (folder / "alerts.yml").read_text())
+    assert set(alerts) == set(re.findall(r"alertname: (\w+)", (folder / "alerts.test.yml").read_text()))
+
+
+@pytest.mark.parametrize("version", KUBERNETES_VERSIONS)
+def test_manifests_fit_the_kubernetes_schemas(manifests, version):
+    for manifest in manifests:
+        assert kubernetes_validate.validate(manifest, version, strict=True) == version
+    misspelt = copy.deepcopy(of_kind(manifests, "StatefulSet")["tidemark-joiner"])
+    misspelt["spec"]["template"]["spec"]["containers"][0]["livenesProbe"] = {}
+    with pytest.raises(kubernetes_validate.ValidationError):
+        kubernetes_validate.validate(misspelt, version, strict=True)
+
+
+def test_each_workload_runs_its_service_on_the_shared_settings(manifests, compose):
+    workloads = of_kind(manifests, "StatefulSet")
+    (settings,) = of_kind(manifests, "ConfigMap").values()
+    for name, workload in workloads.items():
+        service = name.removeprefix("tidemark-")
+        (container,) = workload["spec"]["template"]["spec"]["containers"]
+        command = [re.sub(r"\$\((\w+)\)", lambda m: settings["data"][m[1]], w) for w in container["command"]]
+        assert command == compose["services"][service]["command"]
+        assert container["envFrom"][0]["configMapRef"]["name"] == settings["metadata"]["name"]
+        assert workload["spec"]["selector"]["matchLabels"]["app.kubernetes.io/component"] == service
+    scaled = {
+        each["spec"]["scaleTargetRef"]["name"]
+        for each in of_kind(manifests, "HorizontalPodAutoscaler").values()
+    }
+    assert scaled == workloads.keys() - {"tidemark-generator"}

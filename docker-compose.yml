@@ -1,0 +1,149 @@
+# pipelines/ads.toml with one container for each service: `make up`, `make down`. See docs/deploying.md.
+name: tidemark
+
+x-environment: &environment
+  TIDEMARK_PIPELINE: /etc/tidemark/pipelines/ads.toml
+  TIDEMARK_BROKERS: kafka:19092
+  TIDEMARK_CLICKHOUSE_URL: http://clickhouse:8123
+  TIDEMARK_CLICKHOUSE_USER: tidemark
+  TIDEMARK_CLICKHOUSE_PASSWORD: ${CLICKHOUSE_PASSWORD:-tidemark}
+  TIDEMARK_LISTEN: 0.0.0.0:9464
+  TIDEMARK_LOG_FORMAT: json
+
+x-container: &container
+  image: tidemark:0.1.0
+  environment: *environment
+  volumes:
+    - ./pipelines:/etc/tidemark/pipelines:ro
+  read_only: true
+  tmpfs: [/tmp]
+  cap_drop: [ALL]
+  security_opt: ["no-new-privileges:true"]
+
+x-service: &service
+  <<: *container
+  # `topics` builds the image.
+  pull_policy: never
+  restart: unless-stopped
+  stop_grace_period: 30s
+  depends_on: &after-topics
+    topics:
+      condition: service_completed_successfully
+  healthcheck:
+    test: [CMD, curl, -fsS, "http://127.0.0.1:9464/readyz"]
+    interval: 5s
+    timeout: 3s
+    retries: 6
+    start_period: 60s
+
+services:
+  kafka:
+    image: apache/kafka:4.4.0
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:${KAFKA_PORT:-9092}:9092
+    # One property here makes the image drop all of its defaults, so this is the whole configuration.
+    environment:
+      CLUSTER_ID: dGlkZW1hcmstY29tcG9zZQ
+      KAFKA_NODE_ID: "1"
+      KAFKA_PROCESS_ROLES: broker,controller
+      KAFKA_CONTROLLER_QUORUM_VOTERS: 1@localhost:9093
+      KAFKA_CONTROLLER_LISTENER_NAMES: CONTROLLER
+      KAFKA_INTER_BROKER_LISTENER_NAME: CONTAINERS
+      KAFKA_LISTENERS: CONTROLLER://localhost:9093,CONTAINERS://:19092,HOST://:9092
+      KAFKA_ADVERTISED_LISTENERS: CONTAINERS://kafka:19092,HOST://127.0.0.1:${KAFKA_PORT:-9092}
+      KAFKA_LISTENER_SECURITY_PROTOCOL_MAP: CONTROLLER:PLAINTEXT,CONTAINERS:PLAINTEXT,HOST:PLAINTEXT
+      KAFKA_LOG_DIRS: /var/lib/kafka/data
+      KAFKA_AUTO_CREATE_TOPICS_ENABLE: "false"
+      KAFKA_GROUP_INITIAL_REBALANCE_DELAY_MS: "0"
+      KAFKA_OFFSETS_TOPIC_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_REPLICATION_FACTOR: "1"
+      KAFKA_TRANSACTION_STATE_LOG_MIN_ISR: "1"
+      KAFKA_SHARE_COORDINATOR_STATE_TOPIC_REPLICATION_FACTOR: "1"
+      KAFKA_SHARE_COORDINATOR_STATE_TOPIC_MIN_ISR: "1"
+    volumes:
+      - kafka:/var/lib/kafka/data
+    healthcheck:
+      test: [CMD, /opt/kafka/bin/kafka-topics.sh, --bootstrap-server, "kafka:19092", --list]
+      interval: 15s
+      timeout: 15s
+      retries: 6
+      start_period: 60s
+
+  clickhouse:
+    image: clickhouse/clickhouse-server:26.11
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:${CLICKHOUSE_PORT:-8123}:8123
+    # With no password the image would let nobody in from another container.
+    environment:
+      CLICKHOUSE_USER: tidemark
+      CLICKHOUSE_PASSWORD: ${CLICKHOUSE_PASSWORD:-tidemark}
+    ulimits:
+      nofile: 262144
+    volumes:
+      - clickhouse:/var/lib/clickhouse
+    healthcheck:
+      # By its name: during set-up the image runs a server that listens on loopback alone.
+      test: [CMD, wget, -qO-, "http://clickhouse:8123/ping"]
+      interval: 5s
+      timeout: 3s
+      retries: 6
+      start_period: 60s
+
+  topics:
+    <<: *container
+    build:
+      context: .
+      dockerfile: deploy/Dockerfile
+    command: [tidemark, topics, /etc/tidemark/pipelines/ads.toml]
+    depends_on:
+      kafka:
+        condition: service_healthy
+
+  generator:
+    <<: *service
+    command: [tidemark-generator, ads, --pipeline, /etc/tidemark/pipelines/ads.toml, --listen, "0.0.0.0:9464"]
+
+  transformer:
+    <<: *service
+    command: [tidemark-transformer]
+
+  aggregator:
+    <<: *service
+    command: [tidemark-aggregator]
+
+  joiner:
+    <<: *service
+    command: [tidemark-joiner]
+
+  detector:
+    <<: *service
+    command: [tidemark-detector]
+
+  clickhouse-sink:
+    <<: *service
+    command: [tidemark-clickhouse-sink]
+    depends_on:
+      <<: *after-topics
+      clickhouse:
+        condition: service_healthy
+
+  prometheus:
+    image: prom/prometheus:v3.5.0
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:${PROMETHEUS_PORT:-9090}:9090
+    volumes:
+      - ./deploy/prometheus:/etc/prometheus:ro
+      - prometheus:/prometheus
+    healthcheck:
+      test: [CMD, wget, -qO-, "http://127.0.0.1:9090/-/ready"]
+      interval: 5s
+      timeout: 3s
+      retries: 6
+
+volumes:
+  kafka:
+  clickhouse:
+  prometheus:
