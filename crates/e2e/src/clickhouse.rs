@@ -1,5 +1,6 @@
 //! Plain SQL over ClickHouse's HTTP interface.
 
+use reqwest::blocking::Client;
 use serde_json::Value;
 
 use crate::service::HTTP;
@@ -9,16 +10,18 @@ pub struct ClickHouse {
     pub url: String,
     /// Where table names without a database are looked up.
     pub database: String,
+    pub(crate) login: Option<(String, String)>,
+    pub(crate) http: Client,
 }
 
 impl ClickHouse {
     pub fn new(url: &str, database: &str) -> Self {
-        Self { url: url.to_owned(), database: database.to_owned() }
+        Self { url: url.to_owned(), database: database.to_owned(), login: None, http: HTTP.clone() }
     }
 
     /// The same server, seen from another database. `default` serves while this one does not exist.
     pub fn using(&self, database: &str) -> Self {
-        Self::new(&self.url, database)
+        Self { database: database.to_owned(), ..self.clone() }
     }
 
     /// The result as tab-separated text with no final newline, or the server's error.
@@ -55,7 +58,10 @@ impl ClickHouse {
         if format == "JSONEachRow" {
             parameters.push(("date_time_output_format", "iso"));
         }
-        let request = HTTP.post(&self.url).query(&parameters).body(sql.to_owned());
+        let mut request = self.http.post(&self.url).query(&parameters).body(sql.to_owned());
+        if let Some((user, password)) = &self.login {
+            request = request.basic_auth(user, Some(password));
+        }
         let answer = request.send().map_err(|error| format!("{error:?}"))?;
         let succeeded = answer.status().is_success();
         let text = answer.text().map_err(|error| format!("{error:?}"))?;

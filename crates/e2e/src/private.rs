@@ -2,10 +2,12 @@
 
 use std::process::Command;
 
+use reqwest::Certificate;
 use serde_json::Value;
 use tempfile::TempDir;
 
-use crate::repository;
+use crate::service::http_client;
+use crate::{ClickHouse, repository};
 
 struct Server {
     kind: &'static str,
@@ -118,6 +120,20 @@ impl PrivateClickHouse {
     /// With `--tls`: the authority that signed its certificate.
     pub fn ca_file(&self) -> &str {
         self.0.get("ca_file")
+    }
+
+    /// A client that has its first login, and trusts its certificate.
+    pub fn client(&self, database: &str) -> ClickHouse {
+        let mut client = ClickHouse::new(self.url(), database);
+        let login = self.0.options.iter().skip_while(|option| *option != "--login").nth(1);
+        client.login =
+            login.and_then(|login| login.split_once('=')).map(|(user, key)| (user.into(), key.into()));
+        if let Some(file) = self.0.found["ca_file"].as_str() {
+            let authority =
+                Certificate::from_pem(&std::fs::read(file).expect("a file")).expect("a certificate");
+            client.http = http_client().tls_certs_merge([authority]).build().expect("an HTTP client");
+        }
+        client
     }
 
     pub fn stop(&self) {

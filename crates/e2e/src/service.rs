@@ -4,14 +4,16 @@ use std::ops::{Deref, DerefMut};
 use std::process::Command;
 use std::sync::LazyLock;
 
-use reqwest::blocking::Client;
+use reqwest::blocking::{Client, ClientBuilder};
 
 use crate::{PATIENCE, Process, free_port, wait_for};
 
+pub(crate) static HTTP: LazyLock<Client> = LazyLock::new(|| http_client().build().expect("an HTTP client"));
+
 /// Keeps no connection, so that a server's restart costs a test no request.
-pub(crate) static HTTP: LazyLock<Client> = LazyLock::new(|| {
-    Client::builder().no_proxy().timeout(PATIENCE).pool_max_idle_per_host(0).build().expect("an HTTP client")
-});
+pub(crate) fn http_client() -> ClientBuilder {
+    Client::builder().no_proxy().timeout(PATIENCE).pool_max_idle_per_host(0)
+}
 
 /// The status and body of a GET, or why there was no answer.
 pub fn http_get(url: &str) -> Result<(u16, String), String> {
