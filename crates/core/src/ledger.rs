@@ -1,0 +1,124 @@
+//! Saves a list that only grows, and is then dropped whole.
+
+use std::ops::Range;
+
+use crate::codec::Reader;
+use crate::{Changes, EventTime, Fault};
+
+/// Each chunk holds the items that one commit added, under the prefix and the position of the first.
+///
+/// Runs of small chunks are folded into one, so a quiet stream does not leave a record for each commit.
+/// No item is written more than twice. The items stay with the owner, so a ledger never saved costs nothing.
+#[derive(Debug, Default)]
+pub struct Ledger {
+    starts: Vec<usize>,
+    /// The chunks before this one are past folding.
+    sealed: usize,
+    saved: usize,
+}
+
+impl Ledger {
+    const FOLD_CHUNKS: usize = 64;
+    const FOLD_ITEMS: usize = 8192;
+
+    /// How many items are in the saved state.
+    pub fn saved(&self) -> usize {
+        self.saved
+    }
+
+    /// Saves the list up to `len`. `spell` gives the bytes of a range of its items.
+    pub fn save(
+        &mut self,
+        prefix: &[u8],
+        len: usize,
+        changes: &mut Changes,
+        spell: impl FnOnce(Range<usize>) -> Vec<u8>,
+    ) {
+        if len == self.saved {
+            return;
+        }
+        let mut start = self.saved;
+        if self.starts.len() - self.sealed >= Self::FOLD_CHUNKS {
+            if len - self.starts[self.sealed] <= Self::FOLD_ITEMS {
+                start = self.starts[self.sealed];
+                self.starts.drain(self.sealed..).skip(1).for_each(|old| changes.delete(key(prefix, old)));
+            }
+            self.sealed = self.starts.len() + 1;
+        }
+        self.starts.push(start);
+        self.saved = len;
+        changes.put(key(prefix, start), spell(start..len));
+    }
+
+    /// Deletes every chunk.
+    pub fn clear(self, prefix: &[u8], changes: &mut Changes) {
+        self.starts.into_iter().for_each(|start| changes.delete(key(prefix, start)));
+    }
+
+    /// Notes a restored chunk of `items`, given what follows the prefix in its key.
+    pub fn restored(&mut self, suffix: &[u8], items: usize) -> Result<(), Fault> {
+        if suffix != (self.saved as u64).to_be_bytes() {
+            return Err(Fault::Damaged("a chunk of the saved state is missing"));
+        }
+        self.starts.push(self.saved);
+        self.sealed = self.starts.len();
+        self.saved += items;
+        Ok(())
+    }
+
+    /// A time as part of a prefix: earlier times sort first.
+    pub fn time_key(time: EventTime) -> [u8; 8] {
+        (time.0 ^ i64::MIN).to_be_bytes()
+    }
+
+    pub fn read_time_key(key: &mut Reader<'_>) -> Result<EventTime, Fault> {
+        Ok(EventTime(i64::from_be_bytes(key.array()?) ^ i64::MIN))
+    }
+}
+
+fn key(prefix: &[u8], start: usize) -> Vec<u8> {
+    [prefix, &(start as u64).to_be_bytes()].concat()
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::BTreeMap;
+
+    use super::*;
+
+    fn apply(changes: &mut Changes, saved: &mut BTreeMap<Vec<u8>, Vec<u8>>) {
+        for (key, chunk) in changes.drain() {
+            match chunk {
+                Some(chunk) => drop(saved.insert(key, chunk)),
+                None => assert!(saved.remove(&key).is_some()),
+            }
+        }
+    }
+
+    #[test]
+    fn small_chunks_are_folded_and_the_list_comes_back_whole() {
+        for (step, chunks) in [(1, 10), (200, 650)] {
+            let list: Vec<u8> = (0..650 * step).map(|item| item as u8).collect();
+            let (mut ledger, mut changes, mut saved) =
+                (Ledger::default(), Changes::default(), BTreeMap::new());
+            for commit in 1..=650 {
+                ledger.save(b"p", commit * step, &mut changes, |range| list[range].to_vec());
+            }
+            apply(&mut changes, &mut saved);
+            assert_eq!(saved.len(), chunks);
+            assert_eq!(saved.values().flatten().copied().collect::<Vec<_>>(), list);
+
+            let mut restored = Ledger::default();
+            saved.iter().for_each(|(key, chunk)| restored.restored(&key[1..], chunk.len()).unwrap());
+            assert_eq!(restored.saved(), list.len());
+            restored.clear(b"p", &mut changes);
+            apply(&mut changes, &mut saved);
+            assert!(saved.is_empty());
+        }
+    }
+
+    #[test]
+    fn a_missing_chunk_is_noticed() {
+        assert!(Ledger::default().restored(&7_u64.to_be_bytes(), 1).is_err());
+    }
+}
