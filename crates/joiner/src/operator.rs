@@ -1,0 +1,244 @@
+//! The second step: keeps each side's rows, pairs them, and settles them as the watermark passes.
+
+use std::sync::Arc;
+
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{Advance, Changes, EventTime, Fault, Operator, Output, Progress};
+use tidemark_pipeline::{JoinKind, Matching};
+
+use crate::emit::Emitter;
+use crate::entry::{Entry, Record, Role};
+use crate::slice::{Fate, Hit};
+use crate::store::{Store, TAGS, Want};
+use crate::{LEFT, Plan, RIGHT};
+
+/// How many of a row's partners are found at a time.
+const PARTNERS_AT_ONCE: usize = 256;
+const BACKLOG_KEY: [u8; 1] = [b'b'];
+
+pub struct JoinOperator {
+    plan: Arc<Plan>,
+    stores: [Store; 2],
+    emitter: Emitter,
+    hits: Vec<Hit>,
+    backlog: Option<Backlog>,
+    is_backlog_saved: bool,
+}
+
+/// The rest of a chunk that filled the output. A few rows of a busy key can make millions of pairs.
+struct Backlog {
+    /// The watermark that the chunk came under.
+    watermark: EventTime,
+    /// The last partner that the first entry has been paired with.
+    after: Option<Hit>,
+    entries: Vec<u8>,
+}
+
+impl Backlog {
+    fn spell(&self) -> Vec<u8> {
+        let mut bytes = Vec::new();
+        bytes.put_time(self.watermark);
+        bytes.put_bool(self.after.is_some());
+        if let Some(Hit { time, id, row }) = self.after {
+            bytes.put_time(time);
+            bytes.put_id(id);
+            bytes.put_raw(&row.to_le_bytes());
+        }
+        bytes.put_raw(&self.entries);
+        bytes
+    }
+
+    fn read(mut from: Reader<'_>) -> Result<Self, Fault> {
+        let watermark = from.time()?;
+        let after = match from.bool()? {
+            true => Some(Hit { time: from.time()?, id: from.id()?, row: u32::from_le_bytes(from.array()?) }),
+            false => None,
+        };
+        Ok(Self { watermark, after, entries: from.rest().to_vec() })
+    }
+}
+
+fn is_full(out: &Output) -> bool {
+    out.is_full() || out.rejects.len() >= Output::FULL_ROWS
+}
+
+impl JoinOperator {
+    pub fn new(plan: Arc<Plan>) -> Self {
+        Self {
+            stores: [LEFT, RIGHT].map(|side| Store::new(side, plan.rules[side])),
+            emitter: Emitter::new(Arc::clone(&plan)),
+            hits: Vec::new(),
+            backlog: None,
+            is_backlog_saved: false,
+            plan,
+        }
+    }
+
+    /// Takes entries until the output is full, and keeps the rest as the backlog.
+    fn take(
+        &mut self,
+        entries: &[u8],
+        mut after: Option<Hit>,
+        watermark: EventTime,
+        now: EventTime,
+        out: &mut Output,
+    ) -> Result<(), Fault> {
+        let mut entries = Reader::new(entries);
+        while !entries.is_empty() {
+            let rest = entries.rest();
+            let (entry, bytes) = Entry::read(&mut entries)?;
+            let rules = &self.plan.rules[entry.side];
+            if rules.is_late(entry.record.time, watermark) {
+                self.emitter.report_late(&entry, watermark, out)?;
+                continue;
+            }
+            if rules.pairs_at_once
+                && self.pair(entry.side, &entry.record, &mut after, now, out)? == Advance::More
+            {
+                self.backlog = Some(Backlog { watermark, after, entries: rest.to_vec() });
+                break;
+            }
+            let fate = if after.take().is_some() { Fate::Matched } else { Fate::Open };
+            self.stores[entry.side].insert(&entry.record, bytes, fate)?;
+            out.counts.used += u64::from(entry.role == Role::Counted);
+        }
+        if self.state_rows() > self.plan.max_rows {
+            return Err(Fault::Limit(format!(
+                "`{}` holds more than {} rows in one partition: shorten `between`, or raise `max_join_rows` \
+                 under [limits]",
+                self.plan.job.name, self.plan.max_rows
+            )));
+        }
+        Ok(())
+    }
+
+    /// Emits a new row with each stored partner beyond `after`, which follows along.
+    fn pair(
+        &mut self,
+        side: usize,
+        row: &Record<'_>,
+        after: &mut Option<Hit>,
+        now: EventTime,
+        out: &mut Output,
+    ) -> Result<Advance, Fault> {
+        let other = &mut self.stores[1 - side];
+        loop {
+            other.find_partners(
+                row,
+                Want::Earliest { after: *after, limit: PARTNERS_AT_ONCE },
+                &mut self.hits,
+            );
+            for &hit in &self.hits {
+                if is_full(out) {
+                    return Ok(Advance::More);
+                }
+                self.emitter.emit(side, row, Some(&other.record(hit.time, hit.row)), now, out)?;
+                other.decide(hit.time, hit.row, Fate::Matched);
+                *after = Some(hit);
+            }
+            if self.hits.len() < PARTNERS_AT_ONCE {
+                return Ok(Advance::Done);
+            }
+        }
+    }
+
+    /// Emits the outcome of each row of a side that the watermark has passed.
+    fn settle(&mut self, side: usize, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
+        let (rules, join) = (&self.plan.rules[side], self.plan.join());
+        let Some(wait) = rules.settle else { return Ok(Advance::Done) };
+        let want = match join.matching {
+            Matching::Last => Want::Latest,
+            Matching::First | Matching::All => Want::Earliest { after: None, limit: 1 },
+        };
+        let [left, right] = &mut self.stores;
+        let (own, other) = if side == LEFT { (left, right) } else { (right, left) };
+        while let Some((time, row)) = own.next_to_settle().filter(|&(time, _)| time + wait < at.watermark) {
+            if is_full(out) {
+                return Ok(Advance::More);
+            }
+            let record = own.record(time, row);
+            self.hits.clear();
+            if side == LEFT && !rules.pairs_at_once {
+                other.find_partners(&record, want, &mut self.hits);
+            }
+            match self.hits.first() {
+                Some(&hit) if join.kind != JoinKind::Anti => {
+                    self.emitter.emit(side, &record, Some(&other.record(hit.time, hit.row)), at.now, out)?;
+                    other.decide(hit.time, hit.row, Fate::Matched);
+                }
+                None if rules.is_outer => self.emitter.emit(side, &record, None, at.now, out)?,
+                _ => {}
+            }
+            own.decide(time, row, Fate::Settled);
+            // Or the search for the next row would pass over ever more finished slices.
+            own.drop_finished(at.watermark);
+        }
+        Ok(Advance::Done)
+    }
+}
+
+impl Operator for JoinOperator {
+    fn merge(&mut self, chunk: &[u8], at: &Progress, out: &mut Output) -> Result<(), Fault> {
+        let Some(backlog) = &mut self.backlog else {
+            return self.take(chunk, None, at.watermark, at.now, out);
+        };
+        // Nothing is settled while there is a backlog, so its watermark still holds.
+        backlog.entries.put_raw(chunk);
+        Ok(())
+    }
+
+    fn advance(&mut self, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
+        if let Some(Backlog { watermark, after, entries }) = self.backlog.take() {
+            self.take(&entries, after, watermark, at.now, out)?;
+        }
+        // Left rows first: they may still choose a right row.
+        if self.backlog.is_some()
+            || self.settle(LEFT, at, out)? == Advance::More
+            || self.settle(RIGHT, at, out)? == Advance::More
+        {
+            return Ok(Advance::More);
+        }
+        self.stores.iter_mut().for_each(|store| store.drop_finished(at.watermark));
+        Ok(Advance::Done)
+    }
+
+    fn save(&mut self, changes: &mut Changes) {
+        match &self.backlog {
+            Some(backlog) => changes.put(BACKLOG_KEY.into(), backlog.spell()),
+            None if self.is_backlog_saved => changes.delete(BACKLOG_KEY.into()),
+            None => {}
+        }
+        self.is_backlog_saved = self.backlog.is_some();
+        self.stores.iter_mut().for_each(|store| store.save(changes));
+    }
+
+    fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
+        if key == BACKLOG_KEY {
+            (self.backlog, self.is_backlog_saved) = (Some(Backlog::read(Reader::new(value))?), true);
+            return Ok(());
+        }
+        let mut key = Reader::new(key);
+        let tag = key.u8()?;
+        let side = TAGS.iter().position(|&known| known == tag);
+        self.stores[side.ok_or(Fault::Damaged("an entry of a join's saved state is of neither side"))?]
+            .restore(key, value)
+    }
+
+    fn output_watermark(&self, at: &Progress) -> EventTime {
+        let watermark = self.backlog.as_ref().map_or(at.watermark, |backlog| backlog.watermark);
+        let rules = &self.plan.rules[LEFT];
+        // A right row that is on time can still pair with a left row from as long ago as this.
+        let to_pair =
+            rules.pairs_at_once.then(|| self.stores[LEFT].earliest_from(watermark - rules.partners.1));
+        let to_settle = self.stores.iter().filter_map(Store::next_to_settle).map(|(time, _)| time);
+        to_settle.chain(to_pair.flatten()).fold(watermark, EventTime::min)
+    }
+
+    fn holds_rows(&self) -> bool {
+        self.backlog.is_some() || self.stores.iter().any(|store| store.next_to_settle().is_some())
+    }
+
+    fn state_rows(&self) -> u64 {
+        self.stores.iter().map(Store::len).sum()
+    }
+}

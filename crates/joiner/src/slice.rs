@@ -1,0 +1,309 @@
+//! The rows of one side in one slice of time. Rows are only ever added, and the slice is dropped whole.
+
+use std::cmp::Reverse;
+use std::collections::{BTreeSet, BinaryHeap};
+use std::ops::RangeInclusive;
+
+use hashbrown::HashMap;
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{Changes, EventTime, Fault, Journal, Ledger, RowId};
+
+use crate::entry::Record;
+
+const PAGE_BITS: u32 = 16;
+const PAGE_BYTES: usize = 1 << PAGE_BITS;
+/// A search that finds a longer chain moves it into the tree.
+const MAX_CHAIN: usize = 8;
+/// The two ends of a chain: no more rows, or more in the tree.
+const END: u32 = u32::MAX;
+const IN_TREE: u32 = u32::MAX - 1;
+/// What follows a slice's prefix in the keys of its saved entries.
+const ROWS: u8 = 0;
+const FATES: u8 = 1;
+
+/// What has become of a row, on a side that settles its rows. The numbers are saved.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Fate {
+    Open = 0,
+    Matched = 1,
+    /// Its outcome has been emitted, so it takes no further partner.
+    Settled = 2,
+}
+
+/// A stored row. The order is that of `first` and `last`: by time, then by id.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[repr(C, packed(4))]
+pub struct Hit {
+    pub time: EventTime,
+    pub id: RowId,
+    /// Its number in its slice.
+    pub row: u32,
+}
+
+pub struct Search<'a> {
+    pub key: &'a [u8],
+    pub hash: u32,
+    pub range: RangeInclusive<Hit>,
+    pub is_backward: bool,
+    /// The search ends when the list of hits is this long.
+    pub limit: usize,
+}
+
+struct Link {
+    /// The record's page and its offset there.
+    address: u32,
+    /// The row before it in its chain. Until the row is indexed, the hash of its key.
+    next: u32,
+}
+
+pub struct Slice {
+    pub earliest: EventTime,
+    pub latest: EventTime,
+    /// Records end to end. Pages are never moved, and a record larger than a page has its own.
+    pages: Vec<Vec<u8>>,
+    links: Vec<Link>,
+    fates: Vec<Fate>,
+    /// The rows to settle, earliest first. The top is always open.
+    waiting: BinaryHeap<Reverse<(EventTime, u32)>>,
+    /// The newest row for each hash. Rows are indexed when the slice is searched, so some never are.
+    chains: HashMap<u32, u32>,
+    indexed: usize,
+    /// The rows of busy keys, in order, so that a search need not look at them all.
+    tree: BTreeSet<(u32, Hit)>,
+    pub saved: Saved,
+    /// Saved rows whose fate has changed since.
+    changed: Vec<u32>,
+}
+
+#[derive(Default)]
+pub struct Saved {
+    rows: Ledger,
+    /// Each chunk lists row numbers and fates.
+    fates: Journal,
+}
+
+impl Saved {
+    pub fn is_empty(&self) -> bool {
+        self.rows.saved() == 0
+    }
+
+    pub fn clear(mut self, prefix: &[u8], changes: &mut Changes) {
+        self.rows.clear(&[prefix, &[ROWS]].concat(), changes);
+        self.fates.clear(&[prefix, &[FATES]].concat(), changes);
+    }
+}
+
+impl Slice {
+    pub fn new() -> Self {
+        Self {
+            earliest: EventTime::MAX,
+            latest: EventTime::MIN,
+            pages: vec![Vec::new()],
+            links: Vec::new(),
+            fates: Vec::new(),
+            waiting: BinaryHeap::new(),
+            chains: HashMap::new(),
+            indexed: 0,
+            tree: BTreeSet::new(),
+            saved: Saved::default(),
+            changed: Vec::new(),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.links.len()
+    }
+
+    /// Adds a record that has been read without fault. It has a fate if its side settles rows.
+    #[inline]
+    pub fn push(
+        &mut self,
+        time: EventTime,
+        hash: u32,
+        record: &[u8],
+        fate: Option<Fate>,
+    ) -> Result<(), Fault> {
+        if self.pages.last().is_some_and(|page| page.len() + record.len() > PAGE_BYTES) {
+            self.add_page(record.len())?;
+        }
+        let (row, page) = (self.links.len() as u32, self.pages.len() - 1);
+        self.links.push(Link { address: (page << PAGE_BITS | self.pages[page].len()) as u32, next: hash });
+        self.pages[page].put_raw(record);
+        self.fates.extend(fate);
+        if fate == Some(Fate::Open) {
+            self.waiting.push(Reverse((time, row)));
+        }
+        (self.earliest, self.latest) = (self.earliest.min(time), self.latest.max(time));
+        Ok(())
+    }
+
+    fn add_page(&mut self, record_bytes: usize) -> Result<(), Fault> {
+        if self.pages.len() >= 1 << (32 - PAGE_BITS) {
+            return Err(Fault::Limit(
+                "one partition of the join holds 4 GiB of rows that are close in time: select fewer columns, \
+                 shorten `between`, or use more partitions"
+                    .to_owned(),
+            ));
+        }
+        self.pages.push(Vec::with_capacity(PAGE_BYTES.max(record_bytes)));
+        Ok(())
+    }
+
+    #[inline]
+    fn read(&self, row: u32) -> (Record<'_>, &[u8]) {
+        let address = self.links[row as usize].address as usize;
+        let bytes = &self.pages[address >> PAGE_BITS][address % PAGE_BYTES..];
+        Record::read(&mut Reader::new(bytes)).expect("a record is read once before it is stored")
+    }
+
+    #[inline]
+    pub fn record(&self, row: u32) -> Record<'_> {
+        self.read(row).0
+    }
+
+    /// The time and number of the earliest row that is still to be settled.
+    pub fn next_to_settle(&self) -> Option<(EventTime, u32)> {
+        self.waiting.peek().map(|top| top.0)
+    }
+
+    /// Gives an open row its fate, if its side settles rows.
+    pub fn decide(&mut self, row: u32, fate: Fate) {
+        if self.fates.get(row as usize) == Some(&Fate::Open) {
+            self.fates[row as usize] = fate;
+            if (row as usize) < self.saved.rows.saved() {
+                self.changed.push(row);
+            }
+            self.skip_decided();
+        }
+    }
+
+    fn skip_decided(&mut self) {
+        while self.next_to_settle().is_some_and(|(_, row)| self.fates[row as usize] != Fate::Open) {
+            self.waiting.pop();
+        }
+    }
+
+    fn is_settled(&self, row: u32) -> bool {
+        self.fates.get(row as usize) == Some(&Fate::Settled)
+    }
+
+    /// Appends, in order, the rows that are searched for and not settled.
+    pub fn search(&mut self, search: &Search<'_>, hits: &mut Vec<Hit>) {
+        self.index_new_rows();
+        let Some(&head) = self.chains.get(&search.hash) else { return };
+        let (start, mut row) = (hits.len(), head);
+        while row < IN_TREE {
+            let Record { time, id, .. } = self.record(row);
+            hits.push(Hit { time, id, row });
+            row = self.links[row as usize].next;
+        }
+        if row == IN_TREE || hits.len() - start > MAX_CHAIN {
+            self.tree.extend(hits.drain(start..).rev().map(|hit| (search.hash, hit)));
+            self.chains.insert(search.hash, IN_TREE);
+            return self.search_tree(search, hits);
+        }
+        let mut end = start;
+        for at in start..hits.len() {
+            let hit = hits[at];
+            if search.range.contains(&hit)
+                && !self.is_settled(hit.row)
+                && self.record(hit.row).key == search.key
+            {
+                hits[end] = hit;
+                end += 1;
+            }
+        }
+        hits[start..end].sort_unstable_by(|a, b| if search.is_backward { b.cmp(a) } else { a.cmp(b) });
+        hits.truncate(end.min(search.limit));
+    }
+
+    fn search_tree(&mut self, search: &Search<'_>, hits: &mut Vec<Hit>) {
+        let mut range =
+            self.tree.range((search.hash, *search.range.start())..=(search.hash, *search.range.end()));
+        let mut settled = Vec::new();
+        while hits.len() < search.limit
+            && let Some(&(hash, hit)) = if search.is_backward { range.next_back() } else { range.next() }
+        {
+            if self.is_settled(hit.row) {
+                settled.push((hash, hit));
+            } else if self.record(hit.row).key == search.key {
+                hits.push(hit);
+            }
+        }
+        for entry in settled {
+            self.tree.remove(&entry);
+        }
+    }
+
+    /// One tight loop for many rows lets the processor wait for several cache misses at once.
+    fn index_new_rows(&mut self) {
+        for (row, link) in self.links.iter_mut().enumerate().skip(self.indexed) {
+            link.next = self.chains.insert(link.next, row as u32).unwrap_or(END);
+        }
+        self.indexed = self.links.len();
+    }
+
+    pub fn save(&mut self, prefix: &[u8], changes: &mut Changes) {
+        let mut new_rows = self.saved.rows.saved()..self.fates.len();
+        if self.saved.rows.saved() < self.len() {
+            let mut rows = std::mem::take(&mut self.saved.rows);
+            rows.save(&[prefix, &[ROWS]].concat(), self.len(), changes, |range| {
+                let mut chunk = Vec::new();
+                range.for_each(|row| chunk.put_raw(self.read(row as u32).1));
+                chunk
+            });
+            self.saved.rows = rows;
+        }
+        if self.changed.is_empty() && new_rows.is_empty() {
+            return;
+        }
+        let prefix = [prefix, &[FATES]].concat();
+        if self.saved.fates.is_overgrown() {
+            self.saved.fates.clear(&prefix, changes);
+            self.changed.clear();
+            new_rows = 0..self.fates.len();
+        }
+        let mut chunk = Vec::new();
+        for row in self.changed.drain(..).map(|row| row as usize).chain(new_rows) {
+            if self.fates[row] != Fate::Open {
+                chunk.put_usize(row << 2 | self.fates[row] as usize);
+            }
+        }
+        if !chunk.is_empty() {
+            self.saved.fates.append(&prefix, chunk, changes);
+        }
+    }
+
+    /// Takes a saved entry, given what follows the prefix in its key. `push` checks and adds one record.
+    pub fn restore(
+        &mut self,
+        mut key: Reader<'_>,
+        value: &[u8],
+        mut push: impl FnMut(&mut Self, Record<'_>, &[u8]) -> Result<(), Fault>,
+    ) -> Result<(), Fault> {
+        let (mut chunk, rows_before) = (Reader::new(value), self.len());
+        match key.u8()? {
+            ROWS => {
+                while !chunk.is_empty() {
+                    let (record, bytes) = Record::read(&mut chunk)?;
+                    push(self, record, bytes)?;
+                }
+                self.saved.rows.restored(key.rest(), self.len() - rows_before)
+            }
+            FATES => {
+                self.saved.fates.restored(u64::from_be_bytes(key.array()?), value.len());
+                while !chunk.is_empty() {
+                    let mark = chunk.usize()?;
+                    match (self.fates.get_mut(mark >> 2), mark & 3) {
+                        (Some(fate), 1) => *fate = Fate::Matched,
+                        (Some(fate), 2) => *fate = Fate::Settled,
+                        _ => return Err(Fault::Damaged("a saved fate belongs to no row of the join")),
+                    }
+                }
+                self.skip_decided();
+                Ok(())
+            }
+            _ => Err(Fault::Damaged("an entry of a join's saved state is of an unknown kind")),
+        }
+    }
+}
