@@ -1,0 +1,165 @@
+//! `min`, `max`, `first`, `last` and `collect_list`: the functions that keep some of their values.
+
+use std::cmp::Ordering;
+
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{Fault, Value};
+use tidemark_pipeline::Function;
+
+use super::state::{Place, State, read_value, weight};
+use super::{Failure, Kind};
+
+/// A value to keep. -0.0 becomes 0.0, as it does when written.
+pub fn kept(value: Value<'_>) -> Value<'static> {
+    if let Value::Float(number) = value { Value::Float(number + 0.0) } else { value.into_owned() }
+}
+
+pub struct Extreme(Value<'static>);
+
+impl Default for Extreme {
+    fn default() -> Self {
+        Self(Value::Null)
+    }
+}
+
+impl Extreme {
+    #[inline]
+    fn offer(&mut self, kind: Kind, value: &Value<'_>) -> usize {
+        let wanted = if kind.function == Function::Min { Ordering::Less } else { Ordering::Greater };
+        let wins = !value.is_null() && (self.0.is_null() || value.compare(&self.0) == wanted);
+        if wins { replace(&mut self.0, value) } else { 0 }
+    }
+}
+
+/// Gives how much longer the text has become.
+fn replace(old: &mut Value<'static>, new: &Value<'_>) -> usize {
+    let grown = weight(new).saturating_sub(weight(old));
+    *old = kept(new.borrowed());
+    grown
+}
+
+impl State for Extreme {
+    #[inline]
+    fn add(&mut self, kind: Kind, value: Value<'_>, _: Place) -> usize {
+        self.offer(kind, &value)
+    }
+
+    fn merge(&mut self, kind: Kind, other: &Self) {
+        self.offer(kind, &other.0);
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        out.put_value(&self.0);
+    }
+
+    fn read(&mut self, kind: Kind, reader: &mut Reader<'_>) -> Result<(), Fault> {
+        self.offer(kind, &read_value(kind, reader)?);
+        Ok(())
+    }
+
+    fn result(&self, _: Kind, _: Function) -> Result<Value<'static>, Failure> {
+        Ok(self.0.clone())
+    }
+}
+
+type Placed = (Place, Value<'static>);
+
+/// Rows can share a place when a union reads one topic twice. Their values then decide.
+fn order(place: Place, value: &Value<'_>, other: &Placed) -> Ordering {
+    place.cmp(&other.0).then_with(|| value.compare(&other.1))
+}
+
+fn write_placed(values: &[Placed], out: &mut Vec<u8>) {
+    out.put_usize(values.len());
+    for ((time, id), value) in values {
+        out.put_time(*time);
+        out.put_id(*id);
+        out.put_value(value);
+    }
+}
+
+fn read_placed(state: &mut impl State, kind: Kind, reader: &mut Reader<'_>) -> Result<(), Fault> {
+    for _ in 0..reader.count()? {
+        let place = (reader.time()?, reader.id()?);
+        state.add(kind, read_value(kind, reader)?, place);
+    }
+    Ok(())
+}
+
+/// `first` or `last`.
+#[derive(Default)]
+pub struct Edge(Option<Placed>);
+
+impl State for Edge {
+    fn add(&mut self, kind: Kind, value: Value<'_>, place: Place) -> usize {
+        let wanted = if kind.function == Function::First { Ordering::Less } else { Ordering::Greater };
+        if self.0.as_ref().is_some_and(|held| order(place, &value, held) != wanted) {
+            return 0;
+        }
+        let held = self.0.get_or_insert((place, Value::Null));
+        held.0 = place;
+        replace(&mut held.1, &value)
+    }
+
+    fn merge(&mut self, kind: Kind, other: &Self) {
+        if let Some((place, value)) = &other.0 {
+            self.add(kind, value.borrowed(), *place);
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        write_placed(self.0.as_slice(), out);
+    }
+
+    fn read(&mut self, kind: Kind, reader: &mut Reader<'_>) -> Result<(), Fault> {
+        read_placed(self, kind, reader)
+    }
+
+    fn result(&self, _: Kind, _: Function) -> Result<Value<'static>, Failure> {
+        Ok(self.0.as_ref().map_or(Value::Null, |(_, value)| value.clone()))
+    }
+}
+
+/// The earliest values, in order.
+#[derive(Default)]
+pub struct List(Vec<Placed>);
+
+impl State for List {
+    fn add(&mut self, kind: Kind, value: Value<'_>, place: Place) -> usize {
+        let Function::CollectList(most) = kind.function else { return 0 };
+        let position = self.0.partition_point(|held| order(place, &value, held).is_ge());
+        if position >= most {
+            return 0;
+        }
+        let grown = weight(&value);
+        self.0.truncate(most - 1);
+        self.0.insert(position, (place, kept(value)));
+        grown
+    }
+
+    fn merge(&mut self, kind: Kind, other: &Self) {
+        for (place, value) in &other.0 {
+            self.add(kind, value.borrowed(), *place);
+        }
+    }
+
+    fn write(&self, out: &mut Vec<u8>) {
+        write_placed(&self.0, out);
+    }
+
+    fn read(&mut self, kind: Kind, reader: &mut Reader<'_>) -> Result<(), Fault> {
+        read_placed(self, kind, reader)
+    }
+
+    fn result(&self, _: Kind, _: Function) -> Result<Value<'static>, Failure> {
+        let mut text = vec![b'['];
+        for (position, (_, value)) in self.0.iter().enumerate() {
+            if position > 0 {
+                text.push(b',');
+            }
+            value.write_json(&mut text);
+        }
+        text.push(b']');
+        Ok(Value::Json(String::from_utf8_lossy(&text).into_owned().into()))
+    }
+}

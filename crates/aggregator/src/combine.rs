@@ -1,0 +1,176 @@
+//! The first step: filters rows and combines them into partial results, a column at a time.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tidemark_core::{EventTime, Fault, Output, Prepare, RowId, Rows, Shuffle};
+
+use crate::accumulate::Input;
+use crate::operand::{Block, Formula, Operand, View};
+use crate::spec::Spec;
+use crate::table::Table;
+
+/// Few enough that a block's keys and slots stay in the processor's cache.
+const BLOCK_ROWS: usize = 512;
+/// The table is handed over early when it has this many partial results, or this much text in keys and
+/// rows that travel alone.
+const MAX_SLOTS: usize = 1 << 18;
+const MAX_TABLE_TEXT_BYTES: usize = 16 << 20;
+/// It is also handed over when its lists and sets have grown by this much, which may all be in one entry.
+const MAX_GROWN_BYTES: usize = 1 << 20;
+/// The most text that one row may put in its key and in the values that are kept. An entry then has at most
+/// this much in its key, this much from the last rows added, and `MAX_GROWN_BYTES` from those before.
+const MAX_ROW_TEXT_BYTES: usize = 2 << 20;
+const _: () = assert!(2 * MAX_ROW_TEXT_BYTES + 2 * MAX_GROWN_BYTES <= Shuffle::MAX_ENTRY_BYTES);
+
+pub struct Combiner {
+    by: Vec<Operand>,
+    /// One for each accumulator.
+    arguments: Vec<Operand>,
+    slots: Vec<u32>,
+    partials: Partials,
+}
+
+struct Partials {
+    spec: Arc<Spec>,
+    table: Table,
+    grown_bytes: usize,
+}
+
+/// A block's operands.
+struct Views<'a> {
+    by: Vec<View<'a>>,
+    arguments: Vec<Option<View<'a>>>,
+    /// Those whose text goes into an entry as it is.
+    kept: Vec<View<'a>>,
+}
+
+fn by_formulas(spec: &Spec) -> impl Iterator<Item = Formula<'_>> {
+    spec.plan().by.iter().map(|by| Formula { value: Some(by), filter: None })
+}
+
+fn argument_formulas(spec: &Spec) -> impl Iterator<Item = Formula<'_>> {
+    let calls = spec.layout.accumulators.iter().map(|(_, call)| &spec.plan().calls[*call]);
+    calls.map(|call| Formula { value: call.argument.as_ref(), filter: call.filter.as_ref() })
+}
+
+impl Combiner {
+    pub fn new(spec: &Arc<Spec>) -> Self {
+        Self {
+            by: by_formulas(spec).map(Operand::new).collect(),
+            arguments: argument_formulas(spec).map(Operand::new).collect(),
+            slots: Vec::new(),
+            partials: Partials { spec: Arc::clone(spec), table: Table::new(spec), grown_bytes: 0 },
+        }
+    }
+
+    /// Everything that can fail comes before any accumulator is touched, so a rejected row leaves no trace.
+    fn push_block(&mut self, rows: &Rows<'_>, range: Range<usize>, shuffle: &mut Shuffle, out: &mut Output) {
+        let spec = &*self.partials.spec;
+        self.slots.clear();
+        self.slots.resize(range.len(), 0);
+        let mut block = Block { rows, range: range.clone(), slots: &mut self.slots, out };
+        if let Some(condition) = &spec.plan().filter {
+            block.filter(condition);
+        }
+        for (operand, formula) in self.by.iter_mut().zip(by_formulas(spec)) {
+            operand.compute(formula, "`by`", &mut block);
+        }
+        for (operand, formula) in self.arguments.iter_mut().zip(argument_formulas(spec)) {
+            operand.compute(formula, "an aggregate's argument or filter", &mut block);
+        }
+
+        let by: Vec<_> = self.by.iter().filter_map(|operand| operand.view(rows, range.start)).collect();
+        let arguments: Vec<_> =
+            self.arguments.iter().map(|operand| operand.view(rows, range.start)).collect();
+        let mut kept = by.clone();
+        for (view, (kind, _)) in arguments.iter().zip(&spec.layout.accumulators) {
+            kept.extend(view.filter(|_| kind.keeps_values()));
+            if let Some(view) = view.filter(|_| kind.adds_floats()) {
+                view.reject_infinite(&mut block);
+            }
+        }
+        self.partials.add(&Views { by, arguments, kept }, &mut block, 0..range.len(), shuffle);
+    }
+}
+
+impl Partials {
+    /// Adds part of a block, in smaller parts if its text could make an entry too long.
+    fn add(&mut self, views: &Views<'_>, block: &mut Block<'_>, part: Range<usize>, shuffle: &mut Shuffle) {
+        let bytes: usize = views.kept.iter().map(|view| view.text_bytes(part.clone())).sum();
+        if bytes <= MAX_ROW_TEXT_BYTES {
+            self.accumulate(views, block, part);
+            if self.is_full() {
+                self.hand_over(shuffle);
+            }
+        } else if part.len() > 1 {
+            let middle = part.start.midpoint(part.end);
+            self.add(views, block, part.start..middle, shuffle);
+            self.add(views, block, middle..part.end, shuffle);
+        } else {
+            block.reject(part.start, || {
+                format!(
+                    "its group and kept values take {bytes} bytes; an aggregate takes {MAX_ROW_TEXT_BYTES}"
+                )
+            });
+        }
+    }
+
+    fn accumulate(&mut self, views: &Views<'_>, block: &mut Block<'_>, part: Range<usize>) {
+        let (spec, rows, start) = (&*self.spec, block.rows, block.range.start);
+        let in_batch = start + part.start..start + part.end;
+        let (times, ids) = (&rows.batch.times[in_batch.clone()], &rows.batch.ids[in_batch]);
+        let slots = &mut block.slots[part.clone()];
+        let watermark = spec.heeded(rows.watermark);
+        let alone = |index| alone(spec, rows, start + index);
+        self.table.assign(spec, (&views.by, part.clone()), (times, watermark), slots, alone);
+        for (accumulator, view) in views.arguments.iter().enumerate() {
+            let first = view.map_or(0, |view| view.first + part.start);
+            let input = Input { column: view.map(|view| view.column), first, times, ids };
+            self.grown_bytes += self.table.cells.update(accumulator, &input, slots);
+        }
+    }
+
+    fn is_full(&self) -> bool {
+        self.table.len() >= MAX_SLOTS
+            || self.table.text_bytes() >= MAX_TABLE_TEXT_BYTES
+            || self.grown_bytes >= MAX_GROWN_BYTES
+    }
+
+    fn hand_over(&mut self, shuffle: &mut Shuffle) {
+        self.table.hand_over(&self.spec, shuffle);
+        self.grown_bytes = 0;
+    }
+}
+
+/// The identity and JSON of a row behind its partition's watermark, if the second step may find it late.
+#[cold]
+fn alone(spec: &Spec, rows: &Rows<'_>, row: usize) -> Option<(RowId, String)> {
+    // For a session that depends on the key's other sessions, which only the second step knows.
+    let may_be_late = spec.gap().is_some() || spec.grid.is_late(rows.batch.times[row], rows.watermark);
+    let json = may_be_late.then(|| rows.json(row, &spec.job.inputs[rows.input].schema))?;
+    (json.len() <= MAX_ROW_TEXT_BYTES).then(|| (rows.batch.ids[row], json))
+}
+
+impl Prepare for Combiner {
+    fn push(&mut self, rows: &Rows<'_>, shuffle: &mut Shuffle, out: &mut Output) -> Result<(), Fault> {
+        for start in rows.range.clone().step_by(BLOCK_ROWS) {
+            self.push_block(rows, start..rows.range.end.min(start + BLOCK_ROWS), shuffle, out);
+        }
+        Ok(())
+    }
+
+    fn flush(&mut self, shuffle: &mut Shuffle) {
+        self.partials.hand_over(shuffle);
+    }
+
+    fn is_affected(&self, _input: usize, time: EventTime, sent: EventTime, new: EventTime) -> bool {
+        let spec = &self.partials.spec;
+        let (sent, new) = (spec.heeded(sent), spec.heeded(new));
+        if spec.gap().is_some() {
+            time < new && sent < new
+        } else {
+            spec.grid.closes_between(time, sent, new)
+        }
+    }
+}

@@ -1,0 +1,172 @@
+//! Where windows start and end, and the panes that their edges cut time into.
+
+use jiff::civil::{DateTime, datetime};
+use jiff::tz::TimeZone;
+use jiff::{SignedDuration, Timestamp};
+use tidemark_core::{EventTime, Span};
+use tidemark_pipeline::Window;
+
+const DAY: i64 = Span::days(1).0;
+const EPOCH: DateTime = datetime(1970, 1, 1, 0, 0, 0, 0);
+
+/// `[start, end)`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Bounds {
+    pub start: EventTime,
+    pub end: EventTime,
+}
+
+impl Bounds {
+    pub const EMPTY: Self = Self { start: EventTime::MAX, end: EventTime::MIN };
+
+    #[inline]
+    pub fn contains(self, time: EventTime) -> bool {
+        self.start <= time && time < self.end
+    }
+}
+
+/// Numbered windows: window `n` covers `size` ticks from tick `n * slide`.
+#[derive(Debug)]
+pub struct Grid {
+    size: i64,
+    slide: i64,
+    offset: i64,
+    ticks: Ticks,
+}
+
+#[derive(Debug)]
+enum Ticks {
+    Microseconds,
+    Days(TimeZone),
+    /// A running total has one window, which starts at 0 and ends with the input.
+    Forever,
+}
+
+impl Grid {
+    pub fn new(window: Option<&Window>) -> Self {
+        let (size, slide, offset, ticks) = match window {
+            None => (1, 1, 0, Ticks::Forever),
+            Some(Window::Fixed { size, slide, offset }) => (size.0, slide.0, offset.0, Ticks::Microseconds),
+            Some(Window::Session { gap }) => (gap.0, gap.0, 0, Ticks::Microseconds),
+            Some(Window::Days { size, slide, offset, timezone }) => {
+                (*size, *slide, offset.0, Ticks::Days(timezone.clone()))
+            }
+        };
+        Self { size, slide, offset, ticks }
+    }
+
+    pub fn overlaps(&self) -> bool {
+        self.slide < self.size
+    }
+
+    pub fn window(&self, number: i64) -> Bounds {
+        let tick = number.saturating_mul(self.slide);
+        Bounds { start: self.time(tick), end: self.time(tick.saturating_add(self.size)) }
+    }
+
+    /// The first window that ends after `time`: the first that holds it, and the first it leaves open.
+    pub fn first(&self, time: EventTime) -> i64 {
+        self.tick(time).saturating_sub(self.size).div_euclid(self.slide) + 1
+    }
+
+    /// The last window that holds `time`.
+    pub fn last(&self, time: EventTime) -> i64 {
+        self.tick(time).div_euclid(self.slide)
+    }
+
+    /// The stretch around `time` in which no window starts or ends.
+    pub fn pane(&self, time: EventTime) -> Bounds {
+        let last = self.last(time);
+        if !self.overlaps() {
+            return self.window(last);
+        }
+        let first = self.first(time);
+        Bounds {
+            start: self.window(last).start.max(self.window(first - 1).end),
+            end: self.window(last.saturating_add(1)).start.min(self.window(first).end),
+        }
+    }
+
+    /// Whether every window that holds `time` ends at or before the watermark.
+    pub fn is_late(&self, time: EventTime, watermark: EventTime) -> bool {
+        time < watermark && self.window(self.last(time)).end <= watermark
+    }
+
+    /// Whether a window that holds `time` closes as the watermark moves from `old` to `new`.
+    pub fn closes_between(&self, time: EventTime, old: EventTime, new: EventTime) -> bool {
+        let open = self.first(time.max(old));
+        old < new && open <= self.last(time) && self.window(open).end <= new
+    }
+
+    fn time(&self, tick: i64) -> EventTime {
+        EventTime(match &self.ticks {
+            Ticks::Microseconds => tick.saturating_add(self.offset),
+            Ticks::Days(zone) => {
+                let wall = tick.saturating_mul(DAY).saturating_add(self.offset);
+                let civil = EPOCH.checked_add(SignedDuration::from_micros(wall));
+                // Beyond the calendar's years there are no zone rules to follow.
+                civil.and_then(|civil| zone.to_timestamp(civil)).map_or(wall, Timestamp::as_microsecond)
+            }
+            Ticks::Forever => tick.signum() * i64::MAX,
+        })
+    }
+
+    /// The last tick that is not after `time`.
+    fn tick(&self, time: EventTime) -> i64 {
+        match &self.ticks {
+            Ticks::Microseconds => time.0.saturating_sub(self.offset),
+            Ticks::Days(_) => {
+                // No zone is a whole day from UTC.
+                let utc = time.0.saturating_sub(self.offset).div_euclid(DAY);
+                [utc + 1, utc].into_iter().find(|day| self.time(*day) <= time).unwrap_or(utc - 1)
+            }
+            Ticks::Forever => i64::from(time == EventTime::MAX),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn panes_and_lateness_agree_with_a_list_of_the_windows() {
+        for (size, slide, offset) in [(6, 6, 0), (6, 2, 1), (7, 3, -2), (5, 4, 13)] {
+            let window = Window::Fixed { size: Span(size), slide: Span(slide), offset: Span(offset) };
+            let grid = Grid::new(Some(&window));
+            let ends = |time: i64| -> Vec<i64> {
+                let starts = (-40..40).map(|number| number * slide + offset);
+                starts
+                    .filter(|start| (*start..start + size).contains(&time))
+                    .map(|start| start + size)
+                    .collect()
+            };
+            for (time, other) in (-12..12).flat_map(|time| (-12..20).map(move |other| (time, other))) {
+                let (at, mark) = (EventTime(time), EventTime(other));
+                assert_eq!(grid.pane(at).contains(mark), ends(time) == ends(other));
+                assert_eq!(grid.is_late(at, mark), ends(time).iter().all(|end| *end <= other));
+                assert_eq!(
+                    grid.closes_between(at, mark, mark + Span(2)),
+                    ends(time).iter().any(|end| (other + 1..=other + 2).contains(end))
+                );
+            }
+        }
+    }
+
+    #[test]
+    fn local_days_follow_the_clock_changes() {
+        let hours = |zone: &str, offset: i64, time: &str| {
+            let timezone = TimeZone::get(zone).unwrap();
+            let grid =
+                Grid::new(Some(&Window::Days { size: 1, slide: 1, offset: Span::hours(offset), timezone }));
+            let day = grid.pane(EventTime(time.parse::<Timestamp>().unwrap().as_microsecond()));
+            format!("{} {}", day.start, day.end - day.start)
+        };
+        assert_eq!(hours("Europe/Berlin", 0, "2025-03-30T12:00Z"), "2025-03-29T23:00:00.000Z 23h");
+        assert_eq!(hours("Europe/Berlin", 0, "2025-10-26T22:59Z"), "2025-10-25T22:00:00.000Z 25h");
+        assert_eq!(hours("Europe/Berlin", 4, "2025-03-30T01:59Z"), "2025-03-29T03:00:00.000Z 23h");
+        assert_eq!(hours("Pacific/Kiritimati", 0, "2025-01-01T10:00Z"), "2025-01-01T10:00:00.000Z 1d");
+        // This day had no midnight.
+        assert_eq!(hours("America/Sao_Paulo", 0, "2018-11-04T03:00Z"), "2018-11-04T03:00:00.000Z 23h");
+    }
+}

@@ -1,0 +1,135 @@
+//! One group's row: its results, its `select` columns, and its name.
+
+use std::cmp::Ordering;
+
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{DataType, Decimal, EventTime, Fault, Field, Row, Value, write_json_object};
+
+use crate::accumulate::Failure;
+use crate::grid::Bounds;
+use crate::keys;
+use crate::spec::Spec;
+use crate::store::Group;
+
+/// A group's row as `select`, `having` and `order_by` see it.
+#[derive(Clone, Copy)]
+pub struct Line<'a> {
+    pub spec: &'a Spec,
+    pub window: Bounds,
+    pub key: &'a [u8],
+    /// The result of each call, then the `select` columns so far.
+    pub values: &'a [Value<'static>],
+}
+
+impl Row for Line<'_> {
+    fn get(&self, column: usize) -> Value<'_> {
+        let Some(column) = column.checked_sub(self.spec.window_columns()) else {
+            return if column == 0 { self.window.start } else { self.window.end }.into();
+        };
+        match column.checked_sub(self.spec.plan().by.len()) {
+            Some(value) => self.values[value].borrowed(),
+            None => keys::values(self.key).nth(column).unwrap_or(Value::Null),
+        }
+    }
+}
+
+impl<'a> Line<'a> {
+    pub fn of(spec: &'a Spec, group: Group<'a>, values: &'a [Value<'static>]) -> Self {
+        Self { spec, window: group.window, key: group.key, values }
+    }
+
+    /// The line that has this name, with no values.
+    pub fn named(spec: &'a Spec, name: &'a [u8]) -> Result<Self, Fault> {
+        let mut reader = Reader::new(name);
+        let window = match spec.plan().window {
+            Some(_) => Bounds { start: reader.time()?, end: reader.time()? },
+            None => spec.grid.window(0),
+        };
+        keys::check(reader.rest(), &spec.plan().by)?;
+        Ok(Self { spec, window, key: reader.rest(), values: &[] })
+    }
+
+    /// Spells the window and key. The row's identity is the hash of this, so it never changes.
+    pub fn name(&self, out: &mut Vec<u8>) {
+        out.clear();
+        if self.spec.plan().window.is_some() {
+            out.put_time(self.window.start);
+            out.put_time(self.window.end);
+        }
+        out.put_raw(self.key);
+    }
+
+    pub fn compare(&self, other: &Self) -> Ordering {
+        self.window.cmp(&other.window).then_with(|| keys::compare(self.key, other.key))
+    }
+
+    /// The `select` columns that have been computed.
+    pub fn selected(&self) -> &'a [Value<'static>] {
+        let plan = self.spec.plan();
+        let after_calls = self.values.get(plan.calls.len()..).unwrap_or_default();
+        &after_calls[..after_calls.len().min(plan.select.len())]
+    }
+
+    /// The output's columns for the window and `by`.
+    pub fn head(&self) -> impl Iterator<Item = Value<'a>> + use<'a> {
+        let window = [self.window.start, self.window.end].into_iter().take(self.spec.window_columns());
+        window.map(Value::from).chain(keys::values(self.key))
+    }
+
+    /// As much of the row as has been computed.
+    pub fn json(&self) -> Vec<u8> {
+        let values: Vec<_> = self.head().chain(self.selected().iter().map(Value::borrowed)).collect();
+        let mut text = Vec::new();
+        write_json_object(&self.spec.fields()[..values.len()], values.as_slice(), &mut text);
+        text
+    }
+}
+
+/// Fills `values` with the results, the `select` columns and then the `order_by` values of a group.
+/// Gives whether `having` keeps it.
+pub fn compute(
+    spec: &Spec,
+    group: Group<'_>,
+    now: EventTime,
+    values: &mut Vec<Value<'static>>,
+) -> Result<bool, Failure> {
+    let plan = spec.plan();
+    values.clear();
+    for result in group.cells.results(&spec.layout, &plan.calls, group.slot) {
+        values.push(result?);
+    }
+    for (select, field) in plan.select.iter().zip(spec.select_fields()) {
+        let value = select.eval(&Line::of(spec, group, values), now).map(Value::into_owned);
+        values.push(value.map_err(|error| format!("`{}` failed: {error}", field.name))?);
+    }
+    let holds =
+        plan.having.as_ref().map_or(Ok(true), |having| having.holds(&Line::of(spec, group, values), now));
+    if !holds.map_err(|error| format!("`having` failed: {error}"))? {
+        return Ok(false);
+    }
+    for order in &plan.order_by {
+        let value = order.by.eval(&Line::of(spec, group, values), now).map(Value::into_owned);
+        values.push(value.map_err(|error| format!("`order_by` failed: {error}"))?);
+    }
+    Ok(true)
+}
+
+/// The `select` columns of a deleted row: those last sent, as far as they are known and still fit their
+/// columns, and otherwise null or zero.
+pub fn last_sent(fields: &[Field], sent: &[u8]) -> Vec<Value<'static>> {
+    let mut sent = keys::values(sent);
+    let column = |field: &Field| match sent.next() {
+        Some(value) if value.ty() == Some(field.ty) => value.into_owned(),
+        _ if field.nullable => Value::Null,
+        _ => match field.ty {
+            DataType::String => "".into(),
+            DataType::Int => 0.into(),
+            DataType::Float => 0.0.into(),
+            DataType::Bool => false.into(),
+            DataType::Decimal(scale) => Decimal::new(0, scale).into(),
+            DataType::Timestamp => EventTime(0).into(),
+            DataType::Json => Value::Json("[]".into()),
+        },
+    };
+    fields.iter().map(column).collect()
+}

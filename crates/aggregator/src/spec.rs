@@ -1,0 +1,71 @@
+//! What both steps need to know of the job.
+
+use std::sync::Arc;
+
+use tidemark_core::{EventTime, Field, Span};
+use tidemark_pipeline::{Aggregate, Job, JobKind, Limits, Mode, Stream, Window};
+
+use crate::accumulate::Layout;
+use crate::grid::Grid;
+
+pub struct Spec {
+    pub job: Arc<Job>,
+    output: Arc<Stream>,
+    /// For sessions, cuts time into panes one gap long: a key's rows in such a pane share a session.
+    pub grid: Grid,
+    pub layout: Layout,
+    pub max_groups: u64,
+}
+
+impl Spec {
+    pub fn new(job: &Arc<Job>, limits: &Limits) -> Option<Self> {
+        let JobKind::Aggregate(plan) = &job.kind else { return None };
+        Some(Self {
+            job: Arc::clone(job),
+            output: Arc::clone(job.output.as_ref()?),
+            grid: Grid::new(plan.window.as_ref()),
+            layout: Layout::new(&plan.calls),
+            max_groups: limits.max_groups,
+        })
+    }
+
+    pub fn plan(&self) -> &Aggregate {
+        let JobKind::Aggregate(plan) = &self.job.kind else { unreachable!("`new` takes only aggregates") };
+        plan
+    }
+
+    pub fn gap(&self) -> Option<Span> {
+        match self.plan().window {
+            Some(Window::Session { gap }) => Some(gap),
+            _ => None,
+        }
+    }
+
+    /// How many columns the window takes at the start of a row.
+    pub fn window_columns(&self) -> usize {
+        if self.plan().window.is_some() { 2 } else { 0 }
+    }
+
+    /// The output's columns for the window, `by` and `select`.
+    pub fn fields(&self) -> &[Field] {
+        &self.output.schema[..self.window_columns() + self.plan().by.len() + self.plan().select.len()]
+    }
+
+    pub fn select_fields(&self) -> &[Field] {
+        &self.fields()[self.window_columns() + self.plan().by.len()..]
+    }
+
+    /// Whether a row's place in the result depends on the other rows, so that one partition must hold all.
+    pub fn is_ranked(&self) -> bool {
+        !self.plan().order_by.is_empty() || self.plan().limit.is_some()
+    }
+
+    /// The watermark as this job heeds it: complete mode closes nothing until the input ends.
+    pub fn heeded(&self, watermark: EventTime) -> EventTime {
+        if self.plan().mode == Mode::Complete && watermark != EventTime::MAX {
+            EventTime::MIN
+        } else {
+            watermark
+        }
+    }
+}

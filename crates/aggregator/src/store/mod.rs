@@ -1,0 +1,73 @@
+//! The second step's open groups: in panes for fixed windows and running totals, or in sessions.
+
+mod pane;
+mod sessions;
+mod totals;
+mod windows;
+
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use tidemark_core::{Advance, Changes, EventTime, Fault};
+
+use crate::accumulate::Cells;
+use crate::entry::Entry;
+use crate::grid::Bounds;
+use crate::spec::Spec;
+
+/// One group in one window.
+#[derive(Clone, Copy)]
+pub struct Group<'a> {
+    pub window: Bounds,
+    pub key: &'a [u8],
+    pub cells: &'a Cells,
+    pub slot: u32,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Which {
+    /// Those that changed since they were last visited.
+    Changed,
+    All,
+}
+
+/// Groups are visited in an order that depends only on their windows and keys.
+pub trait Store: Send {
+    /// Takes an entry, or gives the window that it is too late for. `outgrown` is told of each window of
+    /// the entry's key that no longer exists.
+    fn merge(
+        &mut self,
+        entry: &Entry<'_>,
+        watermark: EventTime,
+        outgrown: &mut dyn FnMut(Bounds),
+    ) -> Result<Option<Bounds>, Fault>;
+
+    /// Visits and forgets the groups that the watermark has closed, until `visit` breaks.
+    fn close(&mut self, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>) -> ControlFlow<()>)
+    -> Advance;
+
+    /// Visits groups that the watermark leaves open.
+    fn visit_open(&mut self, which: Which, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>));
+
+    fn save(&mut self, changes: &mut Changes);
+
+    fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault>;
+
+    /// The earliest start of a window that may still close.
+    fn earliest_start(&self, watermark: EventTime) -> EventTime;
+
+    /// How many cells are open.
+    fn cells(&self) -> u64;
+
+    /// How many distinct values they remember.
+    fn held(&self) -> u64;
+}
+
+pub fn new(spec: &Arc<Spec>) -> Box<dyn Store> {
+    match spec.gap() {
+        Some(gap) => Box::new(sessions::Sessions::new(spec, gap)),
+        None => Box::new(windows::Windows::new(spec)),
+    }
+}
+
+const UNKNOWN_KEY: Fault = Fault::Damaged("the saved state has an entry of an unknown kind");

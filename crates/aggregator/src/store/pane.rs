@@ -1,0 +1,96 @@
+//! The groups of one pane.
+
+use hashbrown::HashTable;
+use tidemark_core::{Changes, EventTime};
+
+use crate::accumulate::{Cells, Layout, Move};
+use crate::entry::Body;
+use crate::keys::Keys;
+use crate::log::{Log, key};
+
+pub struct Pane {
+    pub cells: Cells,
+    /// The group of each slot.
+    pub groups: Vec<u32>,
+    slots: HashTable<u32>,
+    /// How many distinct values its cells remember.
+    pub held: u64,
+    /// Slots, each once.
+    changed: Vec<u32>,
+    is_changed: Vec<bool>,
+    /// Its steps are the bodies of the entries that were merged.
+    pub log: Log,
+}
+
+/// Groups are numbered by this process, so no input can make them collide.
+#[inline]
+fn hash(group: u32) -> u64 {
+    u64::from(group).wrapping_mul(0x9e37_79b9_7f4a_7c15)
+}
+
+impl Pane {
+    pub fn new(layout: &Layout) -> Self {
+        Self {
+            cells: Cells::new(layout),
+            groups: Vec::new(),
+            slots: HashTable::new(),
+            held: 0,
+            changed: Vec::new(),
+            is_changed: Vec::new(),
+            log: Log::default(),
+        }
+    }
+
+    /// What the keys of its journal start with.
+    pub fn prefix(start: EventTime) -> Vec<u8> {
+        [&[key::PANE][..], &start.0.to_le_bytes()].concat()
+    }
+
+    #[inline]
+    pub fn find(&self, group: u32) -> Option<u32> {
+        self.slots.find(hash(group), |slot| self.groups[*slot as usize] == group).copied()
+    }
+
+    /// A slot for a group that has none.
+    #[inline]
+    pub fn open(&mut self, group: u32) -> u32 {
+        let slot = self.groups.len() as u32;
+        self.groups.push(group);
+        self.cells.reach(self.groups.len());
+        self.slots.insert_unique(hash(group), slot, |slot| hash(self.groups[*slot as usize]));
+        slot
+    }
+
+    /// From each slot to its group.
+    pub fn moves(&self) -> impl Iterator<Item = Move> {
+        (0..).zip(&self.groups).map(|(from, group)| Move { from, to: *group })
+    }
+
+    #[inline]
+    pub fn mark_changed(&mut self, slot: u32) {
+        self.is_changed.resize(self.groups.len(), false);
+        if !std::mem::replace(&mut self.is_changed[slot as usize], true) {
+            self.changed.push(slot);
+        }
+    }
+
+    pub fn take_changed(&mut self) -> Vec<u32> {
+        self.changed.iter().for_each(|slot| self.is_changed[*slot as usize] = false);
+        std::mem::take(&mut self.changed)
+    }
+
+    /// Gives back the room that was kept for growth, once only late rows can come.
+    pub fn shrink(&mut self) {
+        self.cells.shrink();
+        self.groups.shrink_to_fit();
+    }
+
+    pub fn save(&mut self, start: EventTime, keys: &Keys, changes: &mut Changes) {
+        self.log.save(&Self::prefix(start), changes, |out| {
+            let mut buffer = Vec::new();
+            for (slot, group) in (0..).zip(&self.groups) {
+                Body::of(keys.get(*group), &self.cells, slot, &mut buffer).write(out);
+            }
+        });
+    }
+}

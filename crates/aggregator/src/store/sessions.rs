@@ -1,0 +1,290 @@
+//! Sessions: a key's rows with no more than a gap between one and the next.
+//!
+//! A row at a session's very end still joins it, so a session closes only when the watermark is past its end.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::ops::ControlFlow;
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{Advance, Changes, EventTime, Fault, Span};
+use tidemark_pipeline::Mode;
+
+use super::{Group, Store, UNKNOWN_KEY, Which};
+use crate::accumulate::Cells;
+use crate::entry::{Body, Entry};
+use crate::grid::Bounds;
+use crate::keys::{self, Keys};
+use crate::log::{Log, key};
+use crate::spec::Spec;
+
+/// The steps of the journal: a window with a body to merge into it, and the end and key of a closed session.
+const MERGED: u8 = 0;
+const CLOSED: u8 = 1;
+
+/// An open session is known by its group and end.
+type Name = (u32, EventTime);
+
+#[derive(Clone, Copy)]
+struct Session {
+    start: EventTime,
+    slot: u32,
+}
+
+pub struct Sessions {
+    spec: Arc<Spec>,
+    gap: Span,
+    keys: Keys,
+    cells: Cells,
+    free_slots: Vec<u32>,
+    held: u64,
+    /// Those of one group neither overlap nor touch.
+    open: BTreeMap<Name, Session>,
+    starts: BTreeSet<(EventTime, u32)>,
+    ends: BTreeSet<(EventTime, u32)>,
+    changed: HashSet<Name>,
+    /// The sessions that are due and still to be visited, the next one last.
+    closing: Vec<Name>,
+    /// The end of each group's last closed session, for as long as a row that is on time could touch it.
+    closed: HashMap<u32, EventTime>,
+    closed_ends: BTreeSet<(EventTime, u32)>,
+    log: Log,
+}
+
+impl Sessions {
+    pub fn new(spec: &Arc<Spec>, gap: Span) -> Self {
+        Self {
+            spec: Arc::clone(spec),
+            gap,
+            keys: Keys::default(),
+            cells: Cells::new(&spec.layout),
+            free_slots: Vec::new(),
+            held: 0,
+            open: BTreeMap::new(),
+            starts: BTreeSet::new(),
+            ends: BTreeSet::new(),
+            changed: HashSet::default(),
+            closing: Vec::new(),
+            closed: HashMap::default(),
+            closed_ends: BTreeSet::new(),
+            log: Log::default(),
+        }
+    }
+
+    /// The group's first open session that overlaps or touches the window.
+    fn touching(&self, group: u32, window: Bounds) -> Option<Bounds> {
+        let ((_, end), session) = self.open.range((group, window.start)..=(group, EventTime::MAX)).next()?;
+        (session.start <= window.end).then_some(Bounds { start: session.start, end: *end })
+    }
+
+    /// A row is late if it would have joined a closed session. It is also late if a session of its own would
+    /// be over, unless it lies within an open one: a start never moves back behind the output's watermark.
+    fn is_late(&self, key: &[u8], time: EventTime, watermark: EventTime) -> bool {
+        if time >= watermark {
+            return false;
+        }
+        let is_over = time + self.gap <= watermark;
+        self.keys.find(key).map_or(is_over, |group| {
+            self.closed.get(&group).is_some_and(|end| time <= *end)
+                || is_over && self.touching(group, Bounds { start: time, end: time }).is_none()
+        })
+    }
+
+    /// Merges a body and every session that its window touches into one session, and names that.
+    fn add(
+        &mut self,
+        mut window: Bounds,
+        body: Body<'_>,
+        outgrown: &mut dyn FnMut(Bounds),
+    ) -> Result<Name, Fault> {
+        let group = self.keys.intern(body.key, &self.spec.plan().by)?;
+        self.keys.hold(group);
+        let mut kept = None;
+        while let Some(old) = self.touching(group, window) {
+            window = Bounds { start: window.start.min(old.start), end: window.end.max(old.end) };
+            let Some(session) = self.unlist((group, old.end)) else { break };
+            self.keys.release(group);
+            if old != window {
+                outgrown(old);
+            }
+            let slot = *kept.get_or_insert(session.slot);
+            if slot != session.slot {
+                let mut cell = Vec::new();
+                self.cells.write(session.slot, &mut cell);
+                self.free(session.slot);
+                self.held += self.cells.read(slot, &cell)?;
+            }
+        }
+        let slot = kept.or_else(|| self.free_slots.pop()).unwrap_or(self.open.len() as u32);
+        self.cells.reach(slot as usize + 1);
+        self.open.insert((group, window.end), Session { start: window.start, slot });
+        self.starts.insert((window.start, group));
+        self.ends.insert((window.end, group));
+        self.held += self.cells.read(slot, body.cell)?;
+        Ok((group, window.end))
+    }
+
+    fn unlist(&mut self, name @ (group, end): Name) -> Option<Session> {
+        let session = self.open.remove(&name)?;
+        self.starts.remove(&(session.start, group));
+        self.ends.remove(&(end, group));
+        self.changed.remove(&name);
+        Some(session)
+    }
+
+    fn free(&mut self, slot: u32) {
+        self.held -= self.cells.held(slot);
+        self.cells.clear(slot);
+        self.free_slots.push(slot);
+    }
+
+    /// Leaves nothing of a session but where it ended.
+    fn forget(&mut self, name @ (group, end): Name) {
+        match self.closed.insert(group, end) {
+            Some(earlier) => drop(self.closed_ends.remove(&(earlier, group))),
+            None => self.keys.hold(group),
+        }
+        self.closed_ends.insert((end, group));
+        if let Some(session) = self.unlist(name) {
+            self.free(session.slot);
+            self.keys.release(group);
+        }
+    }
+
+    /// By end, then by key.
+    fn sorted(&self, names: impl Iterator<Item = Name>) -> Vec<Name> {
+        let mut names: Vec<_> = names.collect();
+        names.sort_unstable_by(|left, right| {
+            left.1.cmp(&right.1).then_with(|| keys::compare(self.keys.get(left.0), self.keys.get(right.0)))
+        });
+        names
+    }
+
+    fn group(&self, name @ (group, end): Name) -> Option<Group<'_>> {
+        let Session { start, slot } = *self.open.get(&name)?;
+        Some(Group { window: Bounds { start, end }, key: self.keys.get(group), cells: &self.cells, slot })
+    }
+}
+
+fn write_merged(window: Bounds, body: Body<'_>, out: &mut Vec<u8>) {
+    out.put_u8(MERGED);
+    out.put_time(window.start);
+    out.put_i64((window.end - window.start).0);
+    body.write(out);
+}
+
+fn write_closed(end: EventTime, key: &[u8], out: &mut Vec<u8>) {
+    out.put_u8(CLOSED);
+    out.put_time(end);
+    out.put_bytes(key);
+}
+
+impl Store for Sessions {
+    fn merge(
+        &mut self,
+        entry: &Entry<'_>,
+        watermark: EventTime,
+        outgrown: &mut dyn FnMut(Bounds),
+    ) -> Result<Option<Bounds>, Fault> {
+        let window = Bounds { start: entry.head.first, end: entry.head.last + self.gap };
+        if self.is_late(entry.body.key, window.start, watermark) {
+            return Ok(Some(window));
+        }
+        let name = self.add(window, entry.body, outgrown)?;
+        self.log.record(|out| write_merged(window, entry.body, out));
+        if self.spec.plan().mode == Mode::Update {
+            self.changed.insert(name);
+        }
+        Ok(None)
+    }
+
+    fn close(
+        &mut self,
+        watermark: EventTime,
+        visit: &mut dyn FnMut(Group<'_>) -> ControlFlow<()>,
+    ) -> Advance {
+        loop {
+            if self.closing.is_empty() {
+                self.closing =
+                    self.sorted(self.ends.range(..(watermark, 0)).map(|(end, group)| (*group, *end)));
+                self.closing.reverse();
+            }
+            let Some(name @ (group, end)) = self.closing.pop() else { break };
+            let Some(flow) = self.group(name).map(&mut *visit) else { continue };
+            self.log.record(|out| write_closed(end, self.keys.get(group), out));
+            self.forget(name);
+            if flow.is_break() {
+                return Advance::More;
+            }
+        }
+        while let Some(&(_, group)) = self.closed_ends.first().filter(|(end, _)| *end + self.gap <= watermark)
+        {
+            self.closed_ends.pop_first();
+            self.closed.remove(&group);
+            self.keys.release(group);
+        }
+        Advance::Done
+    }
+
+    fn visit_open(&mut self, which: Which, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>)) {
+        let changed = std::mem::take(&mut self.changed);
+        let names = match which {
+            Which::Changed => self.sorted(changed.into_iter()),
+            Which::All => self.sorted(self.open.keys().copied()),
+        };
+        names
+            .into_iter()
+            .filter(|(_, end)| *end >= watermark)
+            .filter_map(|name| self.group(name))
+            .for_each(visit);
+    }
+
+    fn save(&mut self, changes: &mut Changes) {
+        if self.open.is_empty() && self.closed.is_empty() {
+            return self.log.delete(&[key::SESSIONS], changes);
+        }
+        self.log.save(&[key::SESSIONS], changes, |out| {
+            self.closed_ends.iter().for_each(|(end, group)| write_closed(*end, self.keys.get(*group), out));
+            let mut buffer = Vec::new();
+            for (&(group, end), &Session { start, slot }) in &self.open {
+                let body = Body::of(self.keys.get(group), &self.cells, slot, &mut buffer);
+                write_merged(Bounds { start, end }, body, out);
+            }
+        });
+    }
+
+    fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
+        if key.first() != Some(&key::SESSIONS) {
+            return Err(UNKNOWN_KEY);
+        }
+        let mut reader = Reader::new(value);
+        while !reader.is_empty() {
+            match (reader.u8()?, reader.time()?) {
+                (MERGED, start) => {
+                    let window = Bounds { start, end: start + Span(reader.i64()?) };
+                    self.add(window, Body::read(&mut reader)?, &mut |_| ())?;
+                }
+                (CLOSED, end) => {
+                    let group = self.keys.intern(reader.bytes()?, &self.spec.plan().by)?;
+                    self.forget((group, end));
+                }
+                _ => return Err(Fault::Damaged("the sessions' journal has an unknown step")),
+            }
+        }
+        self.log.restored(key, value)
+    }
+
+    fn earliest_start(&self, watermark: EventTime) -> EventTime {
+        let unseen = watermark - self.gap + Span(1);
+        self.starts.first().map_or(unseen, |(start, _)| unseen.min(*start))
+    }
+
+    fn cells(&self) -> u64 {
+        self.open.len() as u64
+    }
+
+    fn held(&self) -> u64 {
+        self.held
+    }
+}
