@@ -14,6 +14,13 @@ pub struct ReadField {
     pub format: Option<String>,
 }
 
+impl ReadField {
+    /// What the input calls it.
+    pub fn source(&self) -> &str {
+        self.from.as_deref().unwrap_or(&self.field.name)
+    }
+}
+
 impl From<Field> for ReadField {
     fn from(field: Field) -> Self {
         Self { field, from: None, format: None }

@@ -1,1 +1,17 @@
-//! Turns bytes into batches and batches into bytes.
+//! Turns bytes into batches and batches into bytes: JSON records, files as people save them, and
+//! the many spellings of times and numbers.
+//!
+//! Every file becomes JSON records and every record goes through [`JsonDecoder`], so a file and a
+//! topic give one answer. Nothing here knows Kafka, a pipeline file, a job or the clock.
+
+mod file;
+mod json;
+mod near;
+mod number;
+mod problem;
+mod scalar;
+mod time;
+
+pub use file::{Chunk, FileError, FileReader, MAX_RECORD_BYTES, Record};
+pub use json::{DecodeError, JsonDecoder, JsonEncoder, MAX_DEPTH};
+pub use time::{TimeError, parse_time};

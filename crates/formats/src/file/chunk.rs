@@ -1,0 +1,127 @@
+//! A run of records that one thread can take away and decode.
+
+use std::ops::Range;
+use std::sync::OnceLock;
+
+/// Some records of a file, in order.
+#[derive(Debug, Default)]
+pub struct Chunk {
+    bytes: Vec<u8>,
+    first_line: u64,
+    /// JSON Lines are split on first use, by the thread that decodes them.
+    entries: OnceLock<Vec<Entry>>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Record<'a> {
+    /// Where it starts, from one; in Parquet and ORC, the row's number. An array may have many on a line.
+    pub line: u64,
+    /// As the file has it, in UTF-8 and without its line end.
+    pub raw: &'a [u8],
+    /// As it would go on a topic, or why it cannot.
+    pub json: Result<&'a [u8], &'a str>,
+}
+
+#[derive(Debug)]
+struct Entry {
+    line: u64,
+    raw: Range<u32>,
+    /// The JSON, or the reason.
+    made: Range<u32>,
+    good: bool,
+}
+
+impl Chunk {
+    /// Whole lines of JSON.
+    pub(super) fn of_lines(bytes: Vec<u8>, first_line: u64) -> Self {
+        Self { bytes, first_line, entries: OnceLock::new() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.entries().len()
+    }
+
+    pub fn is_empty(&self) -> bool {
+        match self.entries.get() {
+            None if self.bytes.starts_with(b"{") => false,
+            _ => self.entries().is_empty(),
+        }
+    }
+
+    #[inline]
+    pub fn record(&self, index: usize) -> Record<'_> {
+        let entry = &self.entries()[index];
+        let part = |range: &Range<u32>| &self.bytes[range.start as usize..range.end as usize];
+        let made = part(&entry.made);
+        let json = if entry.good { Ok(made) } else { Err(str::from_utf8(made).unwrap_or_default()) };
+        Record { line: entry.line, raw: part(&entry.raw), json }
+    }
+
+    pub fn records(&self) -> impl ExactSizeIterator<Item = Record<'_>> {
+        (0..self.len()).map(|index| self.record(index))
+    }
+
+    /// Roughly the memory that it takes.
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    /// Adds a record whose JSON `write` appends.
+    pub(super) fn push(
+        &mut self,
+        line: u64,
+        raw: &[u8],
+        write: impl FnOnce(&mut Vec<u8>) -> Result<(), String>,
+    ) {
+        let start = self.bytes.len();
+        self.bytes.extend_from_slice(raw);
+        let middle = self.bytes.len();
+        let result = write(&mut self.bytes);
+        if let Err(reason) = &result {
+            self.bytes.truncate(middle);
+            self.bytes.extend_from_slice(reason.as_bytes());
+        }
+        let made = middle as u32..self.bytes.len() as u32;
+        // A format that is not text has no other spelling to show.
+        let raw = if raw.is_empty() && result.is_ok() { made.clone() } else { start as u32..middle as u32 };
+        let mut entries = self.entries.take().unwrap_or_default();
+        entries.push(Entry { line, raw, made, good: result.is_ok() });
+        self.entries = entries.into();
+    }
+
+    pub(super) fn push_too_long(&mut self, line: u64, raw: &[u8]) {
+        let limit = super::MAX_RECORD_BYTES >> 20;
+        let reason = format!("the record is longer than the limit of {limit} MiB; only its start is kept");
+        self.push(line, &raw[..raw.len().min(1024)], |_| Err(reason));
+    }
+
+    #[inline]
+    fn entries(&self) -> &[Entry] {
+        self.entries.get_or_init(|| {
+            let mut entries = Vec::with_capacity(self.bytes.len() / 128);
+            let mut start = 0;
+            let ends = memchr::memchr_iter(b'\n', &self.bytes).chain([self.bytes.len()]);
+            for (line, end) in (self.first_line..).zip(ends) {
+                let range = content(&self.bytes, start..end);
+                if !self.bytes[range.clone()].trim_ascii_start().is_empty() {
+                    let raw = range.start as u32..range.end as u32;
+                    entries.push(Entry { line, made: raw.clone(), raw, good: true });
+                }
+                start = end + 1;
+            }
+            entries
+        })
+    }
+}
+
+/// A line without its carriage return, DOS's end mark, or the byte-order mark of a file joined on.
+#[inline]
+pub(super) fn content(bytes: &[u8], Range { mut start, mut end }: Range<usize>) -> Range<usize> {
+    if bytes[start..end].starts_with("\u{feff}".as_bytes()) {
+        start += 3;
+    }
+    while let [.., b'\r' | 0x1a] = bytes[start..end] {
+        end -= 1;
+    }
+    start..end
+}

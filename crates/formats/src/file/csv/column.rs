@@ -1,0 +1,161 @@
+//! One CSV column: what its cells show of their spelling, and the JSON that they become.
+
+use tidemark_core::{DataType, ReadSpec, write_json_string};
+
+use crate::file::names::Binding;
+use crate::json::{compact, is_valid};
+use crate::problem::{Problem, shown};
+use crate::scalar::ScalarReader;
+use crate::time::DayOrder;
+
+/// What databases and R write for a missing number, time or boolean.
+const NULLS: [&str; 4] = ["NULL", "null", "\\N", "NA"];
+
+/// What the cells so far say about a choice between two readings.
+#[derive(Clone, Debug, Default)]
+pub(super) struct Evidence {
+    /// How many cells allow only the first reading, and only the second.
+    votes: [u64; 2],
+    /// The first cell that allows both, with its line.
+    pub doubt: Option<(u64, String)>,
+}
+
+impl Evidence {
+    fn add(&mut self, readings: [bool; 2], line: u64, text: &str) {
+        match readings {
+            [true, true] if self.doubt.is_none() => self.doubt = Some((line, shown(text.as_bytes()))),
+            [true, false] => self.votes[0] += 1,
+            [false, true] => self.votes[1] += 1,
+            _ => {}
+        }
+    }
+
+    /// A stray cell does not overturn a column, but a true mixture settles nothing.
+    fn verdict(votes: [u64; 2]) -> Option<usize> {
+        (0..2).find(|side| votes[*side] > 10 * votes[1 - side])
+    }
+}
+
+struct Typed {
+    reader: ScalarReader,
+    /// Knows only what the decoder will know.
+    plain: ScalarReader,
+}
+
+pub(super) struct Column {
+    pub name: String,
+    /// `"name":`
+    key: Vec<u8>,
+    typed: Option<Typed>,
+    /// Whether a field is a path into it.
+    nested: bool,
+    pub evidence: Evidence,
+}
+
+impl Column {
+    pub fn new(binding: Binding<'_>, spec: &ReadSpec) -> Self {
+        let mut key = Vec::new();
+        write_json_string(&binding.key, &mut key);
+        key.push(b':');
+        // Two fields may want the cell as two types, so it stays text.
+        let typed = match binding.fields[..] {
+            [read] => {
+                Some(ScalarReader::new(read, spec)).map(|reader| Typed { plain: reader.clone(), reader })
+            }
+            _ => None,
+        };
+        let inside = |path: &str| path.split_once('.').is_some_and(|(outer, _)| outer == binding.key);
+        let nested = spec.fields.iter().any(|read| inside(read.source()));
+        Self { name: binding.key, key, typed, nested, evidence: Evidence::default() }
+    }
+
+    pub fn is_open_to_doubt(&self) -> bool {
+        self.typed.as_ref().is_some_and(|Typed { reader, .. }| match reader.ty {
+            DataType::Timestamp => reader.time.order.is_none(),
+            ty => ty.is_numeric() && reader.separator.is_none(),
+        })
+    }
+
+    pub fn observe(&mut self, text: &str, line: u64) {
+        let Some(Typed { reader, .. }) = &mut self.typed else { return };
+        let readings = match reader.ty {
+            DataType::Timestamp => reader.time.readings(text),
+            _ => text.contains(['.', ',']).then(|| reader.readings(text)),
+        };
+        if let Some(readings) = readings {
+            self.evidence.add(readings, line, text);
+        }
+    }
+
+    /// Settles what can be, and returns what is still in doubt. Columns of a kind vouch for one another.
+    pub fn settle(columns: &mut [Self], delimiter: u8) -> Option<(u64, String)> {
+        let pooled = [false, true].map(|times| {
+            let kin = columns.iter().filter(|column| column.is_time() == times);
+            kin.fold([0, 0], |sum, column| [0, 1].map(|side| sum[side] + column.evidence.votes[side]))
+        });
+        let open = columns.iter_mut().filter(|column| column.is_open_to_doubt());
+        let doubts =
+            open.filter_map(|column| column.settle_alone(pooled[usize::from(column.is_time())], delimiter));
+        doubts.min()
+    }
+
+    fn is_time(&self) -> bool {
+        self.typed.as_ref().is_some_and(|typed| typed.reader.ty == DataType::Timestamp)
+    }
+
+    fn settle_alone(&mut self, pooled: [u64; 2], delimiter: u8) -> Option<(u64, String)> {
+        let reader = &mut self.typed.as_mut()?.reader;
+        let (line, text) = self.evidence.doubt.as_ref()?;
+        let votes = if self.evidence.votes == [0, 0] { pooled } else { self.evidence.votes };
+        let problem = match (reader.ty, Evidence::verdict(votes)) {
+            (DataType::Timestamp, Some(side)) => {
+                reader.time.order = Some([DayOrder::DayFirst, DayOrder::MonthFirst][side]);
+                return None;
+            }
+            (DataType::Timestamp, None) => Problem::WhichOrder,
+            (_, Some(side)) => {
+                reader.separator = Some(b".,"[side]);
+                return None;
+            }
+            // Only the countries of the decimal comma save with semicolons, and write 1.234 for 1234.
+            (_, None)
+                if delimiter != b';'
+                    && votes[1] == 0
+                    && reader.text(text) != Err(Problem::WhichSeparator) =>
+            {
+                self.evidence.doubt = None;
+                return None;
+            }
+            (_, None) => Problem::WhichSeparator,
+        };
+        Some((*line, format!("column `{}`: \"{text}\" {problem}", self.name)))
+    }
+
+    /// Appends the member. A cell that is not of its type stays a string, for the decoder to refuse.
+    pub fn write(&mut self, text: &str, quoted: bool, out: &mut Vec<u8>) -> Result<(), String> {
+        out.extend_from_slice(&self.key);
+        let ty = self.typed.as_ref().map(|typed| typed.reader.ty);
+        if (self.nested || ty == Some(DataType::Json)) && is_valid(text.as_bytes()) {
+            compact(text.as_bytes(), out);
+            return Ok(());
+        }
+        let Some(Typed { reader, plain }) = &mut self.typed else {
+            write_json_string(text, out);
+            return Ok(());
+        };
+        let marked = !quoted && NULLS.contains(&text) && (reader.ty != DataType::String || text == "\\N");
+        if reader.nullable && (text.is_empty() || marked) {
+            out.extend_from_slice(b"null");
+            return Ok(());
+        }
+        match reader.text(text) {
+            Ok(value) => value.write_json(out),
+            Err(problem) if plain.text(text).is_ok() => {
+                let (name, text) = (&self.name, shown(text.as_bytes()));
+                return Err(format!("field `{name}`: \"{text}\" {problem}, going by the rest of the file"));
+            }
+            Err(_) => write_json_string(text, out),
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,81 @@
+//! Matching the columns that a file names with the fields that a stream declares.
+
+use tidemark_core::{ReadField, ReadSpec};
+
+use super::Failure;
+use crate::near;
+use crate::problem::shown;
+
+/// What one of the file's columns becomes.
+pub(super) struct Binding<'a> {
+    /// Its key in the JSON record.
+    pub key: String,
+    /// The fields that read it.
+    pub fields: Vec<&'a ReadField>,
+}
+
+/// One binding for each of `names`. Case, spaces and punctuation count only between two that would match.
+pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Binding<'a>>, Failure> {
+    let mut bindings: Vec<_> =
+        names.iter().map(|name| Binding { key: name.clone(), fields: Vec::new() }).collect();
+    let declared = |name: &str| spec.fields.iter().any(|read| read.source() == name);
+    let mut missing = Vec::new();
+    for read in &spec.fields {
+        let source = read.source();
+        let matching = |test: &dyn Fn(&str) -> bool| {
+            let found: Vec<_> = (0..names.len()).filter(|at| test(&names[*at])).collect();
+            (!found.is_empty()).then_some(found)
+        };
+        let found = matching(&|name| name == source)
+            .or_else(|| matching(&|name| !declared(name) && name.eq_ignore_ascii_case(source)))
+            .or_else(|| matching(&|name| !declared(name) && near::same_letters(name, source)));
+        match found.as_deref() {
+            Some([at]) if bindings[*at].fields.iter().all(|other| other.source() == source) => {
+                source.clone_into(&mut bindings[*at].key);
+                bindings[*at].fields.push(read);
+            }
+            Some([first, second, ..]) => {
+                let (first, second) = (first + 1, second + 1);
+                return Err(Failure::Content(format!("columns {first} and {second} are both `{source}`")));
+            }
+            // The decoder looks inside a nested column.
+            _ if source.split_once('.').is_some_and(|(outer, _)| names.iter().any(|name| name == outer)) => {}
+            _ => missing.push(read),
+        }
+    }
+    for read in missing {
+        check_absence(read, &bindings)?;
+    }
+    for at in 0..bindings.len() {
+        let key = &bindings[at].key;
+        if bindings[at].fields.is_empty()
+            && (key.is_empty() || bindings[..at].iter().any(|other| other.key == *key))
+        {
+            bindings[at].key = format!("column_{}", at + 1);
+        }
+    }
+    Ok(bindings)
+}
+
+fn check_absence(read: &ReadField, bindings: &[Binding<'_>]) -> Result<(), Failure> {
+    let source = read.source();
+    let mut free =
+        bindings.iter().filter(|binding| binding.fields.is_empty()).map(|binding| binding.key.as_str());
+    let near = match read.field.nullable {
+        true => free.find(|name| near::is_slip(source, name)),
+        false => near::nearest(source, free),
+    };
+    let advice = match near {
+        Some(name) => format!(
+            "did you mean `{0}`? Rename it, or give the field `from = \"{0}\"`",
+            shown(name.as_bytes())
+        ),
+        None if read.field.nullable => return Ok(()),
+        None => {
+            let names: Vec<_> = bindings.iter().map(|binding| binding.key.as_str()).collect();
+            let names = shown(names.join(", ").as_bytes());
+            format!("it has {names}. Name the right one with `from`, or add `?` to the field's type")
+        }
+    };
+    Err(Failure::Content(format!("has no column `{source}`; {advice}")))
+}
