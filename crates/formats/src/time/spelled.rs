@@ -39,9 +39,13 @@ impl<'a> Cursor<'a> {
             self.skip(&[',', '.', ' ']);
         }
         let (year, month, day) = self.date(order)?;
-        self.skip(&[',', ' ', 'T', 't', ':', '_']);
-        self.word("at ");
-        let time = if self.0.is_empty() { Time::MIN } else { self.time()? };
+        let time = if self.0.is_empty() {
+            Time::MIN
+        } else {
+            self.skip(&[',', ' ']);
+            let _ = ["t", "at ", ":", "_"].iter().any(|joint| self.word(joint));
+            self.time()?
+        };
         let named = self.zone()?;
         self.skip(&[' ']);
         // `date` and `ctime` put the year last.

@@ -139,7 +139,7 @@ fn a_damaged_time_is_never_another_time_than_jiff_reads() {
         match (parse_time(&text, &TimeZone::UTC), text.parse::<jiff::Timestamp>()) {
             (Ok(found), Ok(expected)) => assert_eq!(found.0, expected.as_microsecond(), "{text}"),
             (Ok(_), Err(_)) => {
-                assert!(!byte.is_ascii_alphanumeric() || byte == b'Z' || byte == b'z', "{text}")
+                assert!(!byte.is_ascii_alphanumeric() || b"Zz".contains(&byte), "{text}")
             }
             (Err(_), _) => {}
         }
