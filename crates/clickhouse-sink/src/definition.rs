@@ -130,6 +130,6 @@ pub fn create_view(table: &Table, verb: &str) -> String {
         }
     };
     let columns: Vec<_> = shown_columns(table).into_iter().map(select).collect();
-    let query = table.select_newest(&columns.join(", "));
+    let query = table.select_newest(&columns.join(", "), &[]);
     format!("{verb} {} AS\n(\n    {query}\n)\n{}", target(table, &table.name), Mark::of(table).clause())
 }

@@ -69,12 +69,12 @@ impl Table {
         self.stream.versions.is_some() && self.stream.time.is_none()
     }
 
-    /// A query for these columns of each row's newest version, unless that one is a deletion.
-    pub fn select_newest(&self, columns: &str) -> String {
-        let mut query = format!("SELECT {columns} FROM {} FINAL", self.path(&self.rows_name()));
-        if let Some(versions) = self.stream.versions {
-            query += &format!(" WHERE NOT {}", identifier(&self.stream.schema[versions.is_deleted].name));
-        }
-        query
+    /// A query on each row's newest version, unless that one is a deletion. `conditions` see only those.
+    pub fn select_newest(&self, columns: &str, conditions: &[String]) -> String {
+        let deleted = self.stream.versions.map(|versions| &self.stream.schema[versions.is_deleted].name);
+        let kept = deleted.map(|name| format!("NOT {}", identifier(name)));
+        let all: Vec<_> = kept.iter().chain(conditions).map(String::as_str).collect();
+        let filter = if all.is_empty() { String::new() } else { format!(" WHERE {}", all.join(" AND ")) };
+        format!("SELECT {columns} FROM {} FINAL{filter}", self.path(&self.rows_name()))
     }
 }
