@@ -1,1 +1,54 @@
-//! Filters, derives, looks up and deduplicates.
+//! The `[transform]` job: look up, explode, filter, derive and deduplicate.
+//!
+//! Rows keep their event time and, unless exploded, their identity. It knows nothing of Kafka, and the only
+//! file it reads is a look-up table.
+
+mod dedupe;
+mod explode;
+mod lookup;
+mod step;
+mod wide;
+
+use std::sync::Arc;
+
+use tidemark_core::{Fault, Logic, Operator, Prepare};
+use tidemark_pipeline::{Job, JobKind, Pipeline, Transform};
+use tidemark_runtime::Work;
+
+pub use explode::{MAX_EXPLODED_BYTES, MAX_PARTS};
+pub use lookup::MAX_TABLE_BYTES;
+
+/// The work for a `[transform]` job, and `None` for any other.
+pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {
+    let JobKind::Transform(transform) = &job.kind else { return Ok(None) };
+    let table = transform.lookup.as_ref().map(|lookup| lookup::TableFile::new(Arc::clone(&lookup.table)));
+    let plan = Plan { job: Arc::clone(job), table, max_keys: pipeline.limits.max_dedupe_keys };
+    Ok(Some(Work::Logic(Arc::new(Transformer(Arc::new(plan))))))
+}
+
+/// What all the steps of one job share.
+struct Plan {
+    job: Arc<Job>,
+    table: Option<lookup::TableFile>,
+    max_keys: u64,
+}
+
+impl Plan {
+    fn transform(&self) -> &Transform {
+        let JobKind::Transform(transform) = &self.job.kind else { unreachable!("checked by `build`") };
+        transform
+    }
+}
+
+struct Transformer(Arc<Plan>);
+
+impl Logic for Transformer {
+    fn prepare(&self) -> Result<Box<dyn Prepare>, Fault> {
+        Ok(Box::new(step::Step::new(Arc::clone(&self.0))?))
+    }
+
+    fn operator(&self) -> Option<Box<dyn Operator>> {
+        let within = self.0.transform().dedupe.as_ref()?.within;
+        Some(Box::new(dedupe::Dedupe::new(&self.0.job.name, within, self.0.max_keys)))
+    }
+}

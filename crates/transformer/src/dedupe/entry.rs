@@ -1,0 +1,90 @@
+//! A row on its way to the partition that owns its key. Users' topics hold this spelling, so it never changes.
+//!
+//! The XXH3-128 hash of the key's values, the time, the row's id, whether it counts, the length of the
+//! values in four bytes, and the output's values.
+
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{EventTime, Fault, RowId, Shuffle, Value};
+use xxhash_rust::xxh3::xxh3_128;
+
+const HEADER_BYTES: usize = 16 + 8 + 16 + 1 + 4;
+
+pub struct Entry<'a> {
+    pub key: u128,
+    pub time: EventTime,
+    pub id: RowId,
+    /// Whether its fate is that of its input row. Of an exploded row's parts, only the first's is.
+    pub counts: bool,
+    pub values: &'a [u8],
+}
+
+impl<'a> Entry<'a> {
+    pub fn read_all(chunk: &'a [u8]) -> Result<Vec<Self>, Fault> {
+        let (mut chunk, mut entries) =
+            (Reader::new(chunk), Vec::with_capacity(chunk.len() / (2 * HEADER_BYTES)));
+        while !chunk.is_empty() {
+            let key = u128::from_le_bytes(chunk.array()?);
+            let (time, id, counts) = (chunk.time()?, chunk.id()?, chunk.bool()?);
+            let length = u32::from_le_bytes(chunk.array()?);
+            entries.push(Self { key, time, id, counts, values: chunk.raw(length as usize)? });
+        }
+        Ok(entries)
+    }
+}
+
+/// The entries of one input row, held back until it is sure that none of its parts fails.
+#[derive(Default)]
+pub struct Staged {
+    bytes: Vec<u8>,
+    /// Each entry's routing hash and end.
+    entries: Vec<(u64, usize)>,
+}
+
+impl Staged {
+    pub fn clear(&mut self) {
+        self.bytes.clear();
+        self.entries.clear();
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.bytes.len()
+    }
+
+    #[inline]
+    pub fn add<'a>(
+        &mut self,
+        key: impl Iterator<Item = Value<'a>>,
+        time: EventTime,
+        id: RowId,
+        values: impl Iterator<Item = Value<'a>>,
+    ) -> Result<(), String> {
+        let (bytes, start) = (&mut self.bytes, self.entries.last().map_or(0, |&(_, end)| end));
+        key.for_each(|value| bytes.put_value(&value));
+        let key = xxh3_128(&bytes[start..]);
+        bytes.truncate(start);
+
+        bytes.put_raw(&key.to_le_bytes());
+        bytes.put_time(time);
+        bytes.put_id(id);
+        bytes.put_bool(self.entries.is_empty());
+        bytes.put_raw(&[0; 4]);
+        values.for_each(|value| bytes.put_value(&value));
+        if bytes.len() - start > Shuffle::MAX_ENTRY_BYTES {
+            return Err(format!("the row takes more than {} MiB", Shuffle::MAX_ENTRY_BYTES >> 20));
+        }
+        let length = (bytes.len() - start - HEADER_BYTES) as u32;
+        bytes[start + HEADER_BYTES - 4..][..4].copy_from_slice(&length.to_le_bytes());
+        // The index uses the low half of the hash, so the partition must come from the high half.
+        self.entries.push(((key >> 64) as u64, bytes.len()));
+        Ok(())
+    }
+
+    #[inline]
+    pub fn send(&self, shuffle: &mut Shuffle) {
+        let mut start = 0;
+        for &(hash, end) in &self.entries {
+            shuffle.entry(shuffle.route_hash(hash)).put_raw(&self.bytes[start..end]);
+            start = end;
+        }
+    }
+}

@@ -1,0 +1,223 @@
+//! A look-up table in memory, read again when its file changes.
+
+use std::fs::{self, File};
+use std::hash::BuildHasher;
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use hashbrown::{DefaultHashBuilder, HashTable};
+use tidemark_core::codec::Put;
+use tidemark_core::{Column, EventTime, Fault, Span};
+use tidemark_formats::{FileReader, JsonDecoder};
+use tidemark_pipeline::Table as Spec;
+
+/// The most memory that the rows of one table may take.
+pub const MAX_TABLE_BYTES: usize = 1 << 30;
+/// How often the file is looked at, and how long it must lie still before it is taken to be whole.
+const SETTLE: Span = Span::seconds(1);
+
+pub struct Table {
+    columns: Vec<Column>,
+    /// Each row's key, end to end.
+    keys: Vec<u8>,
+    key_ends: Vec<usize>,
+    index: HashTable<u32>,
+    hasher: DefaultHashBuilder,
+}
+
+impl Table {
+    #[inline]
+    pub fn find(&self, key: &[u8]) -> Option<(&[Column], usize)> {
+        let is_key = |&row: &u32| key_of(&self.keys, &self.key_ends, row) == key;
+        Some((&self.columns, *self.index.find(self.hasher.hash_one(key), is_key)? as usize))
+    }
+
+    fn read(spec: &Spec, max_bytes: usize) -> Result<Self, String> {
+        let file = File::open(&spec.path).map_err(|error| error.to_string())?;
+        let name = spec.path.file_name().unwrap_or_default().to_string_lossy();
+        let mut reader =
+            FileReader::open(Box::new(file), &name, &spec.read).map_err(|error| error.to_string())?;
+        let mut decoder = JsonDecoder::new(&spec.read, &Vec::from_iter(0..spec.read.fields.len()));
+        let mut table = Self {
+            columns: spec.read.fields.iter().map(|read| Column::new(read.field.ty)).collect(),
+            keys: Vec::new(),
+            key_ends: Vec::new(),
+            index: HashTable::new(),
+            hasher: DefaultHashBuilder::default(),
+        };
+        let mut lines = Vec::new();
+        while let Some(chunk) = reader.next_chunk().map_err(|error| error.to_string())? {
+            for record in (0..chunk.len()).map(|number| chunk.record(number)) {
+                let at_line = |reason: String| format!("line {}: {reason}", record.line);
+                let json = record.json.map_err(|reason| at_line(reason.to_owned()))?;
+                decoder.decode(json, &mut table.columns).map_err(|error| at_line(error.to_string()))?;
+                lines.push(record.line);
+                if let Some(row) = table.index_last(&spec.key) {
+                    let key = table.describe_key(spec, row);
+                    return Err(at_line(format!("the key {key} is on line {} too", lines[row])));
+                }
+            }
+            if table.keys.len() + table.columns.iter().map(Column::bytes).sum::<usize>() > max_bytes {
+                return Err(format!(
+                    "its rows take more than {} MiB, the most that a table may",
+                    max_bytes >> 20
+                ));
+            }
+        }
+        Ok(table)
+    }
+
+    /// Indexes the newest row, or gives the earlier row that has its key. A null key matches nothing.
+    fn index_last(&mut self, key_columns: &[usize]) -> Option<usize> {
+        let (row, start) = (self.key_ends.len(), self.keys.len());
+        key_columns.iter().for_each(|&column| self.keys.put_value(&self.columns[column].get(row)));
+        self.key_ends.push(self.keys.len());
+        if key_columns.iter().any(|&column| self.columns[column].is_null(row)) {
+            return None;
+        }
+        if let Some((_, earlier)) = self.find(&self.keys[start..]) {
+            return Some(earlier);
+        }
+        let hash = |&row: &u32| self.hasher.hash_one(key_of(&self.keys, &self.key_ends, row));
+        self.index.insert_unique(hash(&(row as u32)), row as u32, hash);
+        None
+    }
+
+    fn describe_key(&self, spec: &Spec, row: usize) -> String {
+        let part = |&column: &usize| {
+            format!("{} = `{}`", spec.read.fields[column].field.name, self.columns[column].get(row))
+        };
+        spec.key.iter().map(part).collect::<Vec<_>>().join(", ")
+    }
+}
+
+#[inline]
+fn key_of<'a>(keys: &'a [u8], ends: &[usize], row: u32) -> &'a [u8] {
+    let row = row as usize;
+    &keys[if row == 0 { 0 } else { ends[row - 1] }..ends[row]]
+}
+
+/// What tells one version of a file from the next.
+#[derive(Clone, Copy, PartialEq, Eq)]
+struct Stamp {
+    modified: SystemTime,
+    created: Option<SystemTime>,
+    bytes: u64,
+}
+
+impl Stamp {
+    fn of(spec: &Spec) -> Option<Self> {
+        let file = fs::metadata(&spec.path).ok()?;
+        Some(Self { modified: file.modified().ok()?, created: file.created().ok(), bytes: file.len() })
+    }
+
+    fn is_settled(self, now: EventTime) -> bool {
+        let modified = self.modified.duration_since(UNIX_EPOCH).unwrap_or_default();
+        EventTime(i64::try_from(modified.as_micros()).unwrap_or(i64::MAX)) + SETTLE <= now
+    }
+}
+
+struct Loaded {
+    table: Arc<Table>,
+    /// The version that was last read, whether or not it was any good.
+    tried: Option<Stamp>,
+    /// The version at the last look, and when that was.
+    seen: Option<Stamp>,
+    looked: EventTime,
+}
+
+/// One copy of a table for all the steps of a job.
+pub struct TableFile {
+    spec: Arc<Spec>,
+    loaded: Mutex<Option<Loaded>>,
+}
+
+impl TableFile {
+    pub fn new(spec: Arc<Spec>) -> Self {
+        Self { spec, loaded: Mutex::new(None) }
+    }
+
+    /// Reads the table unless it has been read. With no older one to fall back on, a bad file stops the job.
+    pub fn open(&self) -> Result<(), Fault> {
+        self.first_read(&mut self.lock()).map(drop)
+    }
+
+    /// The newest table that could be read whole.
+    pub fn current(&self, now: EventTime) -> Result<Arc<Table>, Fault> {
+        let mut slot = self.lock();
+        let loaded = self.first_read(&mut slot)?;
+        // Also looks if the clock was set back.
+        if now >= loaded.looked + SETTLE || now < loaded.looked - SETTLE {
+            loaded.looked = now;
+            self.refresh(loaded, now);
+        }
+        Ok(Arc::clone(&loaded.table))
+    }
+
+    fn lock(&self) -> MutexGuard<'_, Option<Loaded>> {
+        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    fn first_read<'a>(&self, slot: &'a mut Option<Loaded>) -> Result<&'a mut Loaded, Fault> {
+        if let Some(loaded) = slot {
+            return Ok(loaded);
+        }
+        let stamp = Stamp::of(&self.spec);
+        let table = Table::read(&self.spec, MAX_TABLE_BYTES)
+            .map_err(|cause| Fault::Unavailable(self.explain(&cause)))?;
+        Ok(slot.insert(Loaded { table: Arc::new(table), tried: stamp, seen: stamp, looked: EventTime::MIN }))
+    }
+
+    fn refresh(&self, loaded: &mut Loaded, now: EventTime) {
+        let stamp = Stamp::of(&self.spec);
+        // Lying still between two looks counts too, since a file server's clock may be ahead of ours.
+        let is_still = std::mem::replace(&mut loaded.seen, stamp) == stamp;
+        if stamp == loaded.tried || !(is_still || stamp.is_some_and(|stamp| stamp.is_settled(now))) {
+            return;
+        }
+        let read = match stamp {
+            Some(Stamp { bytes: 0, .. }) => Err("the file is empty".to_owned()),
+            _ => Table::read(&self.spec, MAX_TABLE_BYTES),
+        };
+        if Stamp::of(&self.spec) != stamp {
+            return;
+        }
+        // A file that cannot be opened may be mended with no change of stamp, as by `chmod`.
+        if stamp.is_none() || File::open(&self.spec.path).is_ok() {
+            loaded.tried = stamp;
+        }
+        match read {
+            Ok(table) => {
+                tracing::info!(table = self.spec.name, rows = table.key_ends.len(), "read the table again");
+                loaded.table = Arc::new(table);
+            }
+            Err(cause) => tracing::warn!("{}; the table as it was before stays in use", self.explain(&cause)),
+        }
+    }
+
+    fn explain(&self, cause: &str) -> String {
+        format!("cannot read table `{}` from {}: {cause}", self.spec.name, self.spec.path.display())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tidemark_core::{DataType, Field, ReadSpec, Schema};
+
+    use super::*;
+
+    #[test]
+    fn a_table_past_the_limit_is_refused() {
+        let dir = tempfile::tempdir().unwrap();
+        let path = dir.path().join("t.jsonl");
+        fs::write(
+            &path,
+            (0..9).map(|n| format!("{{\"k\":\"{n}{}\"}}\n", "x".repeat(100_000))).collect::<String>(),
+        )
+        .unwrap();
+        let read = ReadSpec::plain(&Schema(vec![Field::required("k", DataType::String)]));
+        let spec = Spec { name: "t".into(), path, read, key: vec![0] };
+        assert!(Table::read(&spec, 2 << 20).is_ok());
+        assert!(Table::read(&spec, 1 << 20).err().unwrap().contains("more than 1 MiB"));
+    }
+}

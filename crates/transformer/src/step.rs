@@ -1,0 +1,170 @@
+//! The first step: everything but remembering keys.
+
+use std::sync::Arc;
+
+use tidemark_core::codec::Put;
+use tidemark_core::expr::{EvalError, Expr};
+use tidemark_core::{Column, DataType, EventTime, Fault, Output, Prepare, Row, RowId, Rows, Shuffle, Value};
+use tidemark_pipeline::Transform;
+
+use crate::Plan;
+use crate::dedupe::Staged;
+use crate::explode::{MAX_EXPLODED_BYTES, split_array};
+use crate::lookup::Table;
+use crate::wide::{self, Slot, Wide};
+
+pub struct Step {
+    plan: Arc<Plan>,
+    slots: Vec<Slot>,
+    key: Vec<u8>,
+    parts: Column,
+    maker: Maker,
+}
+
+impl Step {
+    pub fn new(plan: Arc<Plan>) -> Result<Self, Fault> {
+        plan.table.as_ref().map(|file| file.open()).transpose()?;
+        let transform = plan.transform();
+        let computed = transform.computed.iter().map(|expr| Column::new(expr.ty)).collect();
+        Ok(Self {
+            slots: wide::slots(transform, plan.job.inputs[0].schema.len()),
+            key: Vec::new(),
+            parts: Column::new(DataType::String),
+            maker: Maker { computed, staged: Staged::default() },
+            plan,
+        })
+    }
+
+    /// Makes the rows that one input row gives, and says how many.
+    fn take(
+        &mut self,
+        rows: &Rows<'_>,
+        row: usize,
+        table: Option<&Table>,
+        out: &mut Output,
+    ) -> Result<usize, String> {
+        let (transform, now, id) = (self.plan.transform(), rows.now, rows.batch.ids[row]);
+        let mut wide =
+            Wide { slots: &self.slots, input: rows.batch, row, found: None, part: None, computed: &[] };
+        if let Some((lookup, table)) = transform.lookup.as_ref().zip(table) {
+            spell_key(&lookup.on, &wide, now, &mut self.key).map_err(failed("lookup"))?;
+            wide.found = table.find(&self.key);
+        }
+        let Some(explode) = &transform.explode else {
+            return self.maker.make(transform, wide, id, now, out).map(usize::from);
+        };
+
+        self.parts.truncate(0);
+        if let Some(array) = explode.eval(&wide, now).map_err(failed("explode"))?.as_str() {
+            split_array(array, &mut self.parts)?;
+        }
+        let (mut made, bytes_before) = (0, out.rows.bytes());
+        for number in 0..self.parts.len() {
+            wide.part = (!self.parts.is_null(number)).then(|| self.parts.str(number));
+            made += usize::from(self.maker.make(transform, wide, id.with(number as u128), now, out)?);
+            if out.rows.bytes() - bytes_before + self.maker.staged.bytes() > MAX_EXPLODED_BYTES {
+                return Err(format!(
+                    "`explode` would make more than {} MiB of this row",
+                    MAX_EXPLODED_BYTES >> 20
+                ));
+            }
+        }
+        Ok(made)
+    }
+}
+
+impl Prepare for Step {
+    fn push(&mut self, rows: &Rows<'_>, shuffle: &mut Shuffle, out: &mut Output) -> Result<(), Fault> {
+        let table = self.plan.table.as_ref().map(|file| file.current(rows.now)).transpose()?;
+        let dedupes = self.plan.transform().dedupe.is_some();
+        for row in rows.range.clone() {
+            let rows_before = out.rows.len();
+            self.maker.staged.clear();
+            match self.take(rows, row, table.as_deref(), out) {
+                Ok(0) => out.counts.filtered += 1,
+                Ok(_) if dedupes => self.maker.staged.send(shuffle),
+                Ok(_) => out.counts.used += 1,
+                Err(reason) => {
+                    // All parts or none, so that sending the dead letter round again repeats nothing.
+                    out.rows.truncate(rows_before);
+                    out.reject(rows.reject(row, reason));
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+/// Filters and derives one row or part.
+struct Maker {
+    computed: Vec<Column>,
+    staged: Staged,
+}
+
+impl Maker {
+    /// Emits the row, or stages it for deduplication. False if the filter drops it.
+    #[inline]
+    fn make(
+        &mut self,
+        transform: &Transform,
+        wide: Wide<'_>,
+        id: RowId,
+        now: EventTime,
+        out: &mut Output,
+    ) -> Result<bool, String> {
+        if let Some(filter) = &transform.filter
+            && !filter.holds(&wide, now).map_err(failed("where"))?
+        {
+            return Ok(false);
+        }
+        for (entry, expr) in transform.computed.iter().enumerate() {
+            if expr.as_column().is_none() {
+                let (computed, rest) = self.computed.split_at_mut(entry);
+                rest[0].truncate(0);
+                rest[0].push(&expr.eval(&Wide { computed, ..wide }, now).map_err(|error| error.0)?);
+            }
+        }
+        let wide = Wide { computed: &self.computed, ..wide };
+        let time = wide.input.times[wide.row];
+        let output = Picked { wide: &wide, columns: &transform.output };
+        match &transform.dedupe {
+            Some(dedupe) => self.staged.add(
+                Picked { wide: &wide, columns: &dedupe.on }.values(),
+                time,
+                id,
+                output.values(),
+            )?,
+            None => out.rows.push(time, id, &output),
+        }
+        Ok(true)
+    }
+}
+
+/// Some columns of the widened row.
+struct Picked<'a> {
+    wide: &'a Wide<'a>,
+    columns: &'a [usize],
+}
+
+impl<'a> Picked<'a> {
+    fn values(&self) -> impl Iterator<Item = Value<'a>> + use<'a> {
+        let wide = self.wide;
+        self.columns.iter().map(move |&column| wide.get(column))
+    }
+}
+
+impl Row for Picked<'_> {
+    #[inline]
+    fn get(&self, column: usize) -> Value<'_> {
+        self.wide.get(self.columns[column])
+    }
+}
+
+fn spell_key(on: &[Expr], row: &Wide<'_>, now: EventTime, key: &mut Vec<u8>) -> Result<(), EvalError> {
+    key.clear();
+    on.iter().try_for_each(|expr| expr.eval(row, now).map(|value| key.put_value(&value)))
+}
+
+fn failed(setting: &'static str) -> impl Fn(EvalError) -> String {
+    move |error| format!("in `{setting}`: {error}")
+}

@@ -1,0 +1,48 @@
+//! The widening row that a transform's expressions see, read in place from wherever its columns lie.
+
+use tidemark_core::{Batch, Column, Row, Value};
+use tidemark_pipeline::Transform;
+
+/// Where one column of the widened row is.
+#[derive(Clone, Copy)]
+pub enum Slot {
+    Input(usize),
+    Table(usize),
+    Part,
+    Computed(usize),
+}
+
+/// The slot of each column. An entry that only names another column shares its slot, and is never copied.
+pub fn slots(transform: &Transform, input_columns: usize) -> Vec<Slot> {
+    let mut slots: Vec<_> = (0..input_columns).map(Slot::Input).collect();
+    slots.extend(transform.lookup.iter().flat_map(|lookup| &lookup.columns).copied().map(Slot::Table));
+    slots.extend(transform.explode.as_ref().map(|_| Slot::Part));
+    for (entry, expr) in transform.computed.iter().enumerate() {
+        slots.push(expr.as_column().map_or(Slot::Computed(entry), |column| slots[column]));
+    }
+    slots
+}
+
+#[derive(Clone, Copy)]
+pub struct Wide<'a> {
+    pub slots: &'a [Slot],
+    pub input: &'a Batch,
+    pub row: usize,
+    /// The table's columns and the row that matched.
+    pub found: Option<(&'a [Column], usize)>,
+    pub part: Option<&'a str>,
+    /// One row each.
+    pub computed: &'a [Column],
+}
+
+impl Row for Wide<'_> {
+    #[inline]
+    fn get(&self, column: usize) -> Value<'_> {
+        match self.slots[column] {
+            Slot::Input(column) => self.input.columns[column].get(self.row),
+            Slot::Table(column) => self.found.map_or(Value::Null, |(table, row)| table[column].get(row)),
+            Slot::Part => self.part.into(),
+            Slot::Computed(entry) => self.computed[entry].get(0),
+        }
+    }
+}
