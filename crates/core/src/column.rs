@@ -146,6 +146,21 @@ impl Column {
         ends.push(text.len());
     }
 
+    /// The first `length` bytes of `block`. Copying a whole block is quicker than copying a few bytes.
+    ///
+    /// # Safety
+    /// Those bytes must be valid UTF-8.
+    #[inline]
+    pub unsafe fn push_str_prefix<const N: usize>(&mut self, block: &[u8; N], length: usize) {
+        let ColumnData::Text { ends, text } = &mut self.data else { self.mismatch("text") };
+        let end = text.len() + length.min(N);
+        // SAFETY: all but the bytes that the caller vouches for are cut off again at once.
+        let bytes = unsafe { text.as_mut_vec() };
+        bytes.extend_from_slice(block);
+        bytes.truncate(end);
+        ends.push(end);
+    }
+
     /// For int and timestamp columns.
     #[inline]
     pub fn push_int(&mut self, value: i64) {

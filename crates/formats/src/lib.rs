@@ -4,6 +4,7 @@
 //! Every file becomes JSON records and every record goes through [`JsonDecoder`], so a file and a
 //! topic give one answer. Nothing here knows Kafka, a pipeline file, a job or the clock.
 
+mod digits;
 mod file;
 mod json;
 mod near;

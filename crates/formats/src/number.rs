@@ -2,6 +2,7 @@
 
 use tidemark_core::Decimal;
 
+use crate::digits::{ZEROS, eight};
 use crate::problem::Problem;
 
 /// Digits past a decimal's places that open with this many zeros or nines are a float's noise.
@@ -61,38 +62,75 @@ impl<'a> Digits<'a> {
     }
 }
 
-/// The units of a short number with no exponent and no more than `scale` places: nearly every one.
-#[inline(always)]
-pub(crate) fn short_units(text: &[u8], scale: u8) -> Option<i128> {
-    const POWERS: [u64; 19] = {
-        let mut powers = [1; 19];
-        let mut at = 1;
-        while at < powers.len() {
-            powers[at] = powers[at - 1] * 10;
-            at += 1;
-        }
-        powers
-    };
-    let negative = text.first() == Some(&b'-');
-    let digits = &text[usize::from(negative)..];
-    if digits.len() > 19 {
-        return None;
+const POWERS: [u64; 19] = {
+    let mut powers = [1; 19];
+    let mut at = 1;
+    while at < powers.len() {
+        powers[at] = powers[at - 1] * 10;
+        at += 1;
     }
-    let (mut units, mut places) = (0_u64, 0);
-    for (at, &byte) in digits.iter().enumerate() {
-        match byte {
-            b'0'..=b'9' => units = units * 10 + u64::from(byte - b'0'),
-            b'.' => places = digits.len() - at - 1,
-            _ => return None,
+    powers
+};
+
+/// A number of up to 19 characters with no exponent: nearly every one.
+#[derive(Clone, Copy)]
+pub(crate) struct Short {
+    negative: bool,
+    digits: u64,
+    places: usize,
+}
+
+impl Short {
+    /// From JSON's syntax.
+    #[inline(always)]
+    pub fn of(text: &[u8]) -> Option<Self> {
+        let negative = text.first() == Some(&b'-');
+        let text = Some(&text[usize::from(negative)..]).filter(|text| text.len() <= 19)?;
+        let (mut digits, mut places) = (0, 0);
+        for (at, &byte) in text.iter().enumerate() {
+            match byte {
+                b'0'..=b'9' => digits = digits * 10 + u64::from(byte - b'0'),
+                b'.' => places = text.len() - at - 1,
+                _ => return None,
+            }
         }
+        Some(Self { negative, digits, places })
     }
-    let units = i128::from(units) * i128::from(*POWERS.get(usize::from(scale).checked_sub(places)?)?);
-    Some(if negative { -units } else { units })
+
+    /// The same with no loop, for a number with no sign in the first `length` bytes of a word.
+    #[inline(always)]
+    pub fn of_word(word: u64, length: usize) -> Option<Self> {
+        let bytes = (1..=8).contains(&length).then(|| (word ^ ZEROS) << (64 - 8 * length))?;
+        // Of all that a number may hold, only digits lack this bit now.
+        let others = bytes & u64::from_le_bytes([0x10; 8]);
+        let point = (others & others.wrapping_neg()) >> 4;
+        let bytes = bytes ^ (point * u64::from(b'.' ^ b'0'));
+        let before = point.saturating_sub(1);
+        let digits =
+            eight((bytes & before) << 8 | bytes & !before).filter(|_| bytes & (point * 0xff) == 0)?;
+        Some(Self { negative: false, digits, places: point.leading_zeros() as usize % 64 / 8 })
+    }
+
+    /// `None` if it has more than `scale` places.
+    #[inline(always)]
+    pub fn units(self, scale: u8) -> Option<i128> {
+        let factor = POWERS.get(usize::from(scale).wrapping_sub(self.places))?;
+        let units = i128::from(self.digits) * i128::from(*factor);
+        Some(if self.negative { -units } else { units })
+    }
+
+    #[inline(always)]
+    pub fn float(self) -> Option<f64> {
+        // Both operands are exact floats, so the one division rounds correctly.
+        let size =
+            (self.digits < 1 << 53).then_some(self.digits as f64 / *POWERS.get(self.places)? as f64)?;
+        Some(if self.negative { -size } else { size })
+    }
 }
 
 /// A decimal's units. Float noise is rounded away; a number that truly has more places is refused.
 pub(crate) fn decimal(text: &str, scale: u8) -> Result<i128, Problem> {
-    if let Some(units) = short_units(text.as_bytes(), scale) {
+    if let Some(units) = Short::of(text.as_bytes()).and_then(|short| short.units(scale)) {
         return Ok(units);
     }
     let digits = Digits::of(text);

@@ -6,10 +6,11 @@ use super::keys::Keys;
 use super::scan::{Kind, Scanner, Token, compact, unescape};
 use super::template::Templates;
 use super::walk::{Refusal, Walk, key_text};
-use super::window::{Lanes, Padded, Portable};
+use super::window::{Lanes, Padded, Portable, Tail, WIDTH};
+use crate::number::Short;
 use crate::problem::{Problem, shown};
 use crate::scalar::ScalarReader;
-use crate::{near, number};
+use crate::{digits, near};
 
 /// Why a record is a dead letter.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -92,7 +93,7 @@ impl JsonDecoder {
     }
 
     #[cfg(target_arch = "x86_64")]
-    #[target_feature(enable = "avx2,bmi1,bmi2")]
+    #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
     fn decode_avx2(
         &mut self,
         avx2: impl Lanes,
@@ -114,25 +115,26 @@ impl JsonDecoder {
         columns: &mut [Column],
     ) -> Result<(), DecodeError> {
         assert_eq!(columns.len(), self.targets.len(), "one column for each wanted field");
-        let padded = Padded::new(record);
-        if !self.templates.find(lanes, record, &padded, &mut self.slots) {
+        let mut tail = Tail::default();
+        let padded = Padded::new(record, &mut tail);
+        if !self.templates.find(lanes, padded, &mut self.slots) {
             self.walk(record)?;
         }
-        for index in 0..columns.len() {
-            let (target, column) = (&mut self.targets[index], &mut columns[index]);
-            let token = self.slots[target.slot];
-            if push_common(&mut target.reader, record, token, column).is_none()
-                && let Err(error) = self.push_any(index, record, column)
-            {
-                columns[..index].iter_mut().for_each(|column| column.truncate(column.len() - 1));
+        let mut done = 0;
+        loop {
+            let (targets, slots, rest) = (&mut self.targets[done..], &self.slots[..], &mut columns[done..]);
+            let Some(odd) = push_all_common(targets, slots, padded, rest) else { return Ok(()) };
+            done += odd;
+            if let Err(error) = self.push_any(done, record, &mut columns[done]) {
+                columns[..done].iter_mut().for_each(|column| column.truncate(column.len() - 1));
                 return Err(error);
             }
+            done += 1;
         }
-        Ok(())
     }
 
     /// Finds the values of a record whose shape is new, and learns the shape if its keys are right.
-    #[inline(never)]
+    #[cold]
     fn walk(&mut self, record: &[u8]) -> Result<(), DecodeError> {
         let mut scanner = Scanner { bytes: record, at: 0 };
         self.walk.record(&mut scanner, &self.keys, &mut self.slots).map_err(|refusal| match refusal {
@@ -182,7 +184,7 @@ impl JsonDecoder {
         if reader.nullable { Ok(()) } else { Err(refuse!("{label} is missing")) }
     }
 
-    #[inline(never)]
+    #[cold]
     fn push_any(&mut self, index: usize, record: &[u8], column: &mut Column) -> Result<(), DecodeError> {
         let Target { slot, reader, label } = &mut self.targets[index];
         let token = self.slots[*slot];
@@ -208,20 +210,65 @@ impl JsonDecoder {
     }
 }
 
+/// Pushes values until one is uncommon, and returns that one's place.
+#[inline(always)]
+fn push_all_common(
+    targets: &mut [Target],
+    slots: &[Token],
+    record: Padded<'_>,
+    columns: &mut [Column],
+) -> Option<usize> {
+    let count = targets.len();
+    let mut targets = targets.iter_mut();
+    for column in columns {
+        let target = targets.next()?;
+        if push_common(&mut target.reader, record, slots[target.slot], column).is_none() {
+            return Some(count - targets.len() - 1);
+        }
+    }
+    None
+}
+
 /// Pushes a value that is spelled as its type usually is. `None` leaves it to `push_any`.
 #[inline(always)]
-fn push_common(reader: &mut ScalarReader, record: &[u8], token: Token, column: &mut Column) -> Option<()> {
-    let inside = || &record[token.start + 1..token.end - 1];
-    let whole = || &record[token.start..token.end];
-    match (token.kind, reader.ty) {
-        // SAFETY: a token is valid UTF-8, and so it is without its quotes.
-        (Kind::Plain, DataType::String) => column.push_str(unsafe { str::from_utf8_unchecked(inside()) }),
-        (Kind::Plain, DataType::Timestamp) => column.push_int(reader.time.quick(inside())?.0),
-        (Kind::Number, DataType::Decimal(scale)) => column.push_units(number::short_units(whole(), scale)?),
-        (Kind::Number, DataType::Int) => column.push_int(number::short_units(whole(), 0)?.try_into().ok()?),
-        (Kind::Bool, DataType::Bool) => column.push_bool(whole() == b"true"),
-        (Kind::Absent, _) => column.push_null(),
-        _ => return None,
+fn push_common(
+    reader: &mut ScalarReader,
+    record: Padded<'_>,
+    token: Token,
+    column: &mut Column,
+) -> Option<()> {
+    let Token { start, end, kind } = token;
+    if kind == Kind::Plain {
+        let length = end - start - 2;
+        if reader.ty == DataType::String && length <= WIDTH {
+            // SAFETY: a token is valid UTF-8, and so it is without its quotes.
+            unsafe { column.push_str_prefix(record.window(start + 1), length) };
+            return Some(());
+        }
+        let inside = &record.bytes[start + 1..end - 1];
+        match reader.ty {
+            DataType::Timestamp => column.push_int(reader.time.quick(inside)?.0),
+            // SAFETY: as above.
+            DataType::String => column.push_str(unsafe { str::from_utf8_unchecked(inside) }),
+            _ => return None,
+        }
+    } else if kind == Kind::Number {
+        let number = match Short::of_word(digits::word(record.window(start), 0), end - start) {
+            Some(number) => number,
+            None => Short::of(&record.bytes[start..end])?,
+        };
+        match reader.ty {
+            DataType::Decimal(scale) => column.push_units(number.units(scale)?),
+            DataType::Int => column.push_int(number.units(0)?.try_into().ok()?),
+            DataType::Float => column.push_float(number.float()?),
+            DataType::Timestamp => column.push_int(reader.time.quick_count(number.units(6)?)?.0),
+            _ => return None,
+        }
+    } else if reader.nullable && matches!(kind, Kind::Absent | Kind::Null) {
+        column.push_null();
+    } else {
+        (reader.ty == DataType::Bool && kind == Kind::Bool)
+            .then(|| column.push_bool(record.bytes[start] == b't'))?;
     }
     Some(())
 }

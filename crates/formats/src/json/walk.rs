@@ -82,7 +82,7 @@ impl Walk {
                 }
                 None => {
                     let value = scanner.value(depth)?;
-                    self.gaps.push(Gap { start: value.start, end: value.end, slot, depth });
+                    self.gaps.push(Gap { value, slot, depth });
                     value
                 }
             };

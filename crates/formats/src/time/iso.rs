@@ -4,9 +4,9 @@ use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
 
 use super::local_micros;
+use crate::digits::{ZEROS, eight, exceeds, word};
 
 const SECOND: i64 = 1_000_000;
-const ZEROS: u64 = u64::from_le_bytes(*b"00000000");
 
 /// Remembers the last date, since neighbouring events share it.
 #[derive(Clone, Debug)]
@@ -54,7 +54,7 @@ impl IsoReader {
     #[cold]
     fn remember(&mut self, text: &[u8]) -> Option<()> {
         let [y1, y2, y3, y4, b'-', m1, m2, b'-', d1, d2, b'T' | b' ', ..] = *text else { return None };
-        let digits = eight_digits(u64::from_le_bytes([y1, y2, y3, y4, m1, m2, d1, d2]))?;
+        let digits = eight(u64::from_le_bytes([y1, y2, y3, y4, m1, m2, d1, d2]) ^ ZEROS)?;
         let date =
             Date::new((digits / 10_000) as i16, (digits / 100 % 100) as i8, (digits % 100) as i8).ok()?;
         let at = |time, zone| local_micros(date.to_datetime(time), zone).ok();
@@ -65,18 +65,6 @@ impl IsoReader {
         self.date = [word(text, 0), word(text, 3)];
         Some(())
     }
-}
-
-#[inline(always)]
-fn word(text: &[u8], at: usize) -> u64 {
-    text[at..].first_chunk().map_or(0, |bytes| u64::from_le_bytes(*bytes))
-}
-
-/// Whether any byte of `values` is above the same byte of `limits`.
-#[inline(always)]
-fn exceeds(values: u64, limits: [u8; 8]) -> bool {
-    let headroom = u64::from_le_bytes([0x7f; 8]) - u64::from_le_bytes(limits);
-    (values | values.wrapping_add(headroom)) & u64::from_le_bytes([0x80; 8]) != 0
 }
 
 /// `HH:MM:SS` in microseconds.
@@ -92,14 +80,5 @@ fn clock(text: u64) -> Option<i64> {
 /// The last `count` bytes of `text` as a fraction of a second, in microseconds.
 #[inline(always)]
 fn fraction(text: u64, count: usize) -> Option<i64> {
-    let digits = ((text ^ ZEROS) >> (64 - 8 * count)) ^ ZEROS;
-    Some(eight_digits(digits)? as i64 / 100)
-}
-
-#[inline(always)]
-fn eight_digits(text: u64) -> Option<u64> {
-    let digits = text ^ ZEROS;
-    let pairs = (digits.wrapping_mul(1 + (10 << 8)) >> 8) & 0x00ff_00ff_00ff_00ff;
-    let fours = (pairs.wrapping_mul(1 + (100 << 16)) >> 16) & 0x0000_ffff_0000_ffff;
-    (!exceeds(digits, [9; 8])).then_some(fours.wrapping_mul(1 + (10_000 << 32)) >> 32)
+    Some(eight((text ^ ZEROS) >> (64 - 8 * count))? as i64 / 100)
 }

@@ -66,6 +66,21 @@ impl TimeReader {
         }
     }
 
+    /// Today's epoch seconds and milliseconds, quickly, from a number in millionths.
+    #[inline(always)]
+    pub fn quick_count(&self, millionths: i128) -> Option<EventTime> {
+        const SECONDS: std::ops::Range<i64> = 1_000_000_000_000_000..10_000_000_000_000_000;
+        let number = u64::try_from(millionths).ok()?;
+        let micros = |count: u64| i64::try_from(count).ok().filter(|micros| SECONDS.contains(micros));
+        match self.format {
+            Format::Any => micros(number).or_else(|| micros(number / 1000)),
+            Format::Count(Unit::Seconds) => micros(number),
+            Format::Count(Unit::Millis) => micros(number / 1000),
+            _ => None,
+        }
+        .map(EventTime)
+    }
+
     pub fn read(&mut self, text: &str) -> Result<EventTime, Problem> {
         if let Some(time) = self.quick(text.as_bytes()) {
             return Ok(time);
