@@ -1,6 +1,10 @@
 //! `[store]`, `[export]` and `[collect]`: the jobs with one end outside Kafka.
 
+use std::path::PathBuf;
+
 use tidemark_core::Span;
+
+use super::Secret;
 
 #[derive(Debug)]
 pub struct Store {
@@ -12,8 +16,78 @@ pub struct Store {
 #[derive(Debug)]
 pub enum Export {
     Console,
+    Files(Files),
+    /// Its `format` is always Parquet.
+    Delta(Files),
+    Postgres(Postgres),
+    Webhook(Webhook),
     /// A sink in the user's own program.
     Custom,
+}
+
+#[derive(Clone, Debug)]
+pub struct Files {
+    pub location: Location,
+    pub format: FileFormat,
+    pub partition_by: Option<PartitionBy>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum FileFormat {
+    Parquet,
+    JsonLines,
+    Csv,
+}
+
+/// By the row's event time, in UTC.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum PartitionBy {
+    Date,
+    Hour,
+}
+
+/// A folder of files.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Location {
+    Local(PathBuf),
+    S3(S3),
+}
+
+/// What is `None` comes from the usual `AWS_*` variables.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct S3 {
+    pub bucket: String,
+    /// With no slash at either end.
+    pub prefix: String,
+    pub endpoint: Option<String>,
+    pub region: Option<String>,
+    /// The access key's id and its secret.
+    pub keys: Option<(Secret, Secret)>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Postgres {
+    pub url: Secret,
+    /// `table` or `schema.table`.
+    pub table: String,
+    pub ca_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Debug)]
+pub struct Webhook {
+    /// Secret, since a Slack address is all that it takes to post.
+    pub url: Secret,
+    pub format: WebhookFormat,
+    pub headers: Vec<(String, Secret)>,
+    pub timeout: Span,
+    pub ca_file: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum WebhookFormat {
+    Json,
+    Slack,
+    Alertmanager,
 }
 
 #[derive(Debug)]

@@ -1,0 +1,151 @@
+//! `[aggregate.NAME]`.
+
+use std::collections::BTreeMap;
+
+use tidemark_core::expr::Expr;
+use tidemark_core::{DataType, Field};
+
+use super::fingerprint::Fingerprint;
+use super::inputs::{Reading, Used, rearrange};
+use super::job::{self, Columns, Draft};
+use super::{Checker, window};
+use crate::file::{Checked, Item, all};
+use crate::sql::{Calls, Context, Scope};
+use crate::{Aggregate, JobKind, Mode, Versions};
+
+const SETTINGS: &[&str] = &["from", "where", "window", "by", "select", "having", "mode", "order_by", "limit"];
+const MODES: [(&str, Mode); 3] =
+    [("update", Mode::Update), ("append", Mode::Append), ("complete", Mode::Complete)];
+const BOOKKEEPING: [&str; 3] = ["is_final", "is_deleted", "version"];
+
+pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
+    item.allow(&[SETTINGS, job::MAKER])?;
+    item.refuse("key", "cannot be set here: an aggregate's records are keyed by window and group")?;
+    let mut reading = Reading::union(checker, item.need("from")?)?;
+    let window = item.read("window", window::check)?;
+    let mode = mode(item, window.is_some())?;
+    let filter = item.read("where", |item| reading.scope.context().condition(item))?;
+
+    let mut group = Group::new(&reading.scope, window.is_some());
+    let by = all(item.get("by").map_or(&[][..], Item::list).iter().map(|item| group.add_key(item)))?;
+    group.columns.key = (0..group.columns.fields.len()).collect();
+    let entries = item.read("select", Item::entries)?.unwrap_or_default();
+    if entries.is_empty() && by.is_empty() {
+        return Err(item
+            .wrong_key(format!("`{}` needs `select`", item.key))
+            .help("such as select = { rows = \"count(*)\" }"));
+    }
+    let (selected, select): (Vec<_>, _) =
+        all(entries.iter().map(|item| group.add_entry(item)))?.into_iter().unzip();
+    let having = item.read("having", |item| group.context().condition(item))?;
+    let orders = item.get("order_by").map_or(&[][..], Item::list).iter();
+    let order_by = all(orders.map(|item| group.context().orders(item)))?.into_iter().flatten().collect();
+    let limit = item.read("limit", Item::count)?.map(|limit| limit as usize);
+
+    let mut plan = Aggregate { filter, window, by, calls: Vec::new(), select, having, mode, order_by, limit };
+    let fingerprint = fingerprint(&plan, &group.calls);
+    let columns = group.finish(&mut plan, &selected);
+    let mut used = Used::default();
+    used.note(over_input(&mut plan));
+    used.renumber(over_input(&mut plan));
+    Ok(Draft {
+        kind: JobKind::Aggregate(plan),
+        inputs: reading.inputs(&used),
+        output: Some(columns),
+        fingerprint,
+    })
+}
+
+fn mode(item: &Item, is_windowed: bool) -> Checked<Mode> {
+    let mode = item.read("mode", |item| item.choice(&MODES))?.unwrap_or(Mode::Update);
+    if mode == Mode::Append && !is_windowed {
+        let message = "append mode emits a row when its window closes, and this aggregate has no `window`";
+        return Err(item.need("mode")?.wrong(message));
+    }
+    if mode != Mode::Complete {
+        all(["order_by", "limit"].map(|key| item.refuse(key, "needs mode = \"complete\"")))?;
+    }
+    Ok(mode)
+}
+
+fn over_input(plan: &mut Aggregate) -> impl Iterator<Item = &mut Expr> {
+    let in_calls = plan.calls.iter_mut().flat_map(|call| call.argument.iter_mut().chain(&mut call.filter));
+    plan.filter.iter_mut().chain(&mut plan.by).chain(in_calls)
+}
+
+fn fingerprint(plan: &Aggregate, calls: &Calls) -> Fingerprint {
+    let mut fingerprint = Fingerprint::default();
+    fingerprint.add("where", calls.input.spell_all(&plan.filter));
+    fingerprint.add("window", plan.window.as_ref().map(window::spell).unwrap_or_default());
+    fingerprint.add("by", calls.input.spell_all(&plan.by));
+    fingerprint.add("select", Vec::from_iter(calls.found.keys().map(String::as_str)).join(", "));
+    fingerprint.add("mode", MODES.iter().find(|(_, mode)| *mode == plan.mode).map_or("", |(name, _)| name));
+    fingerprint
+}
+
+/// A group's row while it is built. Calls and entries come in any order until `finish`.
+struct Group {
+    scope: Scope,
+    calls: Calls,
+    columns: Columns,
+}
+
+impl Group {
+    fn new(input: &Scope, is_windowed: bool) -> Self {
+        let (mut scope, mut columns) = (Scope::default(), Columns::default());
+        for Field { name, .. } in input.fields() {
+            scope.refuse(
+                name,
+                format!("`{name}` must be in `by`, or inside an aggregate such as first({name})"),
+            );
+        }
+        if is_windowed {
+            columns.fields =
+                ["window_start", "window_end"].map(|name| Field::required(name, DataType::Timestamp)).into();
+            columns.time = Some(0);
+        }
+        for field in &columns.fields {
+            scope.add(field.clone());
+        }
+        Self { scope, calls: Calls { input: input.clone(), found: BTreeMap::new() }, columns }
+    }
+
+    fn context(&mut self) -> Context<'_> {
+        Context { scope: &mut self.scope, calls: Some(&mut self.calls) }
+    }
+
+    fn add_key(&mut self, item: &Item) -> Checked<Expr> {
+        let (name, expr) = self.calls.input.context().named(item)?;
+        let field = Field { name, ty: expr.ty, nullable: expr.nullable };
+        self.columns.add(field.clone(), item, &BOOKKEEPING)?;
+        self.scope.add(field);
+        Ok(expr)
+    }
+
+    fn add_entry(&mut self, item: &Item) -> Checked<(usize, Expr)> {
+        let expr = self.context().value(item);
+        let (column, expr) = self.scope.add_entry(&item.key, expr)?;
+        self.columns.add(self.scope.fields()[column].clone(), item, &BOOKKEEPING)?;
+        if !self.calls.input.knows(&item.key) {
+            let why =
+                format!("`{}` is a result of this aggregate, so it cannot be aggregated here", item.key);
+            self.calls.input.refuse(&item.key, why);
+        }
+        Ok((column, expr))
+    }
+
+    fn finish(self, plan: &mut Aggregate, selected: &[usize]) -> Columns {
+        let mut columns = self.columns;
+        let (calls, results): (_, Vec<_>) = self.calls.found.into_values().unzip();
+        plan.calls = calls;
+        let in_orders = plan.order_by.iter_mut().map(|order| &mut order.by);
+        let order = [&columns.key, &results, selected].concat();
+        rearrange(plan.select.iter_mut().chain(&mut plan.having).chain(in_orders), &order);
+
+        let first = columns.fields.len();
+        let types = [DataType::Bool, DataType::Bool, DataType::Int];
+        columns.fields.extend(BOOKKEEPING.into_iter().zip(types).map(|(name, ty)| Field::required(name, ty)));
+        columns.versions = Some(Versions { is_final: first, is_deleted: first + 1, version: first + 2 });
+        columns
+    }
+}

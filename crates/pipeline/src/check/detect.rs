@@ -1,0 +1,224 @@
+//! `[detect.NAME]`.
+
+use tidemark_core::{DataType, Field, Span};
+
+use super::Checker;
+use super::fingerprint::Fingerprint;
+use super::inputs::{Reading, Used};
+use super::job::{self, Columns, Draft};
+use crate::file::{Checked, Item, all};
+use crate::{Detect, JobKind, Method, Stream, Watch, Window};
+
+const DEFAULT_HISTORY: u64 = 30;
+const MAX_HISTORY: u64 = 100_000;
+const DEFAULT_THRESHOLD: f64 = 3.0;
+const WINDOW: [&str; 2] = ["window_start", "window_end"];
+
+/// Each method's settings, and what reads them.
+type ReadMethod = fn(&Item, &Reading) -> Checked<Method>;
+const METHODS: [(&str, (&[&str], ReadMethod)); 4] = [
+    ("adaptive", (&["metric", "missing", "trials", "threshold"], adaptive)),
+    ("zscore", (&["metric", "missing", "history", "threshold"], zscore)),
+    ("threshold", (&["metric", "missing", "above", "below"], threshold)),
+    ("window_zscore", (&["metric", "mean", "stddev", "min", "max", "threshold"], window_zscore)),
+];
+
+/// The columns after the key's.
+fn findings() -> Vec<Field> {
+    vec![
+        Field::required("key", DataType::String),
+        Field::required("metric", DataType::String),
+        Field::required("method", DataType::String),
+        Field::optional("value", DataType::Float),
+        Field::optional("expected", DataType::Float),
+        Field::optional("anomaly_type", DataType::String),
+        Field::required("anomaly_score", DataType::Float),
+        Field::required("is_anomaly", DataType::Bool),
+    ]
+}
+
+pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
+    item.allow(&[&["watch", "emit"], job::MAKER])?;
+    let emit_all =
+        item.read("emit", |item| item.choice(&[("anomalies", false), ("all", true)]))?.unwrap_or(false);
+    let mut detector = Detector::default();
+    detector.columns.fields = WINDOW.map(|name| Field::required(name, DataType::Timestamp)).into();
+    let mut watches = all(item.need("watch")?.some()?.iter().map(|item| detector.watch(checker, item)))?;
+
+    let Detector { readings, mut columns, .. } = detector;
+    for (column, field) in columns.fields.iter_mut().enumerate().skip(WINDOW.len()) {
+        field.nullable |= !watches.iter().all(|watch| watch.key.iter().any(|(_, output)| *output == column));
+    }
+    (columns.time, columns.key) = (Some(0), vec![columns.fields.len()]);
+    columns.fields.extend(findings());
+
+    let mut inputs = Vec::new();
+    for (input, reading) in readings.iter().enumerate() {
+        let watching = watches.iter_mut().filter(|watch| watch.input == input);
+        let mut columns: Vec<_> = watching.flat_map(input_columns).collect();
+        let used = Used(columns.iter().map(|column| **column).collect());
+        columns.iter_mut().for_each(|column| **column = used.position(**column));
+        inputs.extend(reading.inputs(&used));
+    }
+    let kind = JobKind::Detect(Detect { watches, emit_all });
+    Ok(Draft { kind, inputs, output: Some(columns), fingerprint: detector.fingerprint })
+}
+
+fn input_columns(watch: &mut Watch) -> Vec<&mut usize> {
+    let mut columns = match &mut watch.method {
+        Method::WindowZscore { stddev, min, max, .. } => vec![stddev, min, max],
+        Method::Adaptive { trials, .. } => Vec::from_iter(trials),
+        Method::Zscore { .. } | Method::Threshold { .. } => Vec::new(),
+    };
+    columns.push(&mut watch.value);
+    columns.extend(watch.key.iter_mut().map(|(input, _)| input));
+    columns.extend(watch.window.iter_mut().flat_map(|(start, end)| [start, end]));
+    columns
+}
+
+#[derive(Default)]
+struct Detector {
+    readings: Vec<Reading>,
+    columns: Columns,
+    fingerprint: Fingerprint,
+    watches: usize,
+}
+
+impl Detector {
+    fn watch(&mut self, checker: &mut Checker<'_>, item: &Item) -> Checked<Watch> {
+        let (settings, read_method) =
+            item.read("method", |item| item.choice(&METHODS))?.unwrap_or(METHODS[0].1);
+        item.allow(&[&["from", "method", "by"], settings])?;
+        let stream = checker.stream(item.need("from")?)?;
+        let known = self.readings.iter().position(|reading| reading.streams[0].name == stream.name);
+        let input = known.unwrap_or(self.readings.len());
+        self.readings.extend(known.is_none().then(|| Reading::of(vec![stream.clone()])));
+        let reading = &self.readings[input];
+
+        let method = read_method(item, reading)?;
+        let watched =
+            item.need(if matches!(method, Method::WindowZscore { .. }) { "mean" } else { "metric" })?;
+        let value = number(watched, reading)?;
+        let metric = item.get("metric").unwrap_or(watched).string()?;
+        let step = step(checker, &stream);
+        if step.is_none() {
+            item.refuse("missing", "needs an aggregate with windows of a fixed size")?;
+        }
+        let key = key(item, reading, &mut self.columns)?;
+        let missing = item.read("missing", Item::number)?;
+        let watch = Watch { input, key, window: window(&stream), step, metric, value, missing, method };
+        self.describe(&watch, item.read("method", Item::text)?.unwrap_or(METHODS[0].0));
+        Ok(watch)
+    }
+
+    fn describe(&mut self, watch: &Watch, method: &str) {
+        self.watches += 1;
+        let setting = |name: &str| format!("watch.{}.{name}", self.watches);
+        let fields = self.readings[watch.input].scope.fields();
+        let key: Vec<_> = watch.key.iter().map(|(column, _)| fields[*column].name.as_str()).collect();
+        self.fingerprint.add(setting("from"), format!("input {}", watch.input + 1));
+        self.fingerprint.add(setting("by"), key.join(", "));
+        self.fingerprint.add(setting("metric"), &fields[watch.value].name);
+        self.fingerprint.add(setting("method"), method);
+        if let Method::Adaptive { trials: Some(trials), .. } = watch.method {
+            self.fingerprint.add(setting("trials"), &fields[trials].name);
+        }
+    }
+}
+
+/// The watch's own `by`, or else its aggregate's. Watches share the output's columns by name.
+fn key(watch: &Item, reading: &Reading, columns: &mut Columns) -> Checked<Vec<(usize, usize)>> {
+    let (stream, item) = (&reading.streams[0], watch.get("by").unwrap_or(watch));
+    let inputs = match watch.get("by") {
+        Some(by) => all(by.list().iter().map(|name| reading.scope.named_by(name)))?,
+        None if stream.versions.is_none() => Vec::new(),
+        None => stream.key[if stream.time.is_some() { WINDOW.len() } else { 0 }..].to_vec(),
+    };
+    let findings = findings();
+    let reserved: Vec<_> = findings.iter().map(|field| field.name.as_str()).collect();
+    all(inputs.into_iter().map(|input| {
+        let field = &reading.scope.fields()[input];
+        let shared =
+            columns.fields.iter_mut().enumerate().skip(WINDOW.len()).find(|it| it.1.name == field.name);
+        match shared {
+            Some((output, other)) if other.ty == field.ty => {
+                other.nullable |= field.nullable;
+                Ok((input, output))
+            }
+            Some((_, other)) => Err(item.wrong(format!(
+                "the key `{}` is of type {} here, but {} in an earlier watch",
+                field.name, field.ty, other.ty
+            ))),
+            None => Ok((input, columns.add(field.clone(), item, &reserved)?)),
+        }
+    }))
+}
+
+fn window(stream: &Stream) -> Option<(usize, usize)> {
+    let [start, end] = WINDOW.map(|name| stream.schema.index_of(name));
+    let end = end.filter(|end| stream.schema[*end] == Field::required(WINDOW[1], DataType::Timestamp));
+    start.filter(|_| start == stream.time).zip(end)
+}
+
+/// A transform hands its aggregate's windows on.
+fn step(checker: &Checker<'_>, stream: &Stream) -> Option<Span> {
+    window(stream)?;
+    let maker = checker.maker(stream)?;
+    match (&maker.kind, &maker.inputs[..]) {
+        (JobKind::Aggregate(aggregate), _) => match aggregate.window {
+            Some(Window::Fixed { slide, .. }) => Some(slide),
+            _ => None,
+        },
+        (JobKind::Transform(_), [input]) => step(checker, &input.stream),
+        _ => None,
+    }
+}
+
+fn number(item: &Item, reading: &Reading) -> Checked<usize> {
+    let column = reading.scope.named_by(item)?;
+    match &reading.scope.fields()[column] {
+        field if field.ty.is_numeric() => Ok(column),
+        field => {
+            Err(item.wrong(format!("`{}` is of type {}, but a number is needed here", field.name, field.ty)))
+        }
+    }
+}
+
+fn score(watch: &Item) -> Checked<Option<f64>> {
+    watch.read("threshold", |item| {
+        Some(item.number()?).filter(|it| *it > 0.0).ok_or_else(|| item.expected("more than 0"))
+    })
+}
+
+fn adaptive(watch: &Item, reading: &Reading) -> Checked<Method> {
+    Ok(Method::Adaptive {
+        trials: watch.read("trials", |item| number(item, reading))?,
+        threshold: score(watch)?,
+    })
+}
+
+fn zscore(watch: &Item, _: &Reading) -> Checked<Method> {
+    let history = watch.read("history", |item| item.within(2..=MAX_HISTORY))?.unwrap_or(DEFAULT_HISTORY);
+    Ok(Method::Zscore { history: history as usize, threshold: score(watch)?.unwrap_or(DEFAULT_THRESHOLD) })
+}
+
+fn threshold(watch: &Item, _: &Reading) -> Checked<Method> {
+    match (watch.read("above", Item::number)?, watch.read("below", Item::number)?) {
+        (None, None) => Err(watch.wrong("the method `threshold` needs `above`, `below` or both")),
+        (Some(above), Some(below)) if below > above => Err(watch
+            .need("below")?
+            .wrong("`below` is greater than `above`, so every value would be an anomaly")),
+        (above, below) => Ok(Method::Threshold { above, below }),
+    }
+}
+
+fn window_zscore(watch: &Item, reading: &Reading) -> Checked<Method> {
+    let column = |key| number(watch.need(key)?, reading);
+    let threshold = score(watch)?.unwrap_or(DEFAULT_THRESHOLD);
+    Ok(Method::WindowZscore {
+        stddev: column("stddev")?,
+        min: column("min")?,
+        max: column("max")?,
+        threshold,
+    })
+}

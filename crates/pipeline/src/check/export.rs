@@ -1,0 +1,85 @@
+//! `[export.NAME]`.
+
+use std::path::Path;
+
+use tidemark_core::Span;
+
+use super::job::{self, Draft};
+use super::{Checker, location};
+use crate::file::{Checked, Item, all};
+use crate::{Export, FileFormat, Files, JobKind, PartitionBy, Postgres, Secret, Webhook, WebhookFormat};
+
+const DEFAULT_TIMEOUT: Span = Span::seconds(10);
+/// Each batch is a file, so the pipeline's own trigger would make several a second.
+const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
+
+type ReadExport = fn(&Item, &Path) -> Checked<Export>;
+const DESTINATIONS: [(&str, (&[&[&str]], ReadExport)); 6] = [
+    ("console", (&[], |_, _| Ok(Export::Console))),
+    (
+        "files",
+        (&[location::SETTINGS, &["format", "partition_by"]], |item, file| {
+            files(item, file).map(Export::Files)
+        }),
+    ),
+    ("delta", (&[location::SETTINGS, &["partition_by"]], |item, file| files(item, file).map(Export::Delta))),
+    ("postgres", (&[&["url", "table", "ca_file"]], postgres)),
+    ("webhook", (&[&["url", "format", "headers", "timeout", "ca_file"]], webhook)),
+    ("custom", (&[], |_, _| Ok(Export::Custom))),
+];
+
+pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
+    let (settings, read) = item.need("to")?.choice(&DESTINATIONS)?;
+    item.allow(&[job::SINK, &["to"], &settings.concat()])?;
+    let export = read(item, checker.path)?;
+    Draft::sink(checker, item, JobKind::Export(export))
+}
+
+/// The `trigger` of an export that sets none.
+pub fn default_trigger(kind: &JobKind) -> Option<Span> {
+    matches!(kind, JobKind::Export(Export::Files(_) | Export::Delta(_))).then_some(DEFAULT_FILE_TRIGGER)
+}
+
+fn files(item: &Item, file: &Path) -> Checked<Files> {
+    use FileFormat::{Csv, JsonLines, Parquet};
+    let formats = [("parquet", Parquet), ("jsonl", JsonLines), ("json", JsonLines), ("csv", Csv)];
+    let partitions = [("date", PartitionBy::Date), ("hour", PartitionBy::Hour)];
+    Ok(Files {
+        location: location::check(item, file)?,
+        format: item.read("format", |item| item.choice(&formats))?.unwrap_or(Parquet),
+        partition_by: item.read("partition_by", |item| item.choice(&partitions))?,
+    })
+}
+
+fn postgres(item: &Item, file: &Path) -> Checked<Export> {
+    Ok(Export::Postgres(Postgres {
+        url: Secret::new(item.need("url")?.string()?),
+        table: item.read("table", Item::string)?.unwrap_or_else(|| item.key.clone()),
+        ca_file: item.read("ca_file", |item| super::path_from(file, item))?,
+    }))
+}
+
+fn webhook(item: &Item, file: &Path) -> Checked<Export> {
+    use WebhookFormat::{Alertmanager, Json, Slack};
+    let formats = [("json", Json), ("slack", Slack), ("alertmanager", Alertmanager)];
+    Ok(Export::Webhook(Webhook {
+        url: Secret::new(location::http_url(item.need("url")?)?),
+        format: item.read("format", |item| item.choice(&formats))?.unwrap_or(Json),
+        headers: all(item.read("headers", Item::entries)?.unwrap_or_default().iter().map(header))?,
+        timeout: item.read("timeout", Item::span)?.unwrap_or(DEFAULT_TIMEOUT),
+        ca_file: item.read("ca_file", |item| super::path_from(file, item))?,
+    }))
+}
+
+fn header(item: &Item) -> Checked<(String, Secret)> {
+    if item.key.is_empty()
+        || !item.key.chars().all(|it| it.is_ascii_alphanumeric() || matches!(it, '-' | '_'))
+    {
+        return Err(item.wrong_key(format!("`{}` cannot be the name of a header", item.key)));
+    }
+    let value = item.scalar()?;
+    if value.trim().contains(char::is_control) {
+        return Err(item.expected("on one line"));
+    }
+    Ok((item.key.clone(), Secret::new(value.trim())))
+}

@@ -1,0 +1,125 @@
+//! `fields`, `time` and the settings that say how input is spelled.
+
+use jiff::tz::TimeZone;
+use tidemark_core::{DataType, Decimal, Field, ReadField, ReadSpec, Schema};
+
+use crate::file::{Checked, Item, all, suggest};
+use crate::sql::Scope;
+
+/// The settings that [`read_spec`] reads.
+pub const SETTINGS: &[&str] =
+    &["fields", "timezone", "columns", "encoding", "delimiter", "decimal_separator"];
+
+const TYPES: [(&str, DataType); 6] = [
+    ("string", DataType::String),
+    ("int", DataType::Int),
+    ("float", DataType::Float),
+    ("bool", DataType::Bool),
+    ("timestamp", DataType::Timestamp),
+    ("json", DataType::Json),
+];
+
+pub fn read_spec(section: &Item) -> Checked<ReadSpec> {
+    let fields = section.need("fields")?;
+    if fields.entries()?.is_empty() {
+        return Err(fields.expected("a table of one or more fields"));
+    }
+    Ok(ReadSpec {
+        fields: all(fields.entries()?.iter().map(field))?,
+        timezone: section.read("timezone", Item::timezone)?.unwrap_or(TimeZone::UTC),
+        columns: section.read("columns", |item| all(item.some()?.iter().map(Item::string)))?,
+        encoding: section.read("encoding", encoding)?,
+        delimiter: section.read("delimiter", delimiter)?,
+        decimal_separator: section
+            .read("decimal_separator", |item| item.choice(&[(".", b'.'), (",", b',')]))?,
+    })
+}
+
+fn field(item: &Item) -> Checked<ReadField> {
+    if item.key.is_empty() {
+        return Err(item.wrong_key("a field needs a name"));
+    }
+    if !item.is_table() {
+        return typed_field(&item.key, item).map(ReadField::from);
+    }
+    if let (None, Some(inner)) = (item.get("type"), item.entries()?.first())
+        && !matches!(inner.key.as_str(), "from" | "format")
+    {
+        let help = format!(
+            "for a nested value write {1} = {{ type = \"...\", from = \"{0}.{1}\" }}",
+            item.key, inner.key
+        );
+        return Err(item.wrong_key(format!("`{}` needs `type`", item.key)).help(help));
+    }
+    item.allow(&[&["type", "from", "format"]])?;
+    let field = typed_field(&item.key, item.need("type")?)?;
+    if field.ty != DataType::Timestamp {
+        item.refuse("format", "is only for a timestamp")?;
+    }
+    Ok(ReadField {
+        field,
+        from: item.read("from", Item::string)?,
+        format: item.read("format", Item::string)?,
+    })
+}
+
+fn typed_field(name: &str, item: &Item) -> Checked<Field> {
+    let text = item.text()?.trim().to_lowercase();
+    let (spelling, nullable) = text.strip_suffix('?').map_or((text.as_str(), false), |ty| (ty.trim(), true));
+    let ty = match spelling.strip_prefix("decimal") {
+        Some(places) => {
+            let places =
+                places.trim().strip_prefix('(').and_then(|it| it.strip_suffix(')')?.trim().parse().ok());
+            let wrong =
+                || item.wrong("a decimal takes one number, its places from 0 to 18, as in decimal(6)");
+            DataType::Decimal(places.filter(|places| *places <= Decimal::MAX_SCALE).ok_or_else(wrong)?)
+        }
+        None => TYPES.iter().find(|(name, _)| *name == spelling).map(|(_, ty)| *ty).ok_or_else(|| {
+            let meant = match spelling {
+                "integer" | "long" | "bigint" => "int",
+                "double" | "real" | "number" => "float",
+                "text" | "str" | "varchar" => "string",
+                "boolean" => "bool",
+                "datetime" | "date" | "time" => "timestamp",
+                other => other,
+            };
+            let help = suggest(meant, TYPES.iter().map(|(name, _)| *name).chain(["decimal(6)"]));
+            item.wrong(format!("unknown type `{spelling}`")).help(help)
+        })?,
+    };
+    Ok(Field { name: name.to_owned(), ty, nullable })
+}
+
+fn encoding(item: &Item) -> Checked<String> {
+    let label = item.string()?;
+    if encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_none() {
+        let help = "write a label such as windows-1252, latin1, shift_jis, euc-kr or gbk";
+        return Err(item.wrong(format!("unknown encoding `{label}`")).help(help));
+    }
+    Ok(label)
+}
+
+fn delimiter(item: &Item) -> Checked<u8> {
+    match item.text()?.as_bytes() {
+        b"tab" | b"\\t" => Ok(b'\t'),
+        [byte] if !matches!(byte, b'"' | b'\n' | b'\r') => Ok(*byte),
+        _ => Err(item.expected("one ASCII character, such as \";\" or \"\\t\"")),
+    }
+}
+
+/// The column that the section's `time` names.
+pub fn time(section: &Item, schema: &Schema) -> Checked<Option<usize>> {
+    section.read("time", |item| {
+        let column = Scope::from_iter(schema.iter()).named_by(item)?;
+        match &schema[column] {
+            Field { ty: DataType::Timestamp, nullable: false, .. } => Ok(column),
+            field => Err(item
+                .wrong(format!(
+                    "the event time must be a `timestamp`, and `{}` is a `{}`",
+                    field.name,
+                    field.type_name()
+                ))
+                .help("epoch numbers and text are read as a timestamp when the field has that type")),
+        }
+    })
+}

@@ -1,0 +1,131 @@
+//! What all jobs have in common: `trigger`, `group`, and the `topic` and `key` of the stream they make.
+
+use std::sync::Arc;
+
+use tidemark_core::{Field, ReadSpec, Schema};
+
+use super::fingerprint::Fingerprint;
+use super::{Checker, export, names};
+use crate::file::{Checked, Item, all};
+use crate::sql::Scope;
+use crate::{Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics, Versions};
+
+/// The settings of every job that makes a stream.
+pub const MAKER: &[&str] = &["topic", "key", "trigger", "group"];
+/// The settings of every store and export.
+pub const SINK: &[&str] = &["from", "final_only", "trigger", "group"];
+
+/// What a section makes of its own settings.
+pub struct Draft {
+    pub kind: JobKind,
+    pub inputs: Vec<Input>,
+    pub output: Option<Columns>,
+    /// Dropped if the job turns out to have no state.
+    pub fingerprint: Fingerprint,
+}
+
+/// The columns of the stream that a job makes.
+#[derive(Default)]
+pub struct Columns {
+    pub fields: Vec<Field>,
+    pub time: Option<usize>,
+    pub key: Vec<usize>,
+    pub versions: Option<Versions>,
+}
+
+impl Columns {
+    /// Adds a column that the file names at `item`. `reserved` are the names that the job adds itself.
+    pub fn add(&mut self, field: Field, item: &Item, reserved: &[&str]) -> Checked<usize> {
+        let name = field.name.as_str();
+        let wrong = |message| if item.key == name { item.wrong_key(message) } else { item.wrong(message) };
+        if name.is_empty() {
+            return Err(wrong("a column needs a name".into()));
+        }
+        if reserved.contains(&name) || self.fields.iter().any(|other| other.name == name) {
+            return Err(
+                wrong(format!("this job's stream has a column `{name}` already")).help("choose another name")
+            );
+        }
+        self.fields.push(field);
+        Ok(self.fields.len() - 1)
+    }
+}
+
+impl Draft {
+    /// A store or an export, which reads the whole of the stream in `from`.
+    pub fn sink(checker: &mut Checker<'_>, item: &Item, kind: JobKind) -> Checked<Self> {
+        let mut input = Input::whole(&checker.stream(item.need("from")?)?);
+        let final_only = item.read("final_only", Item::flag)?.unwrap_or(false);
+        input.final_only = final_only && input.stream.versions.is_some();
+        Ok(Self { kind, inputs: vec![input], output: None, fingerprint: Fingerprint::default() })
+    }
+
+    pub fn finish(self, checker: &mut Checker<'_>, name: String, item: &Item) -> Checked<Job> {
+        let output = self.output.map(|columns| stream(columns, &self.inputs, item)).transpose()?;
+        let trigger = item.read("trigger", Item::span)?.or(export::default_trigger(&self.kind));
+        let mut job = Job {
+            kind: self.kind,
+            inputs: self.inputs,
+            output: output.map(Arc::new),
+            trigger,
+            group: item.read("group", Item::string)?.unwrap_or_else(|| format!("{}.{name}", checker.name)),
+            fingerprint: Vec::new(),
+            name,
+        };
+        if job.is_stateful() {
+            job.fingerprint = self.fingerprint.with_inputs(&job.inputs);
+        }
+        let warnings: Vec<_> = job.inputs.iter().filter_map(|input| warning(checker, &job, input)).collect();
+        checker.warnings.extend(warnings);
+        Ok(job)
+    }
+}
+
+fn stream(columns: Columns, inputs: &[Input], item: &Item) -> Checked<Stream> {
+    let schema = Schema(columns.fields);
+    let scope = Scope::from_iter(schema.iter());
+    let key = item.read("key", |key| all(key.list().iter().map(|name| scope.named_by(name))))?;
+    let topic = item.read("topic", |topic| names::topic(topic.text()?, topic))?;
+    let sources = || inputs.iter().map(|input| &input.stream.options);
+    let default = StreamOptions::default();
+    let may_lose = sources().all(|options| options.on_data_loss == OnDataLoss::Continue);
+    Ok(Stream {
+        name: item.key.clone(),
+        read: ReadSpec::plain(&schema),
+        schema,
+        topics: Topics::Named(vec![topic.unwrap_or_else(|| item.key.clone())]),
+        time: columns.time,
+        key: key.unwrap_or(columns.key),
+        maker: Some(item.key.clone()),
+        versions: columns.versions,
+        options: StreamOptions {
+            idle: sources().map(|options| options.idle).max().unwrap_or(default.idle),
+            on_data_loss: if may_lose { OnDataLoss::Continue } else { OnDataLoss::Stop },
+            ..default
+        },
+    })
+}
+
+fn warning(checker: &Checker<'_>, job: &Job, input: &Input) -> Option<String> {
+    let (reader, stream) = (&job.name, &input.stream);
+    if let Some(JobKind::Aggregate(aggregate)) = checker.maker(stream).map(|maker| &maker.kind) {
+        let why = match aggregate.mode {
+            Mode::Complete => "is in complete mode",
+            _ if aggregate.window.is_none() => "has no window",
+            _ => return None,
+        };
+        return input.final_only.then(|| {
+            format!(
+                "`{reader}` reads only the final rows of `{}`, which {why} and so has none on Kafka",
+                stream.name
+            )
+        });
+    }
+    let candidate = stream.schema.iter().find(|field| field.ty == tidemark_core::DataType::Timestamp)?;
+    (job.is_stateful() && stream.is_declared() && stream.time.is_none()).then(|| {
+        format!(
+            "`{reader}` goes by the Kafka timestamps of `{}`; to go by the data, give that stream time = \"{}\"",
+            stream.name, candidate.name
+        )
+    })
+}

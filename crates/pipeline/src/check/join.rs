@@ -1,0 +1,277 @@
+//! `[join.NAME]`.
+
+use std::ops::Range;
+
+use tidemark_core::expr::{Expr, Node, Op};
+use tidemark_core::{Field, Span};
+
+use super::Checker;
+use super::fingerprint::Fingerprint;
+use super::inputs::{Reading, Used, rearrange};
+use super::job::{self, Columns, Draft};
+use crate::file::{Checked, Item, all};
+use crate::sql::Scope;
+use crate::{Input, JobKind, Join, JoinKind, Matching, Side};
+
+const SETTINGS: &[&str] = &["left", "right", "on", "between", "kind", "match", "select"];
+const KINDS: [(&str, JoinKind); 4] = [
+    ("inner", JoinKind::Inner),
+    ("left", JoinKind::Left),
+    ("full", JoinKind::Full),
+    ("anti", JoinKind::Anti),
+];
+const MATCHINGS: [(&str, Matching); 3] =
+    [("all", Matching::All), ("first", Matching::First), ("last", Matching::Last)];
+
+pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
+    item.allow(&[SETTINGS, job::MAKER])?;
+    let (mut left, mut right) = sides(checker, item)?;
+    let between = between(item.need("between")?)?;
+    let kind = item.read("kind", |item| item.choice(&KINDS))?.unwrap_or(JoinKind::Inner);
+    let matching = item.read("match", |item| item.choice(&MATCHINGS))?.unwrap_or(Matching::All);
+    if kind == JoinKind::Anti && matching != Matching::All {
+        item.refuse("match", "has no meaning in an anti join, which emits only rows without a match")?;
+    }
+    let terms = item.need("on")?.some()?.iter();
+    let on = all(
+        terms.map(|term| left.reading.scope.context().equality(&mut right.reading.scope.context(), term))
+    )?;
+    (left.on, right.on) = on.into_iter().unzip();
+
+    let mut pair = Pair::new(&left, &right, kind);
+    let mut select = match item.get("select") {
+        Some(entries) if entries.entries()?.is_empty() => return Err(entries.expected("one or more columns")),
+        Some(entries) => all(entries.entries()?.iter().map(|entry| pair.add_entry(entry)))?,
+        None => pair.add_everything(&left, &right, kind, item)?,
+    };
+    pair.narrow(&mut select, &mut left, &mut right);
+
+    let mut fingerprint = Fingerprint::default();
+    left.describe(&mut fingerprint);
+    right.describe(&mut fingerprint);
+    fingerprint.add("between", format!("{} to {}", between.0, between.1));
+    fingerprint.add("kind", item.read("kind", Item::text)?.unwrap_or("inner"));
+    fingerprint.add("match", item.read("match", Item::text)?.unwrap_or("all"));
+    let (inputs, left, right) = inputs(left, right);
+    let kind = JobKind::Join(Join { left, right, between, kind, matching, select });
+    Ok(Draft { kind, inputs, output: Some(pair.columns), fingerprint })
+}
+
+fn between(item: &Item) -> Checked<(Span, Span)> {
+    let [least, most] = item.list() else {
+        return Err(item.expected("the range of right time minus left time, such as [\"-30m\", \"0s\"]"));
+    };
+    let range = (least.signed_span()?, most.signed_span()?);
+    if range.0 > range.1 {
+        return Err(item.wrong("this range is empty; write the lesser end first"));
+    }
+    Ok(range)
+}
+
+/// A side, with its columns numbered as in `reading`.
+struct Half {
+    /// `left` or `right`.
+    place: String,
+    /// What may stand before the dot in the name of one of its columns; the first is the preferred.
+    aliases: Vec<String>,
+    reading: Reading,
+    filter: Option<Expr>,
+    on: Vec<Expr>,
+    kept: Vec<usize>,
+}
+
+fn sides(checker: &mut Checker<'_>, section: &Item) -> Checked<(Half, Half)> {
+    let items = [section.need("left")?, section.need("right")?];
+    let mut halves = all(items.map(|item| Half::open(checker, item)))?;
+    let (mut right, mut left) = (halves.remove(1), halves.remove(0));
+    if let Some(alias) = items[1].get("as").filter(|_| left.aliases == right.aliases) {
+        return Err(alias.wrong("both sides have this name"));
+    }
+    let defaults = |half: &Half| [half.reading.streams[0].name.clone(), half.place.clone()];
+    let (left_given, right_given) = (left.aliases.clone(), right.aliases.clone());
+    let (left_default, right_default) = (defaults(&left), defaults(&right));
+    left.name(&left_default, &[&right_given[..], &right_default].concat(), items[0])?;
+    right.name(&right_default, &[&left_given[..], &left_default].concat(), items[1])?;
+    Ok((left, right))
+}
+
+impl Half {
+    fn open(checker: &mut Checker<'_>, item: &Item) -> Checked<Self> {
+        let from = if item.is_table() {
+            item.allow(&[&["from", "where", "as"]]).and(item.need("from"))?
+        } else {
+            item
+        };
+        Ok(Self {
+            place: item.key.clone(),
+            aliases: Vec::from_iter(item.read("as", Item::string)?),
+            reading: Reading::of(vec![checker.stream(from)?]),
+            filter: None,
+            on: Vec::new(),
+            kept: Vec::new(),
+        })
+    }
+
+    /// Takes the default aliases that the other side has no claim to, and then compiles the filter.
+    fn name(&mut self, defaults: &[String], taken: &[String], item: &Item) -> Checked<()> {
+        self.aliases.extend(defaults.iter().filter(|alias| !taken.contains(alias)).cloned());
+        if self.aliases.is_empty() {
+            return Err(item.wrong("give this side a name with `as`"));
+        }
+        for (column, field) in self.fields().to_vec().iter().enumerate() {
+            for alias in &self.aliases {
+                self.reading.scope.name(&format!("{alias}.{}", field.name), column);
+            }
+        }
+        self.filter = item.read("where", |item| self.reading.scope.context().condition(item))?;
+        Ok(())
+    }
+
+    fn fields(&self) -> &[Field] {
+        self.reading.scope.fields()
+    }
+
+    fn describe(&self, fingerprint: &mut Fingerprint) {
+        let (place, scope) = (&self.place, &self.reading.scope);
+        let kept: Vec<_> = self.kept.iter().map(|column| scope.column(*column)).collect();
+        fingerprint.add(format!("{place}.where"), scope.spell_all(&self.filter));
+        fingerprint.add(format!("{place}.on"), scope.spell_all(&self.on));
+        fingerprint.add(format!("{place}.columns"), scope.spell_all(&kept));
+    }
+
+    fn note(&mut self, used: &mut Used) {
+        used.note(self.filter.iter_mut().chain(&mut self.on));
+        used.0.extend(&self.kept);
+    }
+
+    fn into_side(mut self, input: usize, used: &Used) -> Side {
+        used.renumber(self.filter.iter_mut().chain(&mut self.on));
+        let columns = self.kept.iter().map(|column| used.position(*column)).collect();
+        Side { input, filter: self.filter, on: self.on, columns }
+    }
+}
+
+/// A stream that is joined to itself is read once.
+fn inputs(mut left: Half, mut right: Half) -> (Vec<Input>, Side, Side) {
+    let mut used = [Used::default(), Used::default()];
+    let second = usize::from(left.reading.streams[0].name != right.reading.streams[0].name);
+    left.note(&mut used[0]);
+    right.note(&mut used[second]);
+    let mut inputs = left.reading.inputs(&used[0]);
+    if second == 1 {
+        inputs.extend(right.reading.inputs(&used[1]));
+    }
+    (inputs, left.into_side(0, &used[0]), right.into_side(second, &used[second]))
+}
+
+/// Every column of the left side, every column of the right, then the entries.
+struct Pair {
+    scope: Scope,
+    left: Range<usize>,
+    right: Range<usize>,
+    /// The columns that are exactly the output's event time.
+    times: Vec<usize>,
+    columns: Columns,
+}
+
+impl Pair {
+    fn new(left: &Half, right: &Half, kind: JoinKind) -> Self {
+        let mut scope = Scope::default();
+        let optional = [kind == JoinKind::Full, kind != JoinKind::Inner];
+        for (half, optional) in [left, right].into_iter().zip(optional) {
+            for field in half.fields() {
+                let name = &field.name;
+                let qualified: Vec<_> = half.aliases.iter().map(|alias| format!("{alias}.{name}")).collect();
+                let column = scope.add_unnamed(
+                    Field { nullable: field.nullable || optional, ..field.clone() },
+                    name.clone(),
+                );
+                if kind == JoinKind::Anti && half.place == "right" {
+                    let why = "an anti join emits left rows that have no match, so it has no right columns";
+                    qualified.iter().for_each(|name| scope.refuse(name, why.into()));
+                    continue;
+                }
+                qualified.iter().for_each(|name| scope.name(name, column));
+                match scope.knows(name) {
+                    true => scope.refuse(
+                        name,
+                        format!(
+                            "both sides have `{name}`; write {}.{name} or {}",
+                            left.aliases[0], qualified[0]
+                        ),
+                    ),
+                    false => scope.name(name, column),
+                }
+            }
+        }
+        let (middle, end) = (left.fields().len(), scope.fields().len());
+        let times = Vec::from_iter(left.reading.time().filter(|_| kind != JoinKind::Full));
+        Self { scope, left: 0..middle, right: middle..end, times, columns: Columns::default() }
+    }
+
+    fn add_entry(&mut self, item: &Item) -> Checked<Expr> {
+        let expr = self.scope.context().value(item);
+        self.add(&item.key, expr, item)
+    }
+
+    fn add(&mut self, name: &str, expr: Checked<Expr>, item: &Item) -> Checked<Expr> {
+        let (column, expr) = self.scope.add_entry(name, expr)?;
+        let output = self.columns.add(self.scope.fields()[column].clone(), item, &[])?;
+        if expr.as_column().is_some_and(|source| self.times.contains(&source)) {
+            self.times.push(column);
+            self.columns.time.get_or_insert(output);
+        }
+        Ok(expr)
+    }
+
+    /// With no `select`: the left's columns, then the right's, with its alias in front where a name is taken.
+    /// A column that both sides are joined on comes once.
+    fn add_everything(
+        &mut self,
+        left: &Half,
+        right: &Half,
+        kind: JoinKind,
+        item: &Item,
+    ) -> Checked<Vec<Expr>> {
+        let pairs =
+            left.on.iter().zip(&right.on).filter_map(|(left, right)| left.as_column().zip(right.as_column()));
+        let shared: Vec<_> =
+            pairs.filter(|pair| left.fields()[pair.0].name == right.fields()[pair.1].name).collect();
+        let mut entries = Vec::new();
+        for (column, field) in left.reading.handed_on() {
+            let mut expr = self.scope.column(column);
+            if let Some((_, other)) = shared.iter().find(|pair| pair.0 == column && kind == JoinKind::Full) {
+                expr.nullable = field.nullable || right.fields()[*other].nullable;
+                let args = vec![self.scope.column(column), self.scope.column(self.right.start + other)];
+                expr.node = Node::Call { name: "coalesce", op: Op::Coalesce, args };
+            }
+            entries.push((field.name.clone(), expr));
+        }
+        for (column, Field { name, .. }) in right.reading.handed_on().filter(|_| kind != JoinKind::Anti) {
+            if !shared.iter().any(|pair| pair.1 == column) {
+                let name = if left.reading.scope.knows(name) {
+                    format!("{}_{name}", right.aliases[0])
+                } else {
+                    name.clone()
+                };
+                entries.push((name, self.scope.column(self.right.start + column)));
+            }
+        }
+        all(entries.into_iter().map(|(name, expr)| self.add(&name, Ok(expr), item)))
+    }
+
+    /// Keeps of each side what `select` uses, in the order of the names, so that the file's order shapes no state.
+    fn narrow(&self, select: &mut [Expr], left: &mut Half, right: &mut Half) {
+        let mut used = Used::default();
+        used.note(&mut *select);
+        let mut order = Vec::new();
+        for (half, range) in [(left, &self.left), (right, &self.right)] {
+            let mut kept: Vec<_> = used.0.range(range.clone()).copied().collect();
+            kept.sort_by_key(|column| &self.scope.fields()[*column].name);
+            half.kept = kept.iter().map(|column| column - range.start).collect();
+            order.extend(kept);
+        }
+        order.extend(self.right.end..self.scope.fields().len());
+        rearrange(select, &order);
+    }
+}

@@ -1,0 +1,132 @@
+//! `[kafka]`, `[clickhouse]` and `[limits]`, and the variables that override them.
+
+use std::path::Path;
+
+use percent_encoding::percent_decode_str;
+
+use super::path_from;
+use crate::file::{Checked, Item, Mistakes, all};
+use crate::{ClickHouse, Env, Kafka, Limits, Secret};
+
+const URL_VARIABLE: &str = "TIDEMARK_CLICKHOUSE_URL";
+const MAX_PARTITIONS: u64 = 10_000;
+
+/// A section that may be left out.
+struct Section<'a>(Option<&'a Item>);
+
+impl<'a> Section<'a> {
+    fn open(root: &'a Item, name: &str, known: &[&str]) -> Checked<Self> {
+        root.read(name, |item| item.allow(&[known]).map(|()| item)).map(Self)
+    }
+
+    fn read<T>(&self, key: &str, read: impl FnOnce(&'a Item) -> Checked<T>) -> Checked<Option<T>> {
+        self.0.and_then(|section| section.get(key)).map(read).transpose()
+    }
+
+    /// The file's setting is not even read when there is an override, so its variables need not be set.
+    fn unless(&self, over: Option<String>, key: &str) -> Checked<Option<String>> {
+        if over.is_some() { Ok(over) } else { self.read(key, Item::scalar) }
+    }
+}
+
+fn variable(env: Env<'_>, name: &str) -> Option<String> {
+    env(name).filter(|value| !value.is_empty())
+}
+
+pub fn kafka(root: &Item, env: Env<'_>) -> Checked<Kafka> {
+    let section = Section::open(root, "kafka", &["brokers", "partitions", "replication", "properties"])?;
+    let brokers = match variable(env, "TIDEMARK_BROKERS") {
+        None => section.read("brokers", |item| Ok(all(item.some()?.iter().map(Item::string))?.join(",")))?,
+        set => set,
+    };
+    Ok(Kafka {
+        brokers: brokers.unwrap_or_else(|| "127.0.0.1:9092".into()),
+        partitions: section.read("partitions", |item| item.within(1..=MAX_PARTITIONS))?.unwrap_or(3) as u32,
+        replication: section.read("replication", |item| item.within(1..=100))?.map(|count| count as u32),
+        properties: section.read("properties", |item| properties(item, ""))?.unwrap_or_default(),
+    })
+}
+
+/// TOML reads `sasl.username = ...` as nested tables, so their keys are joined again.
+fn properties(table: &Item, prefix: &str) -> Checked<Vec<(String, Secret)>> {
+    let each = table.entries()?.iter().map(|item| match format!("{prefix}{}", item.key) {
+        name if item.is_table() => properties(item, &format!("{name}.")),
+        name => Ok(vec![(name, item.secret()?)]),
+    });
+    Ok(all(each)?.concat())
+}
+
+pub fn clickhouse(root: &Item, pipeline: &str, path: &Path, env: Env<'_>) -> Checked<ClickHouse> {
+    let known = ["url", "database", "user", "password", "cluster", "ca_file"];
+    let section = Section::open(root, "clickhouse", &known)?;
+    let (url, in_file) = match variable(env, URL_VARIABLE) {
+        Some(url) => {
+            (Url::parse(&url).map_err(|why| Mistakes::at(0..0, format!("{URL_VARIABLE} {why}")))?, false)
+        }
+        None => {
+            let read =
+                |item: &Item| Url::parse(item.text()?).map_err(|why| item.wrong(format!("`url` {why}")));
+            (section.read("url", read)?.unwrap_or_default(), true)
+        }
+    };
+    let credential = |name: &str, key: &str, in_url: Option<String>| {
+        let over = variable(env, name).or_else(|| in_url.clone().filter(|_| !in_file));
+        section.unless(over, key).map(|value| value.or(in_url))
+    };
+    Ok(ClickHouse {
+        url: url.address,
+        database: section.read("database", Item::string)?.unwrap_or_else(|| pipeline.replace('-', "_")),
+        user: credential("TIDEMARK_CLICKHOUSE_USER", "user", url.user)?.unwrap_or_else(|| "default".into()),
+        password: Secret::new(
+            credential("TIDEMARK_CLICKHOUSE_PASSWORD", "password", url.password)?.unwrap_or_default(),
+        ),
+        cluster: section.read("cluster", Item::scalar)?.filter(|cluster| !cluster.is_empty()),
+        ca_file: section.read("ca_file", |item| path_from(path, item))?,
+    })
+}
+
+struct Url {
+    address: String,
+    user: Option<String>,
+    password: Option<String>,
+}
+
+impl Default for Url {
+    fn default() -> Self {
+        Self { address: "http://127.0.0.1:8123".into(), user: None, password: None }
+    }
+}
+
+impl Url {
+    /// The error never quotes the text, which may hold a password.
+    fn parse(text: &str) -> Result<Self, &'static str> {
+        let (scheme, rest) = text.trim().split_once("://").unwrap_or_default();
+        let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
+        if !matches!(scheme, "http" | "https") || place.is_empty() {
+            return Err("must be ClickHouse's HTTP address, such as http://localhost:8123");
+        }
+        if rest.contains('?') {
+            return Err("cannot have a `?`; give `user`, `password` and `database` as settings of their own");
+        }
+        let (user, password) = login.split_once(':').unwrap_or((login, ""));
+        let decode = |part: &str| {
+            (!part.is_empty()).then(|| percent_decode_str(part).decode_utf8_lossy().into_owned())
+        };
+        let address = format!("{scheme}://{}", place.trim_end_matches('/'));
+        Ok(Self { address, user: decode(user), password: decode(password) })
+    }
+}
+
+pub fn limits(root: &Item) -> Checked<Limits> {
+    let known = ["max_record_bytes", "max_groups", "max_join_rows", "max_dedupe_keys", "max_detector_keys"];
+    let section = Section::open(root, "limits", &known)?;
+    let limit = |key, default| section.read(key, Item::count).map(|limit| limit.unwrap_or(default));
+    let default = Limits::default();
+    Ok(Limits {
+        max_record_bytes: limit("max_record_bytes", default.max_record_bytes as u64)? as usize,
+        max_groups: limit("max_groups", default.max_groups)?,
+        max_join_rows: limit("max_join_rows", default.max_join_rows)?,
+        max_dedupe_keys: limit("max_dedupe_keys", default.max_dedupe_keys)?,
+        max_detector_keys: limit("max_detector_keys", default.max_detector_keys)?,
+    })
+}

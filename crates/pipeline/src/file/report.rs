@@ -1,0 +1,144 @@
+//! Shows mistakes at their lines, with every secret blotted out.
+
+use std::ops::Range;
+use std::path::Path;
+
+use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteDiagnostic, NamedSource, Report};
+
+use super::mistake::Mistake;
+use super::{Item, Mistakes};
+
+const MAX_SHOWN: usize = 10;
+
+/// A value under a key that has one of these in it is hidden, so a misspelt `pasword` is hidden too.
+const GUARDED: [&str; 12] = [
+    "kafka",
+    "clickhouse",
+    "export",
+    "collect",
+    "pass",
+    "secret",
+    "token",
+    "url",
+    "header",
+    "sasl",
+    "ssl",
+    "auth",
+];
+
+/// The keys of guarded sections whose values are never secret.
+const PLAIN: [&str; 19] = [
+    "brokers",
+    "partitions",
+    "replication",
+    "database",
+    "cluster",
+    "ca_file",
+    "from",
+    "to",
+    "into",
+    "format",
+    "trigger",
+    "group",
+    "final_only",
+    "partition_by",
+    "table",
+    "timeout",
+    "path",
+    "region",
+    "listen",
+];
+
+/// These sections hold only names and expressions.
+const OPEN: [&str; 8] = ["stream", "table", "transform", "aggregate", "join", "detect", "custom", "store"];
+
+fn is_guarded(text: &str) -> bool {
+    let text = text.to_lowercase();
+    GUARDED.iter().any(|word| text.contains(word)) || text.contains("://")
+}
+
+impl Mistakes {
+    pub fn report(mut self, text: &str, root: &Item, path: &Path) -> String {
+        self.0.sort_by_key(|mistake| mistake.at.start);
+        self.0.dedup();
+        let text = without_secrets(text, root);
+        let mut shown: Vec<_> = self.0.iter().take(MAX_SHOWN).map(|it| render(it, &text, path)).collect();
+        if self.0.len() > MAX_SHOWN {
+            shown.push(format!("and {} more mistakes", self.0.len() - MAX_SHOWN));
+        }
+        shown.join("\n\n")
+    }
+}
+
+/// Without a tree nobody knows which text is a value, so lines near anything guarded are not shown at all.
+pub fn syntax_report(error: &toml::de::Error, text: &str, path: &Path) -> String {
+    let at = error.span().unwrap_or_default();
+    let lines: Vec<_> = text.split('\n').collect();
+    let line_at = |byte| text.bytes().take(byte).filter(|byte| *byte == b'\n').count();
+    let line = line_at(at.start);
+    let section = lines[..line.saturating_sub(1)].iter().rposition(|line| line.starts_with('[')).unwrap_or(0);
+    let message = format!("this is not valid TOML: {}", error.message());
+    let help = lines[line].contains(['“', '”', '‘', '’']).then(|| "use straight quotes".to_owned());
+    if lines[section..lines.len().min(line_at(at.end) + 3)].iter().any(|line| is_guarded(line)) {
+        let hint = help.map(|help| format!("; {help}")).unwrap_or_default();
+        return format!("{}:{}: {message}{hint}", path.display(), line + 1);
+    }
+    render(&Mistake { message, at: at.start..at.end.max(at.start + 1).min(text.len()), help }, text, path)
+}
+
+fn render(mistake: &Mistake, text: &str, path: &Path) -> String {
+    let plain = || {
+        let help = mistake.help.as_ref().map(|help| format!("; {help}")).unwrap_or_default();
+        format!("{}: {}{help}", path.display(), mistake.message)
+    };
+    if mistake.at.end == 0 || text.get(mistake.at.clone()).is_none() {
+        return plain();
+    }
+    let label = LabeledSpan::underline(mistake.at.clone());
+    let diagnostic =
+        MietteDiagnostic { help: mistake.help.clone(), ..MietteDiagnostic::new(&mistake.message) };
+    let source = NamedSource::new(path.display().to_string(), text.to_owned());
+    let report = Report::new(diagnostic.with_label(label)).with_source_code(source);
+    let handler =
+        GraphicalReportHandler::new_themed(GraphicalTheme::unicode_nocolor()).with_wrap_lines(false);
+    let mut out = String::new();
+    handler.render_report(&mut out, report.as_ref()).map_or_else(|_| plain(), |()| out.trim_end().to_owned())
+}
+
+/// The same text, byte for byte as long.
+fn without_secrets(text: &str, root: &Item) -> String {
+    let mut hidden = Vec::new();
+    for section in root.entries().unwrap_or_default() {
+        let is_open = OPEN.contains(&section.key.as_str());
+        find_secrets(section, is_open || section.key == "limits" || !section.is_table(), &mut hidden);
+    }
+    let mut start = 0;
+    for line in text.split_inclusive('\n') {
+        if let Some(comment) =
+            line.find('#').filter(|at| line[*at..].contains('=') && is_guarded(&line[*at..]))
+        {
+            hidden.push(start + comment + 1..start + line.len());
+        }
+        start += line.len();
+    }
+    let mut bytes = text.as_bytes().to_vec();
+    for byte in hidden.into_iter().flatten() {
+        if !matches!(bytes[byte], b'\n' | b'"' | b'\'') {
+            bytes[byte] = b'*';
+        }
+    }
+    String::from_utf8_lossy(&bytes).into_owned()
+}
+
+fn find_secrets(item: &Item, is_open: bool, hidden: &mut Vec<Range<usize>>) {
+    if item.is_table() || item.is_list() {
+        for inner in item.entries().unwrap_or_else(|_| item.list()) {
+            find_secrets(inner, is_open, hidden);
+        }
+        return;
+    }
+    let is_secret = if is_open { is_guarded(&item.key) } else { !PLAIN.contains(&item.key.as_str()) };
+    if is_secret || item.text().is_ok_and(|text| text.contains("://") && text.contains('@')) {
+        hidden.push(item.at.clone());
+    }
+}

@@ -1,0 +1,167 @@
+//! Aggregate functions. Each distinct call becomes a column of the group's row.
+
+use std::collections::BTreeMap;
+
+use sqlparser::tokenizer::Span;
+use tidemark_core::{DataType, Field, Value};
+
+use super::functions::check_count;
+use super::syntax::Problem;
+use super::typed::{Compiled, Typed};
+use super::{Scope, operators};
+use crate::{Call, Function};
+
+const DEFAULT_LIST_LENGTH: usize = 100;
+const MAX_LIST_LENGTH: i64 = 10_000;
+
+/// The first name of each function is the one that fingerprints hold.
+const FUNCTIONS: [(&str, Function); 21] = [
+    ("count", Function::Count),
+    ("count_if", Function::Count),
+    ("count_distinct", Function::CountDistinct),
+    ("approx_count_distinct", Function::ApproxCountDistinct),
+    ("sum", Function::Sum),
+    ("avg", Function::Avg),
+    ("mean", Function::Avg),
+    ("min", Function::Min),
+    ("max", Function::Max),
+    ("stddev", Function::Stddev),
+    ("stddev_samp", Function::Stddev),
+    ("variance", Function::Variance),
+    ("var_samp", Function::Variance),
+    ("approx_percentile", Function::ApproxPercentile(0.0)),
+    ("percentile_approx", Function::ApproxPercentile(0.0)),
+    ("mode", Function::Mode),
+    ("first", Function::First),
+    ("first_value", Function::First),
+    ("last", Function::Last),
+    ("last_value", Function::Last),
+    ("collect_list", Function::CollectList(0)),
+];
+
+pub fn names() -> impl Iterator<Item = &'static str> {
+    FUNCTIONS.iter().map(|(name, _)| *name)
+}
+
+pub fn is_aggregate(name: &str) -> bool {
+    names().any(|known| known == name)
+}
+
+pub struct Calls {
+    /// What the arguments see.
+    pub input: Scope,
+    /// Each call and its column, in the order of their spelling. So the order of `select` shapes no state.
+    pub found: BTreeMap<String, (Call, usize)>,
+}
+
+/// A call as it is written.
+pub(super) struct Use<'a> {
+    pub name: &'a str,
+    pub at: Span,
+    pub distinct: bool,
+    pub args: Vec<Typed>,
+    pub filter: Option<Typed>,
+}
+
+impl Calls {
+    pub(super) fn add(&mut self, written: Use<'_>, group: &mut Scope) -> Compiled<Typed> {
+        let at = Span::union_iter(written.args.iter().map(|arg| arg.at).chain([written.at]));
+        let call = written.into_call()?;
+        let spelling = self.spell(&call);
+        let field = Field { name: spelling.clone(), ty: call.ty, nullable: is_nullable(&call) };
+        let entry = self.found.entry(spelling.clone());
+        let (_, column) = entry.or_insert_with(|| (call, group.add_unnamed(field, spelling)));
+        Ok(Typed::new(group.column(*column), at))
+    }
+
+    fn spell(&self, call: &Call) -> String {
+        let kind = std::mem::discriminant(&call.function);
+        let name = FUNCTIONS.iter().find(|it| std::mem::discriminant(&it.1) == kind).map_or("", |it| it.0);
+        let argument = call.argument.as_ref().map_or("*".into(), |argument| self.input.spell(argument));
+        let setting = match call.function {
+            Function::ApproxPercentile(fraction) => format!(", {}", Value::Float(fraction)),
+            Function::CollectList(length) => format!(", {length}"),
+            _ => String::new(),
+        };
+        let filter = call.filter.as_ref().map(|filter| format!(" filter {}", self.input.spell(filter)));
+        format!("{name}({argument}{setting}){}", filter.unwrap_or_default())
+    }
+}
+
+/// A group has at least one row, so most results are null only if that row can be skipped.
+fn is_nullable(call: &Call) -> bool {
+    match call.function {
+        Function::Count
+        | Function::CountDistinct
+        | Function::ApproxCountDistinct
+        | Function::CollectList(_) => false,
+        Function::Stddev | Function::Variance => true,
+        _ => call.filter.is_some() || call.argument.as_ref().is_some_and(|argument| argument.nullable),
+    }
+}
+
+impl Use<'_> {
+    fn into_call(mut self) -> Compiled<Call> {
+        let function = self.function()?;
+        let mut argument = self.args.drain(..).next();
+        if self.name == "count_if" {
+            let terms: Vec<_> = argument.take().into_iter().chain(self.filter.take()).collect();
+            self.filter = if terms.len() > 1 {
+                Some(operators::logic("and", terms)?)
+            } else {
+                terms.into_iter().next()
+            };
+        }
+        let is_one = |argument: &Typed| argument.constant().is_some_and(|value| !value.is_null());
+        let argument = match function {
+            Function::Count => argument.filter(|argument| !is_one(argument)),
+            Function::Sum
+            | Function::Avg
+            | Function::Stddev
+            | Function::Variance
+            | Function::ApproxPercentile(_) => argument.map(Typed::into_number).transpose()?,
+            _ => argument,
+        };
+        let ty = match function {
+            Function::Count | Function::CountDistinct | Function::ApproxCountDistinct => DataType::Int,
+            Function::Avg | Function::Stddev | Function::Variance | Function::ApproxPercentile(_) => {
+                DataType::Float
+            }
+            Function::CollectList(_) => DataType::Json,
+            _ => argument.as_ref().map_or(DataType::Int, Typed::ty),
+        };
+        let filter = self.filter.map(|filter| filter.into_type(DataType::Bool)).transpose()?;
+        Ok(Call { function, argument: argument.map(|it| it.expr), filter: filter.map(|it| it.expr), ty })
+    }
+
+    fn function(&self) -> Compiled<Function> {
+        let named = FUNCTIONS.iter().find(|(name, _)| *name == self.name).map_or(Function::Count, |it| it.1);
+        let count = match named {
+            Function::Count if self.name == "count" && !self.distinct => 0..=1,
+            Function::ApproxPercentile(_) => 2..=2,
+            Function::CollectList(_) => 1..=2,
+            _ => 1..=1,
+        };
+        check_count(self.name, self.at, self.args.len(), &count)?;
+        Ok(match (named, self.args.get(1)) {
+            (Function::Count, _) if self.distinct && self.name == "count" => Function::CountDistinct,
+            (Function::Min | Function::Max | Function::CountDistinct | Function::ApproxCountDistinct, _) => {
+                named
+            }
+            _ if self.distinct => {
+                return Err(Problem::new(self.at, format!("`{}` does not take DISTINCT", self.name))
+                    .help("drop the repeats first, with a transform's `dedupe`"));
+            }
+            (Function::ApproxPercentile(_), Some(given)) => {
+                let fraction = given.constant().and_then(Value::as_f64).filter(|it| (0.0..=1.0).contains(it));
+                let wrong = || given.wrong("the percentile must be a constant from 0 to 1, such as 0.95");
+                Function::ApproxPercentile(fraction.ok_or_else(wrong)?)
+            }
+            (Function::CollectList(_), Some(given)) => {
+                Function::CollectList(given.constant_int("the list's length", 1..=MAX_LIST_LENGTH)? as usize)
+            }
+            (Function::CollectList(_), None) => Function::CollectList(DEFAULT_LIST_LENGTH),
+            _ => named,
+        })
+    }
+}

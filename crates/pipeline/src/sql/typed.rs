@@ -1,0 +1,175 @@
+//! An expression while it is being built, and the rules by which types meet.
+
+use sqlparser::tokenizer::Span;
+use tidemark_core::expr::{Expr, Node, Op};
+use tidemark_core::{DataType, EventTime, Value};
+
+use super::syntax::Problem;
+
+pub type Compiled<T> = Result<T, Problem>;
+
+#[derive(Clone)]
+pub struct Typed {
+    pub expr: Expr,
+    pub at: Span,
+    pub sort: Sort,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub enum Sort {
+    Plain,
+    /// The word NULL, which takes any type.
+    Null,
+    /// A number of seconds that may be added to a time.
+    Interval,
+}
+
+/// When the result of a call can be null.
+#[derive(Clone, Copy)]
+pub enum Nulls {
+    Never,
+    Maybe,
+    IfAny,
+    IfAll,
+}
+
+impl Typed {
+    pub fn new(expr: Expr, at: Span) -> Self {
+        Self { expr, at, sort: Sort::Plain }
+    }
+
+    pub fn literal(value: impl Into<Value<'static>>, at: Span) -> Self {
+        let value = value.into();
+        let sort = if value.is_null() { Sort::Null } else { Sort::Plain };
+        let ty = value.ty().unwrap_or(DataType::String);
+        Self { expr: Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at, sort }
+    }
+
+    /// A call on constants is worked out now, so that what would fail on every row fails in the check.
+    pub fn call(name: &'static str, op: Op, args: Vec<Self>, ty: DataType, nulls: Nulls) -> Compiled<Self> {
+        let at = Span::union_iter(args.iter().map(|arg| arg.at));
+        let nullable = match nulls {
+            Nulls::Never => false,
+            Nulls::Maybe => true,
+            Nulls::IfAny => args.iter().any(|arg| arg.expr.nullable),
+            Nulls::IfAll => args.iter().all(|arg| arg.expr.nullable),
+        };
+        let is_constant = !args.is_empty() && args.iter().all(|arg| arg.constant().is_some());
+        let args = args.into_iter().map(|arg| arg.expr).collect();
+        let expr = Expr { ty, nullable, node: Node::Call { name, op, args } };
+        if !is_constant {
+            return Ok(Self::new(expr, at));
+        }
+        let no_row: &[Value<'_>] = &[];
+        let value =
+            expr.eval(no_row, EventTime::MIN).map_err(|error| Problem::new(at, error.0))?.into_owned();
+        Ok(Self::new(Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at))
+    }
+
+    pub fn ty(&self) -> DataType {
+        self.expr.ty
+    }
+
+    pub fn constant(&self) -> Option<&Value<'static>> {
+        match &self.expr.node {
+            Node::Literal(value) => Some(value),
+            _ => None,
+        }
+    }
+
+    pub fn constant_text(&self, what: &str) -> Compiled<&str> {
+        let text = self.constant().and_then(Value::as_str);
+        text.ok_or_else(|| self.wrong(format!("{what} must be constant text in single quotes")))
+    }
+
+    pub fn constant_int(&self, what: &str, range: std::ops::RangeInclusive<i64>) -> Compiled<i64> {
+        match self.constant() {
+            Some(Value::Int(number)) if range.contains(number) => Ok(*number),
+            _ => Err(self.wrong(format!(
+                "{what} must be a constant from {} to {}",
+                range.start(),
+                range.end()
+            ))),
+        }
+    }
+
+    pub fn wrong(&self, message: impl Into<String>) -> Problem {
+        Problem::new(self.at, message)
+    }
+
+    /// Any conversion that SQL's `CAST` allows.
+    pub fn cast(mut self, ty: DataType) -> Compiled<Self> {
+        if self.sort == Sort::Null || self.ty() == ty {
+            self.expr.ty = ty;
+            return Ok(Self::new(self.expr, self.at));
+        }
+        let nulls = if self.ty() == DataType::Json { Nulls::Maybe } else { Nulls::IfAny };
+        Self::call("cast", Op::Cast, vec![self], ty, nulls)
+    }
+
+    /// Only the conversions that need not be asked for: to a wider number, and constant text to a time.
+    pub fn into_type(self, ty: DataType) -> Compiled<Self> {
+        if self.adapts_to(ty) || common_type(self.ty(), ty) == Some(ty) {
+            return self.cast(ty);
+        }
+        let help = match ty {
+            DataType::Bool => "write a comparison".into(),
+            _ => format!("convert it with CAST(... AS {ty})"),
+        };
+        Err(self.wrong(format!("this is of type {}, but {ty} is needed here", self.ty())).help(help))
+    }
+
+    pub fn into_number(self) -> Compiled<Self> {
+        match self.sort {
+            Sort::Null => self.cast(DataType::Int),
+            _ if self.ty().is_numeric() => Ok(self),
+            _ => Err(self.wrong(format!("this is of type {}, but a number is needed here", self.ty()))),
+        }
+    }
+
+    fn adapts_to(&self, ty: DataType) -> bool {
+        self.sort == Sort::Null
+            || (ty == DataType::Timestamp && matches!(self.constant(), Some(Value::Str(_))))
+    }
+}
+
+/// The narrowest type that holds values of both.
+pub fn common_type(left: DataType, right: DataType) -> Option<DataType> {
+    use DataType::{Decimal, Float, Int};
+    match (left, right) {
+        _ if left == right => Some(left),
+        (Decimal(left), Decimal(right)) => Some(Decimal(left.max(right))),
+        (Decimal(scale), Int) | (Int, Decimal(scale)) => Some(Decimal(scale)),
+        _ => (left.is_numeric() && right.is_numeric()).then_some(Float),
+    }
+}
+
+fn meeting_type(values: &[Typed]) -> Compiled<DataType> {
+    let has_time = values.iter().any(|value| value.ty() == DataType::Timestamp);
+    let mut typed =
+        values.iter().filter(|it| it.sort != Sort::Null && !(has_time && it.adapts_to(DataType::Timestamp)));
+    let first = typed.next().map_or(DataType::String, Typed::ty);
+    typed.try_fold(first, |ty, value| {
+        common_type(ty, value.ty()).ok_or_else(|| {
+            let message = format!("this is of type {}, which does not go with {ty}", value.ty());
+            value.wrong(message).help("convert one of them with CAST")
+        })
+    })
+}
+
+/// Gives all the values one type.
+pub fn unify(values: Vec<Typed>) -> Compiled<Vec<Typed>> {
+    let ty = meeting_type(&values)?;
+    values.into_iter().map(|value| value.cast(ty)).collect()
+}
+
+/// As [`unify`], but any two numbers can be compared as they are, so only constants that stay exact change.
+pub fn comparable(values: Vec<Typed>) -> Compiled<Vec<Typed>> {
+    let ty = meeting_type(&values)?;
+    let adapt = |value: Typed| match value.constant() {
+        None => Ok(value),
+        Some(_) if ty.is_numeric() => Ok(value.clone().cast(ty).unwrap_or(value)),
+        Some(_) => value.cast(ty),
+    };
+    values.into_iter().map(adapt).collect()
+}
