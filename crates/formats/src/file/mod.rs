@@ -1,6 +1,8 @@
 //! Files of any supported format, as chunks of JSON records.
 
 mod chunk;
+#[cfg(feature = "columnar")]
+mod columnar;
 mod csv;
 mod detect;
 mod input;
@@ -83,6 +85,9 @@ impl FileReader {
 fn source(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Box<dyn Source>, Failure> {
     let input = Input::new(read)?.unzipped()?;
     if let Some(kind) = detect::columnar(input.bytes()) {
+        #[cfg(feature = "columnar")]
+        return Ok(Box::new(columnar::Table::new(input.into_read(), kind, spec)?));
+        #[cfg(not(feature = "columnar"))]
         return Err(Failure::Content(format!(
             "is {kind}, which this build cannot read (feature `columnar`)"
         )));

@@ -121,7 +121,7 @@ fn by_pattern(pattern: &str, text: &str, zone: &TimeZone) -> Option<i64> {
 }
 
 /// A clock time that the zone repeats is its first occurrence, and one that it skips moves forward.
-fn local_micros(time: jiff::civil::DateTime, zone: &TimeZone) -> Result<i64, Problem> {
+pub(crate) fn local_micros(time: jiff::civil::DateTime, zone: &TimeZone) -> Result<i64, Problem> {
     let stamp = zone.to_timestamp(time).map_err(|_| Problem::OutOfYears)?;
     Ok(stamp.as_nanosecond().div_euclid(1000) as i64)
 }

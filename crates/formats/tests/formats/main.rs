@@ -1,5 +1,7 @@
 //! The crate as its callers see it: bytes in, rows or reasons out.
 
+#[cfg(feature = "columnar")]
+mod columnar;
 mod files;
 mod fuzz;
 mod records;
