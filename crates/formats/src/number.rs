@@ -97,10 +97,11 @@ impl Short {
         Some(Self { negative, digits, places })
     }
 
-    /// The same with no loop, for a number with no sign in the first `length` bytes of a word.
+    /// The same with no loop, for a number with no sign in the last `length` bytes of `text`, up to eight.
     #[inline(always)]
-    pub fn of_word(word: u64, length: usize) -> Option<Self> {
-        let bytes = (1..=8).contains(&length).then(|| (word ^ ZEROS) << (64 - 8 * length))?;
+    pub fn at_end(text: &[u8], length: usize) -> Option<Self> {
+        let word = u64::from_le_bytes(*text.last_chunk().filter(|_| (1..=8).contains(&length))?);
+        let bytes = (word ^ ZEROS) & u64::MAX << (64 - 8 * length);
         // Of all that a number may hold, only digits lack this bit now.
         let others = bytes & u64::from_le_bytes([0x10; 8]);
         let point = (others & others.wrapping_neg()) >> 4;

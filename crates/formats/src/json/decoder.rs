@@ -1,16 +1,16 @@
 //! Records into rows.
 
-use tidemark_core::{Column, DataType, ReadSpec, Value};
+use tidemark_core::{Column, ReadSpec};
 
 use super::keys::Keys;
-use super::scan::{Kind, Scanner, Token, compact, unescape};
+use super::scan::{Kind, Scanner, Token};
+use super::target::Target;
 use super::template::Templates;
 use super::walk::{Refusal, Walk, key_text};
-use super::window::{Lanes, Padded, Portable, Tail, WIDTH};
-use crate::number::Short;
-use crate::problem::{Problem, shown};
+use super::window::{Padded, Portable, Tail};
+use crate::near;
+use crate::problem::shown;
 use crate::scalar::ScalarReader;
-use crate::{digits, near};
 
 /// Why a record is a dead letter.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -19,15 +19,6 @@ pub struct DecodeError(Box<str>);
 
 macro_rules! refuse {
     ($($reason:tt)*) => { DecodeError(format!($($reason)*).into()) };
-}
-
-/// A wanted field.
-#[derive(Clone, Debug)]
-struct Target {
-    slot: usize,
-    reader: ScalarReader,
-    /// How messages name it.
-    label: String,
 }
 
 /// Reads the wanted fields of JSON records into columns, with no allocation for a row.
@@ -39,9 +30,11 @@ pub struct JsonDecoder {
     targets: Vec<Target>,
     slots: Vec<Token>,
     templates: Templates,
+    tail: Tail,
     walk: Walk,
-    text: String,
-    json: Vec<u8>,
+    key: String,
+    /// Two fields that read one key are more than a template can express.
+    shares_keys: bool,
     #[cfg(target_arch = "x86_64")]
     avx2: Option<super::window::Avx2>,
 }
@@ -56,16 +49,19 @@ impl JsonDecoder {
                 Some(from) => format!("field `{}` (from `{from}`)", read.field.name),
                 None => format!("field `{}`", read.field.name),
             };
-            Target { slot: keys.slot(read.source()), reader: ScalarReader::new(read, spec), label }
+            Target::new(keys.slot(read.source()), ScalarReader::new(read, spec), label)
         };
+        let targets: Vec<_> = wanted.iter().map(target).collect();
         Self {
-            targets: wanted.iter().map(target).collect(),
-            slots: vec![Token::default(); keys.slots.len() + 1],
+            shares_keys: (0..targets.len())
+                .any(|at| targets[..at].iter().any(|other| other.slot == targets[at].slot)),
+            targets,
+            slots: vec![Token::default(); keys.slots.len()],
             keys,
             templates: Templates::default(),
+            tail: Tail::default(),
             walk: Walk::default(),
-            text: String::new(),
-            json: Vec::new(),
+            key: String::new(),
             #[cfg(target_arch = "x86_64")]
             avx2: super::window::Avx2::detect(),
         }
@@ -84,58 +80,51 @@ impl JsonDecoder {
     /// Appends one row to `columns`, one for each wanted field, or leaves them all as they were.
     #[inline]
     pub fn decode(&mut self, record: &[u8], columns: &mut [Column]) -> Result<(), DecodeError> {
+        assert_eq!(columns.len(), self.targets.len(), "one column for each wanted field");
+        if self.by_template(record, columns) { Ok(()) } else { self.by_walk(record, columns) }
+    }
+
+    #[inline]
+    fn by_template(&mut self, record: &[u8], columns: &mut [Column]) -> bool {
         #[cfg(target_arch = "x86_64")]
         if let Some(avx2) = self.avx2 {
             // SAFETY: an `Avx2` exists only where these features were detected.
-            return unsafe { self.decode_avx2(avx2, record, columns) };
+            return unsafe { self.by_template_avx2(avx2, record, columns) };
         }
-        self.decode_portable(record, columns)
+        self.by_template_portable(record, columns)
     }
 
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
-    fn decode_avx2(
-        &mut self,
-        avx2: impl Lanes,
-        record: &[u8],
-        columns: &mut [Column],
-    ) -> Result<(), DecodeError> {
-        self.decode_with(avx2, record, columns)
+    fn by_template_avx2(&mut self, avx2: super::window::Avx2, record: &[u8], columns: &mut [Column]) -> bool {
+        self.templates.decode(avx2, Padded::new(record, &mut self.tail), &mut self.targets, columns)
     }
 
-    fn decode_portable(&mut self, record: &[u8], columns: &mut [Column]) -> Result<(), DecodeError> {
-        self.decode_with(Portable, record, columns)
+    fn by_template_portable(&mut self, record: &[u8], columns: &mut [Column]) -> bool {
+        self.templates.decode(Portable, Padded::new(record, &mut self.tail), &mut self.targets, columns)
     }
 
-    #[inline(always)]
-    fn decode_with(
-        &mut self,
-        lanes: impl Lanes,
-        record: &[u8],
-        columns: &mut [Column],
-    ) -> Result<(), DecodeError> {
-        assert_eq!(columns.len(), self.targets.len(), "one column for each wanted field");
-        let mut tail = Tail::default();
-        let padded = Padded::new(record, &mut tail);
-        if !self.templates.find(lanes, padded, &mut self.slots) {
-            self.walk(record)?;
-        }
-        let mut done = 0;
-        loop {
-            let (targets, slots, rest) = (&mut self.targets[done..], &self.slots[..], &mut columns[done..]);
-            let Some(odd) = push_all_common(targets, slots, padded, rest) else { return Ok(()) };
-            done += odd;
-            if let Err(error) = self.push_any(done, record, &mut columns[done]) {
-                columns[..done].iter_mut().for_each(|column| column.truncate(column.len() - 1));
-                return Err(error);
-            }
-            done += 1;
-        }
-    }
-
-    /// Finds the values of a record whose shape is new, and learns the shape if its keys are right.
     #[cold]
-    fn walk(&mut self, record: &[u8]) -> Result<(), DecodeError> {
+    fn by_walk(&mut self, record: &[u8], columns: &mut [Column]) -> Result<(), DecodeError> {
+        self.find_values(record)?;
+        for (index, target) in self.targets.iter_mut().enumerate() {
+            let token = self.slots[target.slot];
+            if let Err(problem) = target.push(record, token, &mut columns[index]) {
+                columns[..index].iter_mut().for_each(|column| column.truncate(column.len() - 1));
+                return Err(refuse!(
+                    "{}: {} {problem}",
+                    target.label,
+                    shown(&record[token.start..token.end])
+                ));
+            }
+        }
+        if self.walk.learnable && !self.shares_keys {
+            self.templates.learn(record, &self.walk.gaps, &self.targets);
+        }
+        Ok(())
+    }
+
+    fn find_values(&mut self, record: &[u8]) -> Result<(), DecodeError> {
         let mut scanner = Scanner { bytes: record, at: 0 };
         self.walk.record(&mut scanner, &self.keys, &mut self.slots).map_err(|refusal| match refusal {
             _ if record.trim_ascii().is_empty() => refuse!("the record is empty"),
@@ -151,14 +140,11 @@ impl JsonDecoder {
                 self.check_absence(index, record)?;
             }
         }
-        if self.walk.learnable {
-            self.templates.learn(record, &self.walk.gaps, &self.slots);
-        }
         Ok(())
     }
 
     fn check_absence(&mut self, index: usize, record: &[u8]) -> Result<(), DecodeError> {
-        let Target { slot, reader, label } = &self.targets[index];
+        let Target { slot, reader, label, .. } = &self.targets[index];
         for (parent, node) in self.keys.places(&self.keys.slots[*slot]) {
             if node.slot.is_some_and(|slot| self.slots[slot].kind != Kind::Absent) {
                 continue;
@@ -166,7 +152,7 @@ impl JsonDecoder {
             let strangers = self.walk.strangers.iter().filter(|(object, _)| *object == parent);
             let mut names = Vec::new();
             for (_, key) in strangers {
-                let name = key_text(record, *key, &mut self.text);
+                let name = key_text(record, *key, &mut self.key);
                 if !reader.nullable {
                     names.push(name.to_owned());
                 } else if near::is_slip(&node.key, name) {
@@ -183,92 +169,4 @@ impl JsonDecoder {
         }
         if reader.nullable { Ok(()) } else { Err(refuse!("{label} is missing")) }
     }
-
-    #[cold]
-    fn push_any(&mut self, index: usize, record: &[u8], column: &mut Column) -> Result<(), DecodeError> {
-        let Target { slot, reader, label } = &mut self.targets[index];
-        let token = self.slots[*slot];
-        let bytes = &record[token.start..token.end];
-        let text = str::from_utf8(bytes).unwrap_or_default();
-        let value = match (token.kind, reader.ty) {
-            (Kind::Absent | Kind::Null, _) if reader.nullable => Ok(Value::Null),
-            (_, DataType::Json) => {
-                self.json.clear();
-                compact(bytes, &mut self.json);
-                Ok(Value::Json(String::from_utf8_lossy(&self.json)))
-            }
-            (Kind::Absent | Kind::Null, _) => Err(Problem::Null),
-            (Kind::Number, _) => reader.number(text),
-            (Kind::Plain | Kind::Escaped, _) => {
-                reader.text(unescape(&text[1..text.len() - 1], token.kind, &mut self.text))
-            }
-            (Kind::Nested, DataType::String) => Err(Problem::NotText),
-            (Kind::Bool | Kind::Nested, _) => reader.text(text),
-        };
-        column.push(&value.map_err(|problem| refuse!("{label}: {} {problem}", shown(bytes)))?);
-        Ok(())
-    }
-}
-
-/// Pushes values until one is uncommon, and returns that one's place.
-#[inline(always)]
-fn push_all_common(
-    targets: &mut [Target],
-    slots: &[Token],
-    record: Padded<'_>,
-    columns: &mut [Column],
-) -> Option<usize> {
-    let count = targets.len();
-    let mut targets = targets.iter_mut();
-    for column in columns {
-        let target = targets.next()?;
-        if push_common(&mut target.reader, record, slots[target.slot], column).is_none() {
-            return Some(count - targets.len() - 1);
-        }
-    }
-    None
-}
-
-/// Pushes a value that is spelled as its type usually is. `None` leaves it to `push_any`.
-#[inline(always)]
-fn push_common(
-    reader: &mut ScalarReader,
-    record: Padded<'_>,
-    token: Token,
-    column: &mut Column,
-) -> Option<()> {
-    let Token { start, end, kind } = token;
-    if kind == Kind::Plain {
-        let length = end - start - 2;
-        if reader.ty == DataType::String && length <= WIDTH {
-            // SAFETY: a token is valid UTF-8, and so it is without its quotes.
-            unsafe { column.push_str_prefix(record.window(start + 1), length) };
-            return Some(());
-        }
-        let inside = &record.bytes[start + 1..end - 1];
-        match reader.ty {
-            DataType::Timestamp => column.push_int(reader.time.quick(inside)?.0),
-            // SAFETY: as above.
-            DataType::String => column.push_str(unsafe { str::from_utf8_unchecked(inside) }),
-            _ => return None,
-        }
-    } else if kind == Kind::Number {
-        let number = match Short::of_word(digits::word(record.window(start), 0), end - start) {
-            Some(number) => number,
-            None => Short::of(&record.bytes[start..end])?,
-        };
-        match reader.ty {
-            DataType::Decimal(scale) => column.push_units(number.units(scale)?),
-            DataType::Int => column.push_int(number.units(0)?.try_into().ok()?),
-            DataType::Float => column.push_float(number.float()?),
-            DataType::Timestamp => column.push_int(reader.time.quick_count(number.units(6)?)?.0),
-            _ => return None,
-        }
-    } else if reader.nullable && matches!(kind, Kind::Absent | Kind::Null) {
-        column.push_null();
-    } else {
-        (reader.ty == DataType::Bool && kind == Kind::Bool)
-            .then(|| column.push_bool(record.bytes[start] == b't'))?;
-    }
-    Some(())
 }

@@ -1,12 +1,14 @@
 //! JSON records, as topics carry them.
 //!
-//! Decoding has two stages. The first validates the whole record and finds the wanted values, by a
-//! learned [`template`] of its shape or else by the general [`walk`]. The second converts those values.
+//! The general [`walk`] decides what is a good record and what is wrong with a bad one. A [`template`]
+//! learned from a good record takes the next ones of its shape, and leaves to the walk all that it doubts.
 
 mod decoder;
 mod encoder;
 mod keys;
+mod program;
 mod scan;
+mod target;
 mod template;
 mod walk;
 mod window;
