@@ -94,3 +94,10 @@ pub enum Function {
     /// A JSON array of at most this many values: the earliest by event time.
     CollectList(usize),
 }
+
+impl Function {
+    /// Whether its result depends on which of two rows came first.
+    pub fn orders_rows(self) -> bool {
+        matches!(self, Self::First | Self::Last | Self::CollectList(_))
+    }
+}

@@ -1,0 +1,221 @@
+//! Questions about topics, offsets and groups.
+
+use std::collections::BTreeMap;
+use std::time::{Duration, Instant};
+
+use rdkafka::TopicPartitionList;
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError, KafkaResult};
+use tidemark_pipeline::Kafka;
+
+use super::reader::{close, list_of};
+use super::watch::{Watch, classify};
+use super::{Reader, Seek, TIMEOUT, config};
+use crate::failure::{Failure, Result};
+use crate::records::{Offset, Partition};
+use crate::step::commit::{Note, Position};
+use crate::{Backoff, Stop};
+
+/// One connection that all threads of a process can share.
+pub struct Cluster {
+    pub(super) kafka: Kafka,
+    client: BaseConsumer<Watch>,
+}
+
+impl Cluster {
+    /// Connects on first use.
+    pub fn new(kafka: &Kafka) -> Result<Self> {
+        let client = config::inspector(kafka, None).create_with_context(Watch::default());
+        Ok(Self { kafka: kafka.clone(), client: client.map_err(|error| classify("start a client", &error))? })
+    }
+
+    /// For a command that somebody is waiting for: fails soon if Kafka does not answer.
+    pub fn connect(kafka: &Kafka) -> Result<Self> {
+        let (cluster, began) = (Self::new(kafka)?, Instant::now());
+        loop {
+            match cluster.ping() {
+                Err(Failure::Transient(_)) if began.elapsed() < Duration::from_secs(5) => {}
+                Err(Failure::Transient(reason)) => {
+                    return Err(Failure::Fatal(format!(
+                        "{reason}. Start Kafka, or set [kafka] brokers or TIDEMARK_BROKERS"
+                    )));
+                }
+                answered => return answered.map(|()| cluster),
+            }
+        }
+    }
+
+    pub fn settings(&self) -> &Kafka {
+        &self.kafka
+    }
+
+    pub fn ping(&self) -> Result<()> {
+        let doing = format!("reach Kafka at {}", self.kafka.brokers);
+        let asked = self.client.fetch_metadata(Some(crate::topics::OWNERS_TOPIC), Duration::from_secs(2));
+        asked.map(drop).map_err(|error| self.explain(&doing, &error))
+    }
+
+    /// Repeats `call` until Kafka answers, telling `trouble` why it does not. `None` if a stop came first.
+    pub fn patiently<T>(
+        &self,
+        stop: &Stop,
+        trouble: &dyn Fn(&str),
+        mut call: impl FnMut() -> Result<T>,
+    ) -> Result<Option<T>> {
+        let mut backoff = Backoff::default();
+        while !stop.is_requested() {
+            match self.ping().and_then(|()| call()) {
+                Err(Failure::Transient(reason)) => {
+                    tracing::warn!("waiting for Kafka: {reason}");
+                    trouble(&reason);
+                    stop.sleep(backoff.fail().min(Duration::from_secs(2)));
+                }
+                result => return result.map(Some),
+            }
+        }
+        Ok(None)
+    }
+
+    /// Each topic that is ready for use, with its number of partitions.
+    pub fn topics(&self) -> Result<BTreeMap<String, usize>> {
+        let metadata =
+            self.client.fetch_metadata(None, TIMEOUT).map_err(|error| self.explain("list topics", &error))?;
+        let ready = metadata.topics().iter().filter(|topic| topic.error().is_none());
+        Ok(ready.map(|topic| (topic.name().to_owned(), topic.partitions().len())).collect())
+    }
+
+    pub fn partitions(&self, topic: &str) -> Result<Vec<Partition>> {
+        let doing = format!("look up topic {topic}");
+        let metadata =
+            self.client.fetch_metadata(Some(topic), TIMEOUT).map_err(|error| self.explain(&doing, &error))?;
+        let found = metadata.topics().first().ok_or_else(|| Failure::Transient(format!("cannot {doing}")))?;
+        match found.error() {
+            Some(code) => Err(classify(&doing, &KafkaError::MetadataFetch(code.into()))),
+            None => {
+                Ok((0..found.partitions().len()).map(|index| Partition::new(topic, index as i32)).collect())
+            }
+        }
+    }
+
+    pub fn offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
+        let found = list_offsets(&self.client, partitions, seek)
+            .map_err(|error| self.explain("look up offsets", &error))?;
+        let or_end = |(partition, offset): (&Partition, Option<Offset>)| match (offset, seek) {
+            (Some(offset), _) => Ok(offset),
+            (None, Seek::Time(_)) => Ok(self.offsets(std::slice::from_ref(partition), Seek::End)?[0]),
+            (None, _) => Err(Failure::Transient(format!("{partition} has no leader"))),
+        };
+        partitions.iter().zip(found).map(or_end).collect()
+    }
+
+    /// The last value of each key of a compacted partition.
+    ///
+    /// A committed reader's own idea of the end stops at the first open transaction, and what lies before
+    /// that may be stale. So the end is asked for here, and the reader waits until it gets there.
+    pub fn table(&self, partition: &Partition) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
+        let one = std::slice::from_ref(partition);
+        let (end, mut table) = (self.offsets(one, Seek::End)?[0], BTreeMap::new());
+        if end == Offset(0) {
+            return Ok(table);
+        }
+        let range = (partition.clone(), self.offsets(one, Seek::First)?[0], end);
+        Reader::new(&self.kafka, &partition.topic, true)?.read_ranges(
+            &[range],
+            &mut |_, records, index| {
+                match (records.key(index), records.value(index)) {
+                    (Some(key), Ok(value)) => drop(table.insert(key.to_vec(), value.to_vec())),
+                    (Some(key), Err(_)) => drop(table.remove(key)),
+                    (None, _) => {}
+                }
+                Ok(())
+            },
+        )?;
+        Ok(table)
+    }
+
+    /// How many copies are in a consumer group now.
+    pub fn members(&self, group: &str) -> Result<usize> {
+        let list = self
+            .client
+            .fetch_group_list(Some(group), TIMEOUT)
+            .map_err(|error| self.explain("list groups", &error))?;
+        Ok(list.groups().iter().map(|group| group.members().len()).sum())
+    }
+
+    pub fn group(&self, name: &str) -> Result<Group> {
+        let client = config::inspector(&self.kafka, Some(name)).create_with_context(Watch::default());
+        Ok(Group(client.map_err(|error| classify("start a client", &error))?))
+    }
+
+    fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
+        self.client.poll(Duration::from_millis(1));
+        while self.client.poll(Duration::from_millis(1)).is_some() {}
+        self.client.context().explain(doing, error)
+    }
+}
+
+/// A look at a consumer group's offsets from outside it.
+pub struct Group(BaseConsumer<Watch>);
+
+impl Group {
+    pub fn positions(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
+        self.0.poll(Duration::ZERO);
+        committed(&self.0, partitions, TIMEOUT)
+    }
+}
+
+impl Drop for Group {
+    fn drop(&mut self) {
+        close(&self.0);
+    }
+}
+
+pub(super) fn committed(
+    client: &BaseConsumer<Watch>,
+    partitions: &[Partition],
+    timeout: Duration,
+) -> Result<Vec<Option<Position>>> {
+    if partitions.is_empty() {
+        return Ok(Vec::new());
+    }
+    let asked = list_of(partitions.iter().map(|partition| (partition, rdkafka::Offset::Invalid)))?;
+    let found = client.committed_offsets(asked, timeout).and_then(|list| {
+        entries(&list, partitions, |entry| {
+            let offset = entry.offset().to_raw().filter(|offset| *offset >= 0)?;
+            Some(Position { offset: Offset(offset), note: Note::from_text(entry.metadata().as_bytes()) })
+        })
+    });
+    found.map_err(|error| client.context().explain("read the group's offsets", &error))
+}
+
+pub(super) fn list_offsets(
+    client: &BaseConsumer<Watch>,
+    partitions: &[Partition],
+    seek: Seek,
+) -> KafkaResult<Vec<Option<Offset>>> {
+    if partitions.is_empty() {
+        return Ok(Vec::new());
+    }
+    let mut asked = TopicPartitionList::new();
+    for partition in partitions {
+        asked.add_partition(&partition.topic, partition.index).set_offset(match seek {
+            Seek::First => rdkafka::Offset::Beginning,
+            Seek::End => rdkafka::Offset::End,
+            Seek::Time(time) => rdkafka::Offset::Offset(time.as_millis().max(0)),
+        })?;
+    }
+    let found = client.offsets_for_times(asked, TIMEOUT)?;
+    entries(&found, partitions, |entry| entry.offset().to_raw().filter(|offset| *offset >= 0).map(Offset))
+}
+
+fn entries<T>(
+    list: &TopicPartitionList,
+    partitions: &[Partition],
+    read: impl Fn(&rdkafka::topic_partition_list::TopicPartitionListElem<'_>) -> Option<T>,
+) -> KafkaResult<Vec<Option<T>>> {
+    let entry = |partition: &Partition| match list.find_partition(&partition.topic, partition.index) {
+        Some(entry) => entry.error().map(|()| read(&entry)),
+        None => Ok(None),
+    };
+    partitions.iter().map(entry).collect()
+}

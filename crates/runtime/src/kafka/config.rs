@@ -1,0 +1,93 @@
+//! librdkafka's settings: our defaults, then the file's, then those that exactness depends on.
+
+use rdkafka::ClientConfig;
+use tidemark_pipeline::Kafka;
+
+use crate::topics::MAX_TOPIC_RECORD_BYTES;
+
+type Settings<'a> = &'a [(&'a str, &'a str)];
+
+fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> ClientConfig {
+    let common = [
+        ("bootstrap.servers", kafka.brokers.as_str()),
+        ("client.id", "tidemark"),
+        // The default of 100 ms is waited out whenever one transaction follows closely on another.
+        ("retry.backoff.ms", "5"),
+        ("reconnect.backoff.max.ms", "1000"),
+        ("socket.keepalive.enable", "true"),
+        ("socket.timeout.ms", "15000"),
+        ("enable.metrics.push", "false"),
+    ];
+    let given = kafka.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
+    let mut config = ClientConfig::new();
+    for (name, value) in
+        common.into_iter().chain(defaults.iter().copied()).chain(given).chain(required.iter().copied())
+    {
+        config.set(name, value);
+    }
+    config
+}
+
+/// For metadata and offsets. It sees the true end of a partition, past any open transaction.
+pub(super) fn inspector(kafka: &Kafka, group: Option<&str>) -> ClientConfig {
+    let mut config =
+        config(kafka, &[], &[("isolation.level", "read_uncommitted"), ("enable.auto.commit", "false")]);
+    config.remove("group.instance.id");
+    match group {
+        Some(group) => config.set("group.id", group),
+        None => config.remove("group.id"),
+    };
+    config
+}
+
+/// `brief` is for a reader that stops at the end, and so must learn of it soon.
+pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief: bool) -> ClientConfig {
+    let defaults = [
+        ("fetch.wait.max.ms", if brief { "20" } else { "500" }),
+        // The default second would stall a fast reader each time the queue has filled.
+        ("fetch.queue.backoff.ms", "2"),
+        ("fetch.error.backoff.ms", "100"),
+        ("queued.min.messages", "20000"),
+        ("queued.max.messages.kbytes", "8192"),
+        ("session.timeout.ms", "10000"),
+        ("heartbeat.interval.ms", "500"),
+        // New partitions are noticed only by a refresh.
+        ("topic.metadata.refresh.interval.ms", "5000"),
+        ("metadata.max.age.ms", "900000"),
+    ];
+    let required = [
+        ("group.id", group),
+        ("group.protocol", "classic"),
+        ("partition.assignment.strategy", "cooperative-sticky"),
+        ("isolation.level", "read_committed"),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        ("enable.partition.eof", "true"),
+        ("auto.offset.reset", "error"),
+        ("allow.auto.create.topics", "false"),
+    ];
+    let mut config = config(kafka, &defaults, &required);
+    match instance {
+        Some(instance) => config.set("group.instance.id", instance),
+        None => config.remove("group.instance.id"),
+    };
+    config
+}
+
+pub(super) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientConfig {
+    let largest = MAX_TOPIC_RECORD_BYTES.to_string();
+    let defaults = [
+        ("partitioner", "murmur2_random"),
+        ("message.max.bytes", &largest),
+        ("queue.buffering.max.kbytes", "65536"),
+        // Transactions are short, and one that a dead copy left open holds up its readers until this passes.
+        ("transaction.timeout.ms", "15000"),
+    ];
+    let required = [("enable.idempotence", "true"), ("acks", "all"), ("delivery.report.only.error", "true")];
+    let mut config = config(kafka, &defaults, &required);
+    match transactional_id {
+        Some(id) => config.set("transactional.id", id),
+        None => config.remove("transactional.id"),
+    };
+    config
+}

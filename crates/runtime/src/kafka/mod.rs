@@ -1,0 +1,24 @@
+//! Everything that talks to Kafka.
+
+mod admin;
+mod cluster;
+mod config;
+mod instance;
+mod member;
+mod produce;
+mod queue;
+mod reader;
+mod watch;
+
+pub use self::cluster::{Cluster, Group};
+pub use self::instance::Instance;
+pub(crate) use self::member::Member;
+pub use self::produce::{Publisher, Transaction, Transactor};
+pub use self::reader::Reader;
+pub use crate::step::log::{Outcome, Seek};
+
+/// How long a request may take before it counts as a transient failure.
+const TIMEOUT: std::time::Duration = std::time::Duration::from_secs(15);
+
+/// How long to wait for another's transaction: its time-out, and the broker's round that notices it.
+const TRANSACTION_PATIENCE: std::time::Duration = std::time::Duration::from_secs(40);

@@ -1,0 +1,172 @@
+//! Writing records, with and without transactions.
+
+use std::time::{Duration, Instant};
+
+use rdkafka::TopicPartitionList;
+use rdkafka::consumer::ConsumerGroupMetadata;
+use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
+use rdkafka::message::{Header, OwnedHeaders};
+use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
+use rdkafka::types::RDKafkaRespErr;
+use tidemark_pipeline::Kafka;
+
+use super::watch::{Watch, classify};
+use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config};
+use crate::failure::{Failure, Result};
+use crate::records::{Outgoing, Stamp};
+
+/// An idempotent producer: while it lives, each record is written once and in order.
+pub struct Publisher(BaseProducer<Watch>);
+
+impl Publisher {
+    pub fn new(kafka: &Kafka) -> Result<Self> {
+        Self::with_id(kafka, None)
+    }
+
+    fn with_id(kafka: &Kafka, transactional_id: Option<&str>) -> Result<Self> {
+        let producer = config::producer(kafka, transactional_id).create_with_context(Watch::default());
+        producer.map(Self).map_err(|error| classify("start a producer", &error))
+    }
+
+    /// Queues a record, and waits while the queue is full.
+    pub fn send(&self, topic: &str, outgoing: Outgoing<'_>) -> Result<()> {
+        let mut record = BaseRecord::<[u8], [u8]>::to(topic);
+        (record.partition, record.key, record.payload) = (outgoing.partition, outgoing.key, outgoing.value);
+        if let (Some(stamp), Ok(key)) = (outgoing.stamp, Stamp::HEADER.to_str()) {
+            let value = stamp.to_bytes();
+            record.headers =
+                Some(OwnedHeaders::new_with_capacity(1).insert(Header { key, value: Some(&value) }));
+        }
+        loop {
+            match self.0.send(record) {
+                Ok(()) => return Ok(()),
+                Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent)) => record = unsent,
+                Err((error, _)) => return Err(self.explain(&format!("write to topic {topic}"), &error)),
+            }
+            std::thread::sleep(Duration::from_millis(1));
+            self.check()?;
+        }
+    }
+
+    /// Fails if a record sent since the last failure could not be written.
+    pub fn check(&self) -> Result<()> {
+        self.0.poll(Duration::ZERO);
+        let failed = self.0.context().heard().delivery.take();
+        self.0.context().refusal().or(failed).map_or(Ok(()), Err)
+    }
+
+    /// Returns once Kafka has every record sent so far, or one has failed.
+    pub fn flush(&self) -> Result<()> {
+        // The crate's own flush sleeps 100 ms at a time; librdkafka's wakes at the last acknowledgement.
+        // SAFETY: the pointer is to our live producer.
+        while unsafe { rdkafka::bindings::rd_kafka_flush(self.0.client().native_ptr(), 50) }
+            != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
+        {
+            self.serve_events();
+            self.check()?;
+        }
+        self.serve_events();
+        self.check()
+    }
+
+    /// Serves what has queued up: failed records, errors and log lines.
+    fn serve_events(&self) {
+        let mut left = self.0.in_flight_count();
+        while left > 0 {
+            self.0.poll(Duration::ZERO);
+            left = if self.0.in_flight_count() < left { self.0.in_flight_count() } else { 0 };
+        }
+    }
+
+    fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
+        self.serve_events();
+        let delivery = self.0.context().heard().delivery.take();
+        delivery.unwrap_or_else(|| self.0.context().explain(doing, error))
+    }
+}
+
+/// A transactional producer. Making one fences any other of its id, and settles that one's last transaction.
+pub struct Transactor(Publisher);
+
+/// Readers see all that is sent through this, or none of it.
+pub struct Transaction<'a>(&'a Publisher);
+
+impl<'a> std::ops::Deref for Transaction<'a> {
+    type Target = Publisher;
+
+    fn deref(&self) -> &'a Publisher {
+        self.0
+    }
+}
+
+impl Transaction<'_> {
+    /// Fails if the group has moved on without this member.
+    pub(super) fn send_offsets(
+        &self,
+        offsets: &TopicPartitionList,
+        group: &ConsumerGroupMetadata,
+    ) -> Result<()> {
+        let sent = persist(|| self.0.0.send_offsets_to_transaction(offsets, group, TIMEOUT));
+        sent.map_err(|error| self.explain("commit offsets", &error))
+    }
+}
+
+impl Transactor {
+    pub fn new(kafka: &Kafka, id: &str) -> Result<Self> {
+        let publisher = Publisher::with_id(kafka, Some(id))?;
+        // With no connection yet, the search for the coordinator would first wait half a second.
+        let connected = publisher.0.client().fetch_metadata(Some(crate::topics::OWNERS_TOPIC), TIMEOUT);
+        let begun = connected.and_then(|_| publisher.0.init_transactions(2 * TIMEOUT));
+        begun.map_err(|error| publisher.explain("begin transactions", &error))?;
+        Ok(Self(publisher))
+    }
+
+    /// Commits what `body` sends. After an error it is unknown whether that happened, and the producer is spent.
+    pub fn transact(&self, body: impl FnOnce(&Transaction<'_>) -> Result<()>) -> Result<Outcome> {
+        let Publisher(producer) = &self.0;
+        producer.begin_transaction().map_err(|error| self.0.explain("begin a transaction", &error))?;
+        let failure = match body(&Transaction(&self.0)).and_then(|()| self.0.flush()) {
+            Err(failure) => failure,
+            Ok(()) => match persist(|| producer.commit_transaction(TIMEOUT)) {
+                Ok(()) => return Ok(Outcome::Committed),
+                Err(KafkaError::Transaction(error)) if error.txn_requires_abort() => {
+                    self.0.explain("commit", &KafkaError::Transaction(error))
+                }
+                Err(error) => return Err(self.0.explain("commit", &error)),
+            },
+        };
+        match (self.abort(), failure) {
+            (Ok(()), Failure::Transient(reason)) => {
+                tracing::info!("a transaction was aborted: {reason}");
+                Ok(Outcome::Aborted)
+            }
+            (_, failure) => Err(failure),
+        }
+    }
+
+    /// An abort waits for the reports of the records that it purges, and does not serve them itself.
+    fn abort(&self) -> KafkaResult<()> {
+        let aborted = persist(|| {
+            self.0.serve_events();
+            self.0.0.abort_transaction(Duration::from_millis(200))
+        });
+        self.0.serve_events();
+        self.0.0.context().heard().delivery = None;
+        aborted
+    }
+}
+
+/// Repeats a call for as long as librdkafka says that it may yet succeed.
+fn persist(call: impl Fn() -> KafkaResult<()>) -> KafkaResult<()> {
+    let began = Instant::now();
+    loop {
+        match call() {
+            Err(KafkaError::Transaction(error))
+                if error.is_retriable() && began.elapsed() < TRANSACTION_PATIENCE =>
+            {
+                std::thread::sleep(Duration::from_millis(5));
+            }
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,186 @@
+//! A consumer that reads committed records from exactly the offsets it is told.
+
+use std::collections::BTreeMap;
+use std::sync::atomic::Ordering;
+use std::time::{Duration, Instant};
+
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode};
+use rdkafka::{ClientConfig, TopicPartitionList};
+use tidemark_pipeline::Kafka;
+
+use super::queue::Queue;
+use super::watch::{Watch, classify};
+use super::{TRANSACTION_PATIENCE, config};
+use crate::failure::{Failure, Result};
+use crate::records::{Fetched, Offset, Partition, Records, index_at};
+
+/// Stays on the thread that made it, and unparks that thread when there is something to fetch.
+pub struct Reader {
+    /// Only `None` while it is dropped, which must be before the consumer is.
+    queue: Option<Queue>,
+    pub(super) consumer: BaseConsumer<Watch>,
+}
+
+impl Reader {
+    /// A reader that belongs to no group. `name` starts the group id that librdkafka asks for all the same.
+    pub fn new(kafka: &Kafka, name: &str, brief: bool) -> Result<Self> {
+        Self::with_config(&config::consumer(kafka, &format!("{name}.reader"), None, brief))
+    }
+
+    pub(super) fn with_config(config: &ClientConfig) -> Result<Self> {
+        let mut consumer: BaseConsumer<Watch> = config
+            .create_with_context(Watch::default())
+            .map_err(|error| classify("start a consumer", &error))?;
+        let thread = std::thread::current();
+        consumer.set_nonempty_callback(move || thread.unpark());
+        // SAFETY: `drop` lets go of the queue first.
+        let queue = Some(unsafe { Queue::new(consumer.client().native_ptr()) });
+        Ok(Self { queue, consumer })
+    }
+
+    /// Stops reading what it read, and reads these.
+    ///
+    /// librdkafka pauses all partitions during a rebalance, and skips what it had fetched of one that had
+    /// not yet given a record. Starting each anew at a known offset leaves no room for that.
+    pub fn read(&self, starts: &[(Partition, Offset)]) -> Result<()> {
+        self.stop_reading()?;
+        let list =
+            list_of(starts.iter().map(|(partition, offset)| (partition, rdkafka::Offset::Offset(offset.0))))?;
+        // Before, so that no record goes to the consumer's queue; after, since the stop above undoes it.
+        let attach = || {
+            self.queue
+                .iter()
+                .for_each(|queue| starts.iter().for_each(|(partition, _)| queue.attach(partition)))
+        };
+        attach();
+        self.consumer.incremental_assign(&list).map_err(|error| self.explain("start reading", &error))?;
+        attach();
+        Ok(())
+    }
+
+    pub(super) fn stop_reading(&self) -> Result<()> {
+        let stop = || {
+            let current = self.consumer.assignment()?;
+            self.consumer.resume(&current)?;
+            self.consumer.incremental_unassign(&current)
+        };
+        stop().map_err(|error| self.explain("stop reading", &error))
+    }
+
+    /// Hands over at most `most` waiting records, and says whether there was anything. It never waits.
+    pub fn fetch(
+        &self,
+        most: usize,
+        take: &mut dyn FnMut(&Partition, Fetched<'_>) -> Result<()>,
+    ) -> Result<bool> {
+        self.queue.as_ref().map_or(Ok(false), |queue| queue.fetch(most, take))
+    }
+
+    pub(super) fn known_end(&self, partition: &Partition) -> Option<Offset> {
+        self.queue.as_ref()?.known_end(partition)
+    }
+
+    /// Serves librdkafka's events up to the next rebalance. It rides out a broker's absence by itself.
+    pub fn serve_events(&self) -> Result<()> {
+        // A poll gives `None` after a log line too, so one cannot tell when the events have run out.
+        for _ in 0..4 {
+            match self.consumer.poll(Duration::ZERO) {
+                Some(Ok(_)) => return Err(Failure::Transient("a record came by the wrong queue".to_owned())),
+                Some(Err(error)) => self.check(error)?,
+                None => {}
+            }
+            if self.consumer.context().heard().rebalance.is_some() {
+                break;
+            }
+        }
+        self.consumer.context().refusal().map_or(Ok(()), Err)
+    }
+
+    fn check(&self, error: KafkaError) -> Result<()> {
+        let fatal = self.consumer.client().fatal_error();
+        match classify("read", &fatal.as_ref().map_or(error.clone(), |(code, _)| KafkaError::Global(*code))) {
+            Failure::Transient(_)
+                if fatal.is_none() && error.rdkafka_error_code() != Some(RDKafkaErrorCode::PollExceeded) =>
+            {
+                Ok(())
+            }
+            failure => Err(failure),
+        }
+    }
+
+    /// Gives each record of these ranges to `take`, and waits for the transactions that are open in them.
+    pub fn read_ranges(
+        &self,
+        ranges: &[(Partition, Offset, Offset)],
+        take: &mut dyn FnMut(&Partition, &dyn Records, usize) -> Result<()>,
+    ) -> Result<()> {
+        let unread = || ranges.iter().filter(|(_, first, end)| first < end);
+        let mut ends: BTreeMap<&Partition, Offset> =
+            unread().map(|(partition, _, end)| (partition, *end)).collect();
+        self.read(&unread().map(|(partition, first, _)| (partition.clone(), *first)).collect::<Vec<_>>())?;
+        let mut last_heard = Instant::now();
+        while let Some((waited_for, _)) = ends.first_key_value() {
+            if last_heard.elapsed() > TRANSACTION_PATIENCE {
+                return Err(Failure::Transient(format!(
+                    "{waited_for} is held up by an open transaction or a missing broker"
+                )));
+            }
+            self.serve_events()?;
+            let fetched = self.fetch(1024, &mut |partition, fetched| {
+                let Some(end) = ends.get(partition).copied() else { return Ok(()) };
+                let reached = match fetched {
+                    Fetched::End(offset) => offset,
+                    Fetched::Records(records) => {
+                        (0..index_at(records, end)).try_for_each(|index| take(partition, records, index))?;
+                        records.offset(records.count() - 1).next()
+                    }
+                };
+                if reached >= end {
+                    ends.remove(partition);
+                }
+                Ok(())
+            })?;
+            if fetched {
+                last_heard = Instant::now()
+            } else {
+                std::thread::park_timeout(Duration::from_millis(100))
+            }
+        }
+        Ok(())
+    }
+
+    pub(super) fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
+        self.consumer.context().explain(doing, error)
+    }
+}
+
+impl Drop for Reader {
+    fn drop(&mut self) {
+        self.consumer.context().is_closing.store(true, Ordering::Relaxed);
+        // This also answers a rebalance that was left half way.
+        let _ = self.read(&[]);
+        self.queue = None;
+        close(&self.consumer);
+    }
+}
+
+/// The consumer's own `drop` would do this in polls of 100 ms.
+pub(super) fn close(consumer: &BaseConsumer<Watch>) {
+    if consumer.close_queue().is_ok() {
+        while !consumer.closed() {
+            consumer.poll(Duration::from_millis(1));
+        }
+    }
+}
+
+pub(super) fn list_of<'a>(
+    entries: impl Iterator<Item = (&'a Partition, rdkafka::Offset)>,
+) -> Result<TopicPartitionList> {
+    let mut list = TopicPartitionList::new();
+    for (partition, offset) in entries {
+        let mut entry = list.add_partition(&partition.topic, partition.index);
+        entry.set_offset(offset).map_err(|error| classify("name an offset", &error))?;
+    }
+    Ok(list)
+}

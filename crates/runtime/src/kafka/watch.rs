@@ -1,0 +1,148 @@
+//! What librdkafka reports on the side, and which of its errors will pass.
+
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+
+use rdkafka::config::RDKafkaLogLevel;
+use rdkafka::consumer::{BaseConsumer, Consumer, ConsumerContext};
+use rdkafka::error::{KafkaError, RDKafkaErrorCode as Code};
+use rdkafka::producer::{DeliveryResult, ProducerContext};
+use rdkafka::types::RDKafkaRespErr;
+use rdkafka::{ClientContext, Message, TopicPartitionList};
+
+use crate::failure::Failure;
+use crate::records::Partition;
+use crate::step::log::Rebalance;
+
+#[derive(Default)]
+pub(super) struct Watch {
+    heard: Mutex<Heard>,
+    /// While the consumer closes, nobody is left to answer a rebalance.
+    pub is_closing: AtomicBool,
+}
+
+#[derive(Default)]
+pub(super) struct Heard {
+    /// The broker turned down the password, or its certificate is not trusted.
+    pub refusal: Option<String>,
+    /// The last trouble with a connection, which explains a time-out.
+    pub connection: Option<String>,
+    /// The first record that could not be written.
+    pub delivery: Option<Failure>,
+    pub rebalance: Option<Rebalance>,
+}
+
+impl Watch {
+    pub fn heard(&self) -> MutexGuard<'_, Heard> {
+        self.heard.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    pub fn refusal(&self) -> Option<Failure> {
+        let reason = self.heard().refusal.clone()?;
+        Some(Failure::Fatal(format!(
+            "Kafka refused the connection: {reason}. Check the settings in [kafka.properties]"
+        )))
+    }
+
+    /// Classifies a failed call, with what is known of the connection. Events must have been polled.
+    pub fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
+        let connection = self.heard().connection.take();
+        self.refusal().unwrap_or_else(|| match (classify(doing, error), connection) {
+            (Failure::Transient(reason), Some(connection)) => {
+                Failure::Transient(format!("{reason} ({connection})"))
+            }
+            (failure, _) => failure,
+        })
+    }
+}
+
+pub(super) fn classify(doing: &str, error: &KafkaError) -> Failure {
+    match error {
+        // Its own text would show the value, which may be a password.
+        KafkaError::ClientConfig(_, reason, name, _) => {
+            return Failure::Fatal(format!("[kafka.properties] {name}: {reason}"));
+        }
+        KafkaError::ClientCreation(reason) => return Failure::Fatal(format!("[kafka.properties]: {reason}")),
+        _ => {}
+    }
+    let text = match (error, error.rdkafka_error_code()) {
+        (KafkaError::Transaction(error), _) => error.string(),
+        (_, Some(code)) => code.to_string(),
+        (_, None) => error.to_string(),
+    };
+    let hint = match error.rdkafka_error_code() {
+        Some(Code::FencedInstanceId) => "another copy runs under the same name; give each its own --instance",
+        Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => "raise the topic's max.message.bytes",
+        Some(Code::InvalidRecord) => "a compacted topic takes only records with a key",
+        Some(Code::InvalidSessionTimeout | Code::InvalidTransactionTimeout) => {
+            "set one that the broker allows in [kafka.properties]"
+        }
+        Some(Code::InconsistentGroupProtocol) => "another program uses the same consumer group",
+        Some(Code::InvalidReplicationFactor) => {
+            "set [kafka] replication to no more than the number of brokers"
+        }
+        Some(Code::InvalidTopic | Code::InvalidConfig | Code::PolicyViolation) => {
+            "the broker does not allow it"
+        }
+        Some(
+            Code::TopicAuthorizationFailed
+            | Code::GroupAuthorizationFailed
+            | Code::ClusterAuthorizationFailed
+            | Code::TransactionalIdAuthorizationFailed
+            | Code::SaslAuthenticationFailed,
+        ) => "the Kafka user needs the right to do that",
+        _ => return Failure::Transient(format!("cannot {doing}: {text}")),
+    };
+    Failure::Fatal(format!("cannot {doing}: {text}; {hint}"))
+}
+
+impl ClientContext for Watch {
+    fn log(&self, _level: RDKafkaLogLevel, facility: &str, message: &str) {
+        tracing::debug!(facility, "librdkafka: {message}");
+    }
+
+    fn error(&self, error: KafkaError, reason: &str) {
+        // A broker that goes down in the middle of a handshake has refused nothing.
+        let is_cut =
+            ["transport failure", "Timed out", "Disconnected"].iter().any(|sign| reason.contains(sign));
+        match error.rdkafka_error_code() {
+            Some(Code::Authentication | Code::SSL) if !is_cut => {
+                self.heard().refusal = Some(reason.to_owned())
+            }
+            Some(Code::AllBrokersDown | Code::PartitionEOF) => {}
+            _ => self.heard().connection = Some(reason.to_owned()),
+        }
+    }
+}
+
+impl ConsumerContext for Watch {
+    /// Only notes it: the worker answers once it has committed or restored.
+    fn rebalance(&self, consumer: &BaseConsumer<Self>, kind: RDKafkaRespErr, list: &mut TopicPartitionList) {
+        let is_assigned = kind == RDKafkaRespErr::RD_KAFKA_RESP_ERR__ASSIGN_PARTITIONS;
+        let partitions =
+            list.elements().iter().map(|entry| Partition::new(entry.topic(), entry.partition())).collect();
+        if !self.is_closing.load(Ordering::Relaxed) {
+            self.heard().rebalance = Some(if is_assigned {
+                Rebalance::Assigned(partitions)
+            } else {
+                Rebalance::Revoked(partitions)
+            });
+        } else if is_assigned {
+            let _ = consumer.incremental_assign(&TopicPartitionList::new());
+        } else {
+            let _ = consumer.incremental_unassign(&consumer.assignment().unwrap_or_default());
+        }
+    }
+}
+
+impl ProducerContext for Watch {
+    type DeliveryOpaque = ();
+
+    fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
+        if let Err((error, record)) = result {
+            self.heard()
+                .delivery
+                .get_or_insert_with(|| classify(&format!("write to topic {}", record.topic()), error));
+        }
+    }
+}

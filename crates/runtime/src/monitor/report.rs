@@ -1,0 +1,155 @@
+//! The running account of one job in this process.
+
+use std::collections::{BTreeMap, VecDeque};
+use std::sync::{Arc, Mutex};
+
+use serde::Serialize;
+use tidemark_core::{EventTime, Span};
+
+use super::lock;
+use super::metrics::Metrics;
+use crate::{Tally, now};
+
+/// Rates are means over this long.
+const RATE_SPAN: Span = Span::seconds(10);
+
+#[derive(Clone, Debug, Serialize)]
+pub struct PartitionReport {
+    pub topic: String,
+    pub partition: i32,
+    /// The next one to read.
+    pub offset: i64,
+    pub lag: u64,
+}
+
+#[derive(Clone, Debug, Default)]
+pub(crate) struct StepReport {
+    pub partitions: Vec<PartitionReport>,
+    pub watermark: Option<EventTime>,
+    pub state_rows: u64,
+    pub state_bytes: u64,
+    /// Why it is not ready.
+    pub trouble: Option<String>,
+}
+
+#[derive(Clone, Debug, Serialize)]
+pub struct StepProgress {
+    pub step: &'static str,
+    pub partitions: Vec<PartitionReport>,
+}
+
+/// One job in `/progress`. The counts are this process's, since it started.
+#[derive(Clone, Debug, Serialize)]
+pub struct JobProgress {
+    pub job: String,
+    pub ready: bool,
+    pub trouble: Option<String>,
+    pub rows_in: u64,
+    pub rows: BTreeMap<&'static str, u64>,
+    pub rows_out: u64,
+    pub rows_in_per_second: f64,
+    pub rows_out_per_second: f64,
+    pub watermark: Option<String>,
+    #[serde(skip)]
+    pub watermark_time: Option<EventTime>,
+    pub watermark_lag_seconds: Option<f64>,
+    pub state_rows: u64,
+    pub state_bytes: u64,
+    pub steps: Vec<StepProgress>,
+}
+
+pub struct JobReport {
+    name: String,
+    metrics: Arc<Metrics>,
+    began: EventTime,
+    account: Mutex<Account>,
+}
+
+#[derive(Default)]
+struct Account {
+    total: Tally,
+    /// Rows in and out, for each of the last seconds.
+    recent: VecDeque<(EventTime, u64, u64)>,
+    steps: BTreeMap<&'static str, StepReport>,
+}
+
+impl JobReport {
+    pub(super) fn new(name: &str, metrics: Arc<Metrics>) -> Self {
+        // Counters that start at zero let Prometheus see their first rise.
+        metrics.count(name, &Tally::default());
+        metrics.retries.with_label_values(&[name]).inc_by(0);
+        Self { name: name.to_owned(), metrics, began: now(), account: Mutex::default() }
+    }
+
+    pub fn name(&self) -> &str {
+        &self.name
+    }
+
+    /// Counts rows that are safely written.
+    pub fn count(&self, tally: &Tally) {
+        self.metrics.count(&self.name, tally);
+        let (mut account, second) = (lock(&self.account), now().floor(Span::seconds(1)));
+        account.total += *tally;
+        match account.recent.back_mut() {
+            Some(last) if last.0 == second => {
+                *last = (second, last.1 + tally.rows_in, last.2 + tally.rows_out)
+            }
+            _ => account.recent.push_back((second, tally.rows_in, tally.rows_out)),
+        }
+        account.recent.retain(|(at, ..)| second - *at <= RATE_SPAN);
+    }
+
+    pub fn total(&self) -> Tally {
+        lock(&self.account).total
+    }
+
+    pub fn retried(&self) {
+        self.metrics.retries.with_label_values(&[&self.name]).inc();
+    }
+
+    /// For a job with no steps, such as a collector: why it is not ready, or `None` when it is.
+    pub fn set_trouble(&self, trouble: Option<String>) {
+        self.publish("read", StepReport { trouble, ..StepReport::default() });
+    }
+
+    pub(crate) fn publish(&self, step: &'static str, report: StepReport) {
+        lock(&self.account).steps.insert(step, report);
+    }
+
+    pub(crate) fn committed(&self, step: &str, tally: &Tally, took: Span, latency: Option<Span>) {
+        self.count(tally);
+        self.metrics.commit_duration.with_label_values(&[&self.name, step]).observe(took.as_seconds());
+        if let Some(latency) = latency {
+            self.metrics.latency.with_label_values(&[&self.name]).observe(latency.as_seconds().max(0.0));
+        }
+    }
+
+    pub fn progress(&self) -> JobProgress {
+        let (account, now) = (lock(&self.account), now());
+        let since = (now.floor(Span::seconds(1)) - RATE_SPAN).max(self.began.floor(Span::seconds(1)));
+        let recent = || account.recent.iter().filter(|(at, ..)| *at >= since);
+        let rate = |rows: u64| (rows as f64 / (now - since).as_seconds().max(1.0) * 10.0).round() / 10.0;
+        let last_step = account.steps.get("merge").or_else(|| account.steps.get("read"));
+        let watermark = last_step.and_then(|step| step.watermark).filter(|watermark| watermark.is_finite());
+        let trouble = account.steps.values().find_map(|step| step.trouble.clone());
+        let steps = account.steps.iter().rev();
+        JobProgress {
+            job: self.name.clone(),
+            ready: trouble.is_none(),
+            trouble,
+            rows_in: account.total.rows_in,
+            rows: account.total.counts.by_outcome().into(),
+            rows_out: account.total.rows_out,
+            rows_in_per_second: rate(recent().map(|second| second.1).sum()),
+            rows_out_per_second: rate(recent().map(|second| second.2).sum()),
+            watermark: watermark.map(|watermark| watermark.to_string()),
+            watermark_time: watermark,
+            watermark_lag_seconds: watermark.map(|watermark| (now - watermark).as_seconds()),
+            state_rows: account.steps.values().map(|step| step.state_rows).sum(),
+            state_bytes: account.steps.values().map(|step| step.state_bytes).sum(),
+            steps: steps
+                .map(|(step, report)| StepProgress { step, partitions: report.partitions.clone() })
+                .collect(),
+        }
+    }
+}

@@ -1,0 +1,170 @@
+//! What every Tidemark process has: logs, a clean stop on a signal, and its monitoring routes.
+
+use std::io::IsTerminal;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener};
+use std::process::ExitCode;
+use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::time::Duration;
+
+use anyhow::Context;
+use tokio::runtime::{Handle, Runtime};
+use tokio::signal::unix::{SignalKind, signal};
+use tracing_subscriber::EnvFilter;
+
+use crate::monitor::Monitor;
+
+const DEFAULT_PORT: u16 = 9464;
+
+/// A stop that takes longer than this is waiting for a server that is gone. Nothing is lost by leaving.
+const STOP_PATIENCE: Duration = Duration::from_secs(10);
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
+
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct ProcessArgs {
+    /// Where to serve /metrics, /healthz, /readyz and /progress [default: 127.0.0.1:9464, or a free port]
+    #[arg(long, value_name = "ADDR", env = "TIDEMARK_LISTEN")]
+    pub listen: Option<String>,
+
+    /// How logs are written to standard error; TIDEMARK_LOG filters them
+    #[arg(long, value_enum, default_value_t, env = "TIDEMARK_LOG_FORMAT")]
+    pub log_format: LogFormat,
+
+    /// This copy's name. One that restarts under the same name takes over at once [default: host name and a number]
+    #[arg(long, value_name = "NAME", env = "TIDEMARK_INSTANCE")]
+    pub instance: Option<String>,
+}
+
+/// A mistake in the command line, which exits with 2.
+#[derive(Debug, thiserror::Error)]
+#[error("{0}")]
+pub struct Usage(pub String);
+
+/// Prints an error, and gives 2 for a wrong call or pipeline file and 1 for any other.
+pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
+    let Err(error) = result else { return ExitCode::SUCCESS };
+    if error.is::<tidemark_pipeline::Error>() {
+        eprintln!("{error}");
+        return ExitCode::from(2);
+    }
+    // A reader such as `head` has had enough.
+    if error
+        .downcast_ref::<std::io::Error>()
+        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
+    {
+        return ExitCode::SUCCESS;
+    }
+    eprintln!("error: {error:#}");
+    if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+}
+
+/// Asks every thread of a process to finish.
+#[derive(Clone, Debug, Default)]
+pub struct Stop(Arc<(Mutex<bool>, Condvar)>);
+
+impl Stop {
+    pub fn request(&self) {
+        *self.0.0.lock().unwrap_or_else(PoisonError::into_inner) = true;
+        self.0.1.notify_all();
+    }
+
+    pub fn is_requested(&self) -> bool {
+        *self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+
+    /// Sleeps, and says whether a stop cut it short.
+    pub fn sleep(&self, duration: Duration) -> bool {
+        let requested = self.0.0.lock().unwrap_or_else(PoisonError::into_inner);
+        *self
+            .0
+            .1
+            .wait_timeout_while(requested, duration, |requested| !*requested)
+            .unwrap_or_else(PoisonError::into_inner)
+            .0
+    }
+
+    /// For a server's graceful shutdown.
+    pub async fn requested(self) {
+        while !self.is_requested() {
+            tokio::time::sleep(Duration::from_millis(200)).await;
+        }
+    }
+}
+
+/// Sends logs to standard error, from `level` up unless `TIDEMARK_LOG` says otherwise.
+pub fn init_logs(format: LogFormat, level: &str) {
+    let asked = std::env::var("TIDEMARK_LOG").unwrap_or_else(|_| level.to_owned());
+    let filter = EnvFilter::new(format!("rdkafka=off,{asked}"));
+    let logs =
+        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
+    // The first call in a process decides.
+    let _ = match format {
+        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).try_init(),
+        LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).try_init(),
+    };
+}
+
+pub struct Process {
+    pub stop: Stop,
+    pub monitor: Arc<Monitor>,
+    pub instance: Option<String>,
+    runtime: Runtime,
+}
+
+impl Process {
+    /// Starts logs and signal handling, and serves the monitoring routes.
+    pub fn start(args: &ProcessArgs) -> anyhow::Result<Self> {
+        let process = Self::without_listener(args)?;
+        let listener = match &args.listen {
+            Some(address) => {
+                TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?
+            }
+            None => TcpListener::bind(
+                [DEFAULT_PORT, 0].map(|port| SocketAddr::from((Ipv4Addr::LOCALHOST, port))).as_slice(),
+            )?,
+        };
+        tracing::info!("monitoring on http://{}", listener.local_addr()?);
+        process.serve(listener, process.monitor.router())?;
+        Ok(process)
+    }
+
+    /// For a command that serves nothing, or a service that serves [`Monitor::router`] beside its own routes.
+    pub fn without_listener(args: &ProcessArgs) -> anyhow::Result<Self> {
+        init_logs(args.log_format, "info");
+        let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
+        let (stop, inside) = (Stop::default(), runtime.enter());
+        let (mut terminate, mut interrupt) =
+            (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+        let asked = stop.clone();
+        runtime.spawn(async move {
+            tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+            tracing::info!("stopping");
+            asked.request();
+            tokio::time::sleep(STOP_PATIENCE).await;
+            tracing::warn!("a server did not answer; leaving without a last commit");
+            // SAFETY: `_exit` takes no pointer. It skips the exit handlers, which other threads' calls into C would race.
+            unsafe { libc::_exit(0) }
+        });
+        drop(inside);
+        Ok(Self { stop, monitor: Arc::default(), instance: args.instance.clone(), runtime })
+    }
+
+    /// Runs the process's HTTP servers.
+    pub fn tokio(&self) -> &Handle {
+        self.runtime.handle()
+    }
+
+    /// Serves in the background for as long as the process lives.
+    pub fn serve(&self, listener: TcpListener, router: axum::Router) -> std::io::Result<()> {
+        listener.set_nonblocking(true)?;
+        let _inside = self.runtime.enter();
+        let listener = tokio::net::TcpListener::from_std(listener)?;
+        self.runtime.spawn(async move { axum::serve(listener, router).await });
+        Ok(())
+    }
+}

@@ -1,0 +1,227 @@
+//! Runs jobs against Kafka, a thread for each step, until they end, fail or are stopped.
+
+use std::panic::{AssertUnwindSafe, catch_unwind};
+use std::path::PathBuf;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use anyhow::{Context, anyhow};
+use clap::{CommandFactory, FromArgMatches};
+use tidemark_pipeline::Pipeline;
+
+use crate::failure::{Failure, Result};
+use crate::kafka::{Cluster, Instance, Member};
+use crate::monitor::StepReport;
+use crate::step::{StepPlan, Turn, Worker};
+use crate::work::{Runner, Unit, end_with_input};
+use crate::{Backoff, Build, Process, ProcessArgs, Stop, TaskContext, Usage, exit_code};
+
+/// A step that ran this long before it failed starts again without the longer pause of its last failure.
+const HEALTHY: Duration = Duration::from_secs(30);
+
+#[derive(Clone, Debug, Default, clap::Args)]
+pub struct RunArgs {
+    /// Run only this job; may be given several times
+    #[arg(long = "job", value_name = "NAME")]
+    pub jobs: Vec<String>,
+
+    /// Work off what the inputs hold now, and exit
+    #[arg(long)]
+    pub until_end: bool,
+}
+
+/// Runs a pipeline's jobs of one kind. To scale, start more copies.
+#[derive(clap::Parser)]
+#[command(version)]
+struct ServiceArgs {
+    /// The pipeline file
+    #[arg(long, value_name = "FILE", env = "TIDEMARK_PIPELINE")]
+    pipeline: PathBuf,
+
+    #[command(flatten)]
+    run: RunArgs,
+
+    #[command(flatten)]
+    process: ProcessArgs,
+}
+
+/// The whole `main` of a service.
+pub fn main(build: Build) -> ExitCode {
+    let matches = ServiceArgs::command().name("tidemark").get_matches();
+    let args = ServiceArgs::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
+    exit_code((|| {
+        let pipeline = Arc::new(Pipeline::load(&args.pipeline)?);
+        run(&Process::start(&args.process)?, &pipeline, build, &args.run)
+    })())
+}
+
+/// Runs the jobs that `build` knows, creating the topics that are missing. The first failure stops them all.
+pub fn run(process: &Process, pipeline: &Arc<Pipeline>, build: Build, args: &RunArgs) -> anyhow::Result<()> {
+    let (monitor, stop) = (&process.monitor, &process.stop);
+    monitor.set_trouble(Some("starting".to_owned()));
+    pipeline.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
+    let mut units = plan(process, pipeline, build, args)?;
+    if args.until_end {
+        end_with_input(pipeline, &mut units, false);
+    }
+    let cluster = Arc::new(Cluster::new(&pipeline.kafka)?);
+    let trouble = |reason: &str| monitor.set_trouble(Some(reason.to_owned()));
+    let Some(created) = cluster.patiently(stop, &trouble, || cluster.prepare(pipeline))? else {
+        return Ok(());
+    };
+    if !created.is_empty() {
+        tracing::info!(topics = created.len(), "created topics");
+    }
+    monitor.set_trouble(None);
+    if units.is_empty() && !args.until_end {
+        // One compose file or cluster serves any pipeline, so a service with nothing to do stays up.
+        tracing::warn!("{} has no job for this service", pipeline.path.display());
+        while !stop.sleep(HEALTHY) {}
+    }
+    std::thread::scope(|scope| {
+        let mut threads = Vec::new();
+        for unit in units {
+            let (cluster, name) = (&cluster, unit.job.name.clone());
+            let thread = std::thread::Builder::new().name(name.clone()).spawn_scoped(scope, move || {
+                let result =
+                    catch_unwind(AssertUnwindSafe(|| run_unit(unit, process, pipeline, cluster, args)));
+                let result =
+                    result.unwrap_or_else(|_| Err(anyhow!("it panicked, which is a bug in Tidemark")));
+                if result.is_err() {
+                    stop.request();
+                }
+                result.with_context(|| format!("job {name} stopped"))
+            });
+            threads.push(thread.inspect_err(|_| stop.request())?);
+        }
+        let results: Vec<_> = threads.into_iter().filter_map(|thread| thread.join().ok()).collect();
+        results.into_iter().collect()
+    })
+}
+
+fn plan(
+    process: &Process,
+    pipeline: &Arc<Pipeline>,
+    build: Build,
+    args: &RunArgs,
+) -> anyhow::Result<Vec<Unit>> {
+    let asked: Vec<_> =
+        args.jobs.iter().map(|name| crate::find_job(pipeline, name)).collect::<Result<_, _>>()?;
+    let mut units = Vec::new();
+    for job in pipeline
+        .jobs
+        .iter()
+        .filter(|job| asked.is_empty() || asked.iter().any(|asked| asked.name == job.name))
+    {
+        match build(pipeline, job).with_context(|| format!("job {} cannot start", job.name))? {
+            Some(work) => units.extend(work.into_units(pipeline, job, &process.monitor.job(&job.name))),
+            None if asked.is_empty() => {}
+            None => {
+                return Err(Usage(format!(
+                    "job {} is a [{}] job, which this program does not run",
+                    job.name,
+                    job.kind.section()
+                ))
+                .into());
+            }
+        }
+    }
+    for unit in &units {
+        if let Runner::Step(plan) = &unit.runner {
+            not_ready(plan, "joining its consumer group");
+        }
+    }
+    Ok(units)
+}
+
+fn run_unit(
+    unit: Unit,
+    process: &Process,
+    pipeline: &Pipeline,
+    cluster: &Arc<Cluster>,
+    args: &RunArgs,
+) -> anyhow::Result<()> {
+    let step = if let Runner::Step(plan) = &unit.runner { plan.name() } else { "read" };
+    let _span = tracing::error_span!("job", name = %unit.job.name, %step).entered();
+    let scope = format!("{} {} {step}", pipeline.kafka.brokers, pipeline.prefix(&unit.job.name));
+    let instance = Instance::claim(process.instance.as_deref(), &scope);
+    match unit.runner {
+        Runner::Step(plan) => run_step(&plan, cluster, &instance.name, &process.stop, &|| unit.done.set())?,
+        Runner::Task(task) => task(&TaskContext {
+            cluster: Arc::clone(cluster),
+            report: unit.report,
+            stop: process.stop.clone(),
+            instance: instance.name.clone(),
+            until_end: args.until_end,
+            tokio: process.tokio().clone(),
+        })?,
+    }
+    // A step that was stopped has not finished, and those after it must not take it so.
+    if !process.stop.is_requested() {
+        unit.done.set();
+    }
+    Ok(())
+}
+
+/// There is one way to recover, from anything: forget all that is not committed, and start again.
+fn run_step(
+    plan: &StepPlan,
+    cluster: &Arc<Cluster>,
+    instance: &str,
+    stop: &Stop,
+    finished: &dyn Fn(),
+) -> Result<()> {
+    let mut backoff = Backoff::default();
+    while !stop.is_requested() {
+        let began = Instant::now();
+        let attempt = Member::connect(cluster, plan, instance).and_then(|member| {
+            let result = drive(plan, &member, cluster, stop, finished);
+            if !matches!(result, Err(Failure::Transient(_))) || stop.is_requested() {
+                member.leave();
+            }
+            result
+        });
+        let Err(Failure::Transient(reason)) = attempt else { return attempt };
+        if began.elapsed() > HEALTHY {
+            backoff.reset();
+        }
+        tracing::warn!("{reason}; starting again from the last commit");
+        plan.report.retried();
+        not_ready(plan, &reason);
+        stop.sleep(backoff.fail());
+    }
+    Ok(())
+}
+
+fn drive(
+    plan: &StepPlan,
+    member: &Member,
+    cluster: &Cluster,
+    stop: &Stop,
+    finished: &dyn Fn(),
+) -> Result<()> {
+    let mut worker = Worker::start(plan, member)?;
+    while !stop.is_requested() {
+        match worker.turn(member)? {
+            Turn::Busy => {}
+            Turn::Rest(rest) => {
+                // A broker that has gone is only heard of here. If no other answers, the step is not ready.
+                if member.take_trouble().is_some() {
+                    cluster.ping()?;
+                }
+                std::thread::park_timeout(rest.to_duration());
+            }
+            Turn::Finished => {
+                finished();
+                return Ok(());
+            }
+        }
+    }
+    worker.close(member)
+}
+
+fn not_ready(plan: &StepPlan, reason: &str) {
+    plan.report
+        .publish(plan.name(), StepReport { trouble: Some(reason.to_owned()), ..StepReport::default() });
+}

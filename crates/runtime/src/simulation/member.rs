@@ -1,0 +1,286 @@
+//! The [`Log`] of one simulated copy. It panics when a step does what real Kafka would let go wrong quietly.
+
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
+use tidemark_core::EventTime;
+
+use super::broker::{Broker, Entry, Visibility};
+use crate::failure::{Failure, Result};
+use crate::records::{Fetched, NULL_VALUE, Offset, Outgoing, Partition, Records, Stamp};
+use crate::step::StepPlan;
+use crate::step::commit::{Commit, Position};
+use crate::step::log::{Log, Outcome, Rebalance, Seek, Table, Take};
+use crate::topics::JobTopics;
+
+#[derive(Default)]
+struct Fetcher {
+    next: Offset,
+    told_end: Option<Offset>,
+    has_given: bool,
+    paused: bool,
+}
+
+pub(super) struct SimulatedMember {
+    broker: Rc<RefCell<Broker>>,
+    group: String,
+    topics: JobTopics,
+    instance: u64,
+    session: u64,
+    fetchers: RefCell<BTreeMap<Partition, Fetcher>>,
+    /// What it has been asked to give up.
+    revoking: RefCell<Option<Vec<Partition>>>,
+    /// Joining, and each revocation, is followed by an assignment even if that is empty.
+    awaits_assignment: Cell<bool>,
+}
+
+impl SimulatedMember {
+    pub fn connect(broker: &Rc<RefCell<Broker>>, plan: &StepPlan, instance: u64) -> Self {
+        broker.borrow_mut().end_transaction(instance, false);
+        Self {
+            session: broker.borrow_mut().dice.next(),
+            broker: Rc::clone(broker),
+            group: plan.group().to_owned(),
+            topics: plan.topics.clone(),
+            instance,
+            fetchers: RefCell::default(),
+            revoking: RefCell::default(),
+            awaits_assignment: true.into(),
+        }
+    }
+
+    fn is_member(&self, broker: &Broker) -> bool {
+        broker
+            .groups
+            .get(&self.group)
+            .is_some_and(|group| group.sessions.get(&self.instance) == Some(&self.session))
+    }
+
+    fn write(&self, commit: &Commit, broker: &mut Broker) {
+        for (topic, buffer) in commit.records(&self.topics) {
+            buffer.iter().for_each(|record| broker.append(topic, record, Some(self.instance)));
+        }
+        if let (Some(marks), Some(topic)) = (&commit.progress, &self.topics.output) {
+            let ends: Vec<_> = broker
+                .partitions(topic)
+                .iter()
+                .map(|partition| Offset(broker.logs[partition].len() as i64))
+                .collect();
+            let record = marks.to_progress(&ends);
+            let record = Outgoing { partition: Some(0), value: Some(&record), ..Outgoing::default() };
+            broker.append(&self.topics.progress, record, Some(self.instance));
+        }
+    }
+}
+
+impl Log for SimulatedMember {
+    fn now(&self) -> EventTime {
+        self.broker.borrow().now
+    }
+
+    fn topic_names(&self) -> Result<Vec<String>> {
+        let broker = self.broker.borrow();
+        Ok(broker
+            .logs
+            .keys()
+            .filter(|partition| partition.index == 0)
+            .map(|partition| partition.topic.to_string())
+            .collect())
+    }
+
+    fn partitions(&self, topic: &str) -> Result<Vec<Partition>> {
+        Ok(self.broker.borrow().partitions(topic))
+    }
+
+    fn offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
+        let broker = self.broker.borrow();
+        let find = |log: &Vec<Entry>| match seek {
+            Seek::First => 0,
+            Seek::End => log.len(),
+            Seek::Time(time) => log.partition_point(|entry| entry.timestamp < time),
+        };
+        Ok(partitions.iter().map(|partition| Offset(find(&broker.logs[partition]) as i64)).collect())
+    }
+
+    fn stable_ends(&self, partitions: &[Partition]) -> Result<Vec<Offset>> {
+        Ok(partitions.iter().map(|partition| self.broker.borrow().stable_end(partition)).collect())
+    }
+
+    fn known_end(&self, partition: &Partition) -> Option<Offset> {
+        Some(Offset(self.broker.borrow().logs[partition].len() as i64))
+    }
+
+    fn committed(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
+        self.broker
+            .borrow_mut()
+            .abort_where(|open| open.offsets.as_ref().is_some_and(|(group, _)| *group == self.group));
+        Ok(self.glance(partitions).unwrap_or_default())
+    }
+
+    fn glance(&self, partitions: &[Partition]) -> Option<Vec<Option<Position>>> {
+        let broker = self.broker.borrow();
+        let positions = &broker.groups.get(&self.group)?.positions;
+        Some(partitions.iter().map(|partition| positions.get(partition).cloned()).collect())
+    }
+
+    fn table(&self, partition: &Partition) -> Result<Table> {
+        Ok(self.broker.borrow().table(partition))
+    }
+
+    fn subscribe(&self, topics: &[String]) -> Result<()> {
+        let mut broker = self.broker.borrow_mut();
+        let group = broker.groups.entry(self.group.clone()).or_default();
+        group.topics = topics.to_vec();
+        let earlier = group.sessions.insert(self.instance, self.session);
+        if earlier != Some(self.session) {
+            group.owner.retain(|_, owner| *owner != self.instance);
+        }
+        // A copy that comes back under its name gets its partitions with no rebalance.
+        if earlier.is_none_or(|earlier| earlier == self.session) {
+            broker.reshuffle(&self.group);
+        }
+        Ok(())
+    }
+
+    fn rebalance(&self) -> Result<Option<Rebalance>> {
+        let mut broker = self.broker.borrow_mut();
+        if !self.is_member(&broker) {
+            // A zombie takes a while to notice.
+            return if broker.dice.below(8) == 0 {
+                Err(Failure::Transient("lost".to_owned()))
+            } else {
+                Ok(None)
+            };
+        }
+        let group = broker.groups.entry(self.group.clone()).or_default();
+        let mine = |by: &BTreeMap<Partition, u64>| -> Vec<Partition> {
+            by.iter()
+                .filter(|(_, member)| **member == self.instance)
+                .map(|(partition, _)| partition.clone())
+                .collect()
+        };
+        let (owned, meant) = (mine(&group.owner), mine(&group.target));
+        let removed: Vec<_> = owned.into_iter().filter(|partition| !meant.contains(partition)).collect();
+        if !removed.is_empty() && !self.awaits_assignment.get() {
+            *self.revoking.borrow_mut() = Some(removed.clone());
+            return Ok(Some(Rebalance::Revoked(removed)));
+        }
+        let added: Vec<_> =
+            meant.into_iter().filter(|partition| !group.owner.contains_key(partition)).collect();
+        group.owner.extend(added.iter().map(|partition| (partition.clone(), self.instance)));
+        Ok((self.awaits_assignment.replace(false) || !added.is_empty()).then_some(Rebalance::Assigned(added)))
+    }
+
+    fn read(&self, starts: &[(Partition, Offset)]) -> Result<()> {
+        let fetcher = |(partition, next): &(Partition, Offset)| {
+            (partition.clone(), Fetcher { next: *next, ..Fetcher::default() })
+        };
+        *self.fetchers.borrow_mut() = starts.iter().map(fetcher).collect();
+        if let Some(removed) = self.revoking.take() {
+            let mut broker = self.broker.borrow_mut();
+            broker
+                .groups
+                .entry(self.group.clone())
+                .or_default()
+                .owner
+                .retain(|partition, _| !removed.contains(partition));
+            self.awaits_assignment.set(true);
+        }
+        Ok(())
+    }
+
+    fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {
+        let mut fetchers = self.fetchers.borrow_mut();
+        let fetcher = fetchers.get_mut(partition).filter(|fetcher| fetcher.has_given);
+        fetcher
+            .expect("librdkafka would skip records of a partition that is paused before it gave any")
+            .paused = paused;
+        Ok(())
+    }
+
+    fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool> {
+        let (mut broker, mut fetchers) = (self.broker.borrow_mut(), self.fetchers.borrow_mut());
+        let has_news = |(partition, fetcher): &(&Partition, &mut Fetcher)| {
+            !fetcher.paused && fetcher.told_end != Some(broker.stable_end(partition))
+        };
+        let mut ready: Vec<_> = fetchers.iter_mut().filter(has_news).collect();
+        if ready.is_empty() || broker.dice.below(8) == 0 {
+            return Ok(false);
+        }
+        let (partition, fetcher) = ready.swap_remove(broker.dice.below(ready.len()));
+        let (partition, end) = (partition.clone(), broker.stable_end(partition));
+        // Batches are small enough that a partition comes in many, however long it is.
+        let largest = 4 + broker.logs[&partition].len() / 8;
+        let count = most.min(1 + broker.dice.below(largest));
+        let visible =
+            (fetcher.next.0..end.0).map(|offset| (Offset(offset), &broker.logs[&partition][offset as usize]));
+        let visible = visible.filter(|(_, entry)| entry.visibility == Visibility::Committed).take(count);
+        let entries = Entries(visible.map(|(offset, entry)| (offset, entry.clone())).collect());
+        match entries.0.last() {
+            Some((last, _)) => (fetcher.next, fetcher.has_given) = (last.next(), true),
+            None => (fetcher.next, fetcher.told_end) = (end.max(fetcher.next), Some(end)),
+        }
+        drop((broker, fetchers));
+        take(&partition, if entries.0.is_empty() { Fetched::End(end) } else { Fetched::Records(&entries) })
+            .map(|()| true)
+    }
+
+    fn commit(&self, commit: &Commit) -> Result<Outcome> {
+        let mut broker = self.broker.borrow_mut();
+        assert!(!commit.positions.is_empty(), "a transaction with no offset would not be fenced");
+        self.write(commit, &mut broker);
+        if !self.is_member(&broker) || broker.fault(25) {
+            broker.end_transaction(self.instance, false);
+            return Ok(Outcome::Aborted);
+        }
+        for (partition, _) in
+            commit.positions.iter().filter(|(partition, _)| *partition.topic != self.topics.retries)
+        {
+            assert_eq!(
+                broker.groups[&self.group].owner.get(partition),
+                Some(&self.instance),
+                "{partition} is not this copy's"
+            );
+        }
+        broker.open.entry(self.instance).or_default().offsets =
+            Some((self.group.clone(), commit.positions.clone()));
+        if broker.fault(40) {
+            return Err(Failure::Transient("killed with its transaction open".to_owned()));
+        }
+        broker.end_transaction(self.instance, true);
+        if broker.fault(40) {
+            Err(Failure::Transient("the answer to a commit was lost".to_owned()))
+        } else {
+            Ok(Outcome::Committed)
+        }
+    }
+}
+
+struct Entries(Vec<(Offset, Entry)>);
+
+impl Records for Entries {
+    fn count(&self) -> usize {
+        self.0.len()
+    }
+
+    fn offset(&self, index: usize) -> Offset {
+        self.0[index].0
+    }
+
+    fn value(&self, index: usize) -> Result<&[u8], &str> {
+        self.0[index].1.value.as_deref().ok_or(NULL_VALUE)
+    }
+
+    fn key(&self, index: usize) -> Option<&[u8]> {
+        self.0[index].1.key.as_deref()
+    }
+
+    fn timestamp(&self, index: usize) -> Option<EventTime> {
+        Some(self.0[index].1.timestamp)
+    }
+
+    fn stamp(&self, index: usize) -> Option<Stamp> {
+        self.0[index].1.stamp
+    }
+}

@@ -1,0 +1,179 @@
+//! How far a step has read each of its partitions.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+
+use tidemark_core::{EventTime, Span};
+use tidemark_pipeline::OnDataLoss;
+
+use super::StepPlan;
+use super::commit::{Note, Position};
+use super::finish::Finish;
+use super::log::{Log, Seek};
+use crate::failure::{Failure, Result};
+use crate::records::{Fetched, Offset, Partition, index_at};
+
+/// Transaction markers move a position too. They are committed only once records have stopped coming.
+const QUIET: Span = Span::seconds(1);
+
+#[derive(Debug)]
+pub(super) struct Cursor {
+    /// The next offset to read.
+    pub position: Offset,
+    pub note: Note,
+    /// `None` until its first commit here.
+    pub committed: Option<Offset>,
+    /// The last fetch found nothing more.
+    pub at_end: bool,
+    /// When it was assigned, or last gave a record.
+    pub active: EventTime,
+    /// Where a run that ends with its input stops, once that is known.
+    pub stop: Option<Offset>,
+    /// It has given a record since reading last began, so it can be paused.
+    pub can_pause: bool,
+    pub paused: bool,
+}
+
+impl Cursor {
+    pub fn new(Position { offset, note }: Position, now: EventTime) -> Self {
+        Self {
+            position: offset,
+            note,
+            committed: None,
+            at_end: false,
+            active: now,
+            stop: None,
+            can_pause: false,
+            paused: false,
+        }
+    }
+
+    /// Moves past what was fetched, and gives the records that are new and before the stop.
+    pub fn advance(&mut self, fetched: Fetched<'_>, now: EventTime) -> Range<usize> {
+        let stop = self.stop.unwrap_or(Offset(i64::MAX));
+        match fetched {
+            Fetched::End(end) => {
+                self.at_end = end >= self.position;
+                self.position = self.position.max(end.min(stop));
+                0..0
+            }
+            Fetched::Records(records) => {
+                let (first, end) = (index_at(records, self.position), index_at(records, stop));
+                self.position = self.position.max(records.offset(records.count() - 1).next().min(stop));
+                (self.at_end, self.active, self.can_pause) = (false, now, true);
+                first..end.max(first)
+            }
+        }
+    }
+
+    pub fn is_finished(&self) -> bool {
+        self.stop.is_some_and(|stop| self.position >= stop)
+    }
+
+    /// Whether it needs a commit although no record came.
+    pub fn has_drifted(&self, now: EventTime) -> bool {
+        let settled = self.is_finished() || now - self.active >= QUIET;
+        self.committed.is_none_or(|committed| committed != self.position && settled)
+    }
+
+    pub fn lag(&self, partition: &Partition, log: &dyn Log) -> u64 {
+        log.known_end(partition).map_or(0, |end| self.position.until(end))
+    }
+
+    pub fn find_stop(&mut self, partition: &Partition, finish: Option<&Finish>, log: &dyn Log) -> Result<()> {
+        if let (None, Some(finish)) = (self.stop, finish) {
+            self.stop = finish.end(partition, log)?;
+        }
+        Ok(())
+    }
+
+    pub fn set_paused(&mut self, partition: &Partition, paused: bool, log: &dyn Log) -> Result<()> {
+        if paused != self.paused && self.can_pause {
+            log.set_paused(partition, paused)?;
+            self.paused = paused;
+        }
+        Ok(())
+    }
+
+    pub fn restart(&mut self) -> Offset {
+        (self.at_end, self.can_pause, self.paused) = (false, false, false);
+        self.position
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Cursors {
+    pub owned: BTreeMap<Partition, Cursor>,
+    /// Every partition of the subscription, whoever owns it.
+    pub all: Vec<Partition>,
+}
+
+impl Cursors {
+    /// The partitions that other copies read.
+    pub fn others(&self) -> Vec<Partition> {
+        self.all.iter().filter(|partition| !self.owned.contains_key(partition)).cloned().collect()
+    }
+
+    pub fn restart(&mut self) -> Vec<(Partition, Offset)> {
+        self.owned.iter_mut().map(|(partition, cursor)| (partition.clone(), cursor.restart())).collect()
+    }
+
+    /// Learns where each partition stops, and reads no further there.
+    pub fn find_stops(&mut self, finish: Option<&Finish>, log: &dyn Log) -> Result<()> {
+        for (partition, cursor) in &mut self.owned {
+            cursor.find_stop(partition, finish, log)?;
+            if cursor.is_finished() && !cursor.at_end {
+                cursor.set_paused(partition, true, log)?;
+            }
+        }
+        Ok(())
+    }
+
+    pub fn are_finished(&self) -> bool {
+        self.owned.values().all(|cursor| cursor.is_finished() && cursor.committed == Some(cursor.position))
+    }
+
+    pub fn lag(&self, log: &dyn Log) -> u64 {
+        self.owned.iter().map(|(partition, cursor)| cursor.lag(partition, log)).sum()
+    }
+}
+
+/// Gives the offset to read from, or stops the job if records that it has not read are gone.
+pub(super) fn bridge_gap(
+    plan: &StepPlan,
+    partition: &Partition,
+    wanted: Offset,
+    log: &dyn Log,
+) -> Result<Offset> {
+    let one = std::slice::from_ref(partition);
+    let (first, end) = (log.offsets(one, Seek::First)?[0], log.offsets(one, Seek::End)?[0]);
+    let gap = if wanted < first {
+        format!("offsets {wanted} to {} of {partition} were removed before the job read them", first.0 - 1)
+    } else if wanted > end {
+        format!(
+            "the job is at offset {wanted} of {partition}, which now ends at {end}: it was cut short or made anew"
+        )
+    } else {
+        return Ok(wanted);
+    };
+    on_data_loss(plan, &partition.topic, &gap)?;
+    Ok(first)
+}
+
+/// Stops the job, unless the stream of `topic` (or, for an internal topic, every input) says to go on.
+pub(super) fn on_data_loss(plan: &StepPlan, topic: &str, what: &str) -> Result<()> {
+    let streams = || plan.job.inputs.iter().map(|input| &input.stream);
+    let is_input = streams().any(|stream| crate::topics::reads(&plan.pipeline, stream, topic));
+    let mut concerned =
+        streams().filter(|stream| !is_input || crate::topics::reads(&plan.pipeline, stream, topic));
+    if concerned.all(|stream| stream.options.on_data_loss == OnDataLoss::Continue) {
+        tracing::warn!("{what}; going on without them, as on_data_loss says");
+        return Ok(());
+    }
+    Err(Failure::Fatal(format!(
+        "{what}. To go on without them, set on_data_loss = \"continue\" on the stream; to compute the job afresh \
+         from what is left, run `tidemark reset {} {}`",
+        plan.pipeline.path.display(),
+        plan.job.name
+    )))
+}

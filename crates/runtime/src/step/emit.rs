@@ -1,0 +1,190 @@
+//! A step's output as the records of its public topics.
+
+use std::sync::Arc;
+
+use base64::Engine;
+use tidemark_core::{
+    Batch, EventTime, Late, Origin, Output, Reject, Row, RowId, Schema, Value, write_json_object,
+};
+use tidemark_formats::JsonEncoder;
+use tidemark_pipeline::{Job, Pipeline, Stream};
+
+use super::commit::{Commit, Tally};
+use crate::records::{Outgoing, Stamp};
+use crate::topics::MAX_TOPIC_RECORD_BYTES;
+use crate::work::follows;
+
+/// Leaves room for the key and Kafka's own framing.
+const MAX_ROW_BYTES: usize = MAX_TOPIC_RECORD_BYTES - (1 << 20);
+
+/// What is kept of a payload that makes its dead letter too long. Escaping can make it six times this.
+const CUT_PAYLOAD_BYTES: usize = 1 << 20;
+
+/// The identity of a job's dead letter from that of the row, and the other way round.
+pub(crate) fn reject_id(job: &str, id: RowId) -> RowId {
+    RowId(RowId::of_bytes(job.as_bytes()).0 ^ id.0)
+}
+
+pub(crate) struct Emitter {
+    job: String,
+    stream: Option<(Arc<Stream>, JsonEncoder)>,
+    /// Rows with an earlier event time are left out.
+    floor: EventTime,
+    /// `None` for a job that reads that stream, where its own reports would go round for ever.
+    dead_letters: Option<Schema>,
+    late_events: Option<Schema>,
+    /// Tells apart the late partial results, which have no identity of their own.
+    serial: RowId,
+    key: Vec<u8>,
+    value: Vec<u8>,
+}
+
+impl Emitter {
+    /// `salt` differs between any two emitters of a job.
+    pub fn new(pipeline: &Pipeline, job: &Job, floor: EventTime, salt: u128) -> Self {
+        let unless_read = |stream: Stream| (!follows(pipeline, job, &stream.name)).then_some(stream.schema);
+        Self {
+            job: job.name.clone(),
+            stream: job.made().map(|stream| (Arc::clone(stream), JsonEncoder::new(&stream.schema))),
+            floor,
+            dead_letters: unless_read(Stream::dead_letters(&pipeline.name)),
+            late_events: unless_read(Stream::late_events(&pipeline.name)),
+            serial: RowId(0).with(salt),
+            key: Vec::new(),
+            value: Vec::new(),
+        }
+    }
+
+    /// Empties `out` into the commit, and gives its account.
+    pub fn drain(&mut self, out: &mut Output, commit: &mut Commit, now: EventTime) -> Tally {
+        let born = commit.born.unwrap_or(now);
+        let rows_out = self.write_rows(&out.rows, &mut out.rejects, commit, born);
+        out.rows.clear();
+        out.rejects.drain(..).for_each(|reject| self.write_reject(reject, commit, born));
+        out.late.drain(..).for_each(|late| self.write_late(late, commit, born));
+        Tally { counts: std::mem::take(&mut out.counts), rows_out, ..Tally::default() }
+    }
+
+    fn write_rows(
+        &mut self,
+        rows: &Batch,
+        rejects: &mut Vec<Reject>,
+        commit: &mut Commit,
+        born: EventTime,
+    ) -> u64 {
+        let Some((stream, encoder)) = &self.stream else { return 0 };
+        let mut written = 0;
+        for row in (0..rows.len()).filter(|row| rows.times[*row] >= self.floor) {
+            let stamp = Stamp { id: rows.ids[row], time: rows.times[row], born };
+            self.value.clear();
+            encoder.encode(rows, row, &mut self.value);
+            let keyed = write_key(&stream.key, &rows.row(row), &mut self.key);
+            if self.value.len() + self.key.len() > MAX_ROW_BYTES {
+                let reason = format!(
+                    "the row has {} bytes as JSON, and the limit is {MAX_ROW_BYTES}",
+                    self.value.len()
+                );
+                let payload = std::mem::take(&mut self.value);
+                rejects.push(Reject {
+                    reason,
+                    origin: Origin::Computed,
+                    payload,
+                    time: stamp.time,
+                    id: stamp.id,
+                });
+                continue;
+            }
+            let key = keyed.then_some(self.key.as_slice());
+            commit.rows.push(Outgoing { partition: None, key, value: Some(&self.value), stamp: Some(stamp) });
+            written += 1;
+        }
+        written
+    }
+
+    fn write_reject(&mut self, mut reject: Reject, commit: &mut Commit, born: EventTime) {
+        let Some(schema) = &self.dead_letters else {
+            return tracing::warn!(origin = ?reject.origin, "a dead letter was itself rejected: {}", reject.reason);
+        };
+        // A producer may put anything in a record's timestamp, and the dead letter must still be readable.
+        const LAST_TIME: EventTime = EventTime(10_000_000_000_000_000);
+        let time = reject.time.clamp(EventTime(0), LAST_TIME);
+        let (topic, partition, offset, file, line) = match &reject.origin {
+            Origin::Kafka { topic, partition, offset } => {
+                (Some(topic.as_str()), Some(i64::from(*partition)), Some(*offset), None, None)
+            }
+            Origin::File { path, line } => (None, None, None, Some(path.as_str()), Some(*line as i64)),
+            Origin::Computed => (None, None, None, None, None),
+        };
+        let (payload, encoding) = match std::str::from_utf8(&reject.payload) {
+            Ok(text) => (Value::from(text), "text"),
+            Err(_) => (base64::engine::general_purpose::STANDARD.encode(&reject.payload).into(), "base64"),
+        };
+        let row = [
+            time.into(),
+            self.job.as_str().into(),
+            reject.reason.as_str().into(),
+            topic.into(),
+            partition.into(),
+            offset.into(),
+            file.into(),
+            line.into(),
+            payload,
+            encoding.into(),
+        ];
+        self.value.clear();
+        write_json_object(schema, &row[..], &mut self.value);
+        if self.value.len() > MAX_ROW_BYTES && reject.payload.len() > CUT_PAYLOAD_BYTES {
+            reject.reason += &format!(" (only the first {CUT_PAYLOAD_BYTES} bytes of the payload fit here)");
+            reject.payload.truncate(CUT_PAYLOAD_BYTES);
+            return self.write_reject(reject, commit, born);
+        }
+        let stamp = Stamp { id: reject_id(&self.job, reject.id), time, born };
+        commit.dead_letters.push(Outgoing {
+            value: Some(&self.value),
+            stamp: Some(stamp),
+            ..Outgoing::default()
+        });
+    }
+
+    fn write_late(&mut self, late: Late, commit: &mut Commit, born: EventTime) {
+        let Some(schema) = &self.late_events else { return };
+        self.serial = self.serial.with(1);
+        let stamp = Stamp { id: reject_id(&self.job, late.id.unwrap_or(self.serial)), time: late.time, born };
+        let row = [
+            late.time.into(),
+            self.job.as_str().into(),
+            late.watermark.into(),
+            (late.rows as i64).into(),
+            Value::Json(late.row.into()),
+        ];
+        self.value.clear();
+        write_json_object(schema, &row[..], &mut self.value);
+        commit.late_events.push(Outgoing {
+            value: Some(&self.value),
+            stamp: Some(stamp),
+            ..Outgoing::default()
+        });
+    }
+}
+
+/// One column is the key as plain text, and several are a JSON array. Says whether there is a key.
+fn write_key(columns: &[usize], row: &impl Row, key: &mut Vec<u8>) -> bool {
+    key.clear();
+    match columns {
+        [] => return false,
+        [column] => match row.get(*column) {
+            Value::Null => return false,
+            Value::Str(text) => key.extend_from_slice(text.as_bytes()),
+            Value::Timestamp(time) => time.write(key),
+            other => other.write_json(key),
+        },
+        _ => {
+            for column in columns {
+                key.push(if key.is_empty() { b'[' } else { b',' });
+                row.get(*column).write_json(key);
+            }
+            key.push(b']');
+        }
+    }
+    true
+}

@@ -1,0 +1,234 @@
+//! The public topics that a job reads: which they are, where it starts on them, and how fast it may go.
+
+use std::collections::BTreeMap;
+use std::ops::Range;
+use std::sync::Arc;
+
+use tidemark_core::{EventTime, Span};
+use tidemark_pipeline::{Start, Topics};
+
+use super::commit::{Commit, Position};
+use super::cursors::{Cursor, Cursors, bridge_gap};
+use super::intake::{Place, Run};
+use super::ledger::{Beginning, Ledger};
+use super::log::{Log, Seek};
+use super::retried::Retried;
+use super::{FETCH_RECORDS, StepPlan};
+use crate::failure::Result;
+use crate::records::{Buffer, Offset, Partition, Records};
+use crate::topics::reads;
+
+/// How much unused `max_rate` may be made up for at once.
+const BURST: Span = Span::millis(200);
+
+pub(super) struct Inputs {
+    plan: StepPlan,
+    pub cursors: Cursors,
+    /// For each topic, the job's inputs that it feeds.
+    pub feeds: BTreeMap<Arc<str>, Vec<usize>>,
+    retries: Partition,
+    /// Whoever owns this also reads `retries`, which would unbalance the group as a member of the subscription.
+    anchor: Option<Partition>,
+    /// As read when the step started. Good for the first assignment only.
+    ledger: Option<Ledger>,
+    /// Ledger records that go with the next commit.
+    unwritten: Buffer,
+    /// For each input, when `max_rate` lets it go on.
+    free_at: Vec<EventTime>,
+}
+
+impl Inputs {
+    pub fn new(plan: &StepPlan, ledger: Ledger) -> Self {
+        let mut unwritten = Buffer::default();
+        if !ledger.has_settings() {
+            Ledger::write_settings(&plan.job, &mut unwritten);
+        }
+        let named = plan.job.inputs.iter().filter_map(|input| input.stream.topic());
+        Self {
+            cursors: Cursors::default(),
+            feeds: BTreeMap::new(),
+            retries: Partition::new(&plan.topics.retries, 0),
+            anchor: named.min().map(|topic| Partition::new(topic, 0)),
+            ledger: Some(ledger),
+            unwritten,
+            free_at: vec![EventTime::MIN; plan.job.inputs.len()],
+            plan: plan.clone(),
+        }
+    }
+
+    pub fn subscription(&self, log: &dyn Log) -> Result<Vec<String>> {
+        let mut topics = Vec::new();
+        for input in &self.plan.job.inputs {
+            match &input.stream.topics {
+                Topics::Named(names) => topics.extend(names.iter().cloned()),
+                Topics::Pattern(_) => {
+                    let matches = |topic: &String| reads(&self.plan.pipeline, &input.stream, topic);
+                    topics.extend(log.topic_names()?.into_iter().filter(matches));
+                }
+            }
+        }
+        if self.anchor.is_none() {
+            topics.push(self.retries.topic.to_string());
+        }
+        topics.sort();
+        topics.dedup();
+        Ok(topics)
+    }
+
+    /// The partitions together with `retries`, if it goes where they go.
+    pub fn with_retries(&self, partitions: &[Partition]) -> Vec<Partition> {
+        let anchored = self.anchor.as_ref().is_some_and(|anchor| partitions.contains(anchor));
+        partitions.iter().chain(anchored.then_some(&self.retries)).cloned().collect()
+    }
+
+    pub fn assign(&mut self, added: &[Partition], log: &dyn Log) -> Result<()> {
+        self.survey(added, log)?;
+        let added = self.with_retries(added);
+        let committed = log.committed(&added)?;
+        // Another copy may have begun since the step started, but then it has committed to the group too.
+        let mut ledger = self.ledger.take();
+        for (partition, position) in added.into_iter().zip(committed) {
+            let mut position = match position {
+                Some(position) => position,
+                None => {
+                    let ledger = match &mut ledger {
+                        Some(ledger) => ledger,
+                        unread => unread.insert(Ledger::read(log, &self.plan.topics)?),
+                    };
+                    self.first_position(&partition, ledger, log)?
+                }
+            };
+            position.offset = bridge_gap(&self.plan, &partition, position.offset, log)?;
+            self.cursors.owned.insert(partition, Cursor::new(position, log.now()));
+        }
+        self.cursors.find_stops(self.plan.finish.as_ref(), log)
+    }
+
+    /// Learns every partition of the subscription.
+    fn survey(&mut self, added: &[Partition], log: &dyn Log) -> Result<()> {
+        let mut all: Vec<Partition> = self.cursors.owned.keys().chain(added).cloned().collect();
+        for topic in self.subscription(log)? {
+            all.extend(log.partitions(&topic)?);
+        }
+        all.retain(|partition| *partition != self.retries);
+        all.sort();
+        all.dedup();
+        let inputs = &self.plan.job.inputs;
+        let fed = |topic: &str| {
+            (0..inputs.len()).filter(|at| reads(&self.plan.pipeline, &inputs[*at].stream, topic)).collect()
+        };
+        self.feeds =
+            all.iter().map(|partition| (Arc::clone(&partition.topic), fed(&partition.topic))).collect();
+        self.cursors.all = all;
+        Ok(())
+    }
+
+    fn first_position(
+        &mut self,
+        partition: &Partition,
+        ledger: &mut Ledger,
+        log: &dyn Log,
+    ) -> Result<Position> {
+        if let Some(position) = ledger.position(partition)? {
+            return Ok(position);
+        }
+        let beginning = match &mut ledger.beginning {
+            Some(beginning) => beginning,
+            unset => {
+                let beginning = self.begin(log)?;
+                beginning.write(&mut self.unwritten);
+                unset.insert(beginning)
+            }
+        };
+        let offset = match beginning.offset(partition) {
+            Some(offset) => offset,
+            None => log.offsets(std::slice::from_ref(partition), Seek::First)?[0],
+        };
+        Ok(Position { offset, ..Position::default() })
+    }
+
+    /// Fixes what `start` means for the partitions there are now. Later ones are read from their first record.
+    fn begin(&self, log: &dyn Log) -> Result<Beginning> {
+        let mut beginning = Beginning::default();
+        for partition in &self.cursors.all {
+            let Some(input) = self.feeds[&partition.topic].first() else { continue };
+            let one = std::slice::from_ref(partition);
+            let offset = match &self.plan.job.inputs[*input].stream.options.start {
+                Start::Earliest => None,
+                Start::Latest => Some(log.offsets(one, Seek::End)?[0]),
+                Start::Time(time) => Some(log.offsets(one, Seek::Time(*time))?[0]),
+                Start::Offsets(offsets) => {
+                    offsets.get(&(partition.topic.to_string(), partition.index)).copied().map(Offset)
+                }
+            };
+            if let Some(offset) = offset {
+                beginning.pin(partition, offset);
+            }
+        }
+        Ok(beginning)
+    }
+
+    pub fn revoke(&mut self, removed: &[Partition]) {
+        for partition in self.with_retries(removed) {
+            self.cursors.owned.remove(&partition);
+        }
+    }
+
+    pub fn room(&self, now: EventTime) -> usize {
+        if self.free_at.iter().any(|free_at| *free_at > now) {
+            return 0;
+        }
+        let slowest = self.plan.job.inputs.iter().filter_map(|input| input.stream.options.max_rate).min();
+        slowest.map_or(FETCH_RECORDS, |rate| (rate as usize / 10).clamp(1, FETCH_RECORDS))
+    }
+
+    /// Hands the records to each input that they are for. `take` is told the input's place among those that
+    /// the partition feeds, or `None` for a dead letter that has come round again.
+    pub fn for_each_run(
+        &mut self,
+        partition: &Partition,
+        records: &dyn Records,
+        range: Range<usize>,
+        now: EventTime,
+        mut take: impl FnMut(usize, Option<usize>, &Run<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let job = &self.plan.job;
+        if *partition == self.retries {
+            let retried = range.filter_map(|index| Retried::read(records, index));
+            for record in retried.filter(|record| record.job == job.name) {
+                let fed = |input: &tidemark_pipeline::Input| {
+                    reads(&self.plan.pipeline, &input.stream, &record.partition.topic)
+                };
+                if let Some(input) = job.inputs.iter().position(fed) {
+                    take(
+                        input,
+                        None,
+                        &Run { place: Place::Kafka(&record.partition), records: &record, range: 0..1 },
+                    )?;
+                }
+            }
+            return Ok(());
+        }
+        let run = Run { place: Place::Kafka(partition), records, range };
+        for (place, input) in self.feeds.get(&partition.topic).into_iter().flatten().enumerate() {
+            if let Some(rate) = job.inputs[*input].stream.options.max_rate {
+                let cost = Span((run.range.len() as u64 * 1_000_000 / rate.max(1)) as i64);
+                self.free_at[*input] = self.free_at[*input].max(now - BURST) + cost;
+            }
+            take(*input, Some(place), &run)?;
+        }
+        Ok(())
+    }
+
+    /// Adds a partition's position to a commit, and to the ledger if `lasting`.
+    pub fn commit(&mut self, partition: &Partition, offset: Offset, lasting: bool, commit: &mut Commit) {
+        let Some(cursor) = self.cursors.owned.get_mut(partition) else { return };
+        let position = Position { offset, note: cursor.note.clone() };
+        commit.ledger.append(&std::mem::take(&mut self.unwritten));
+        if lasting && cursor.committed != Some(offset) {
+            Ledger::write_position(partition, &position, &mut commit.ledger);
+        }
+        cursor.committed = Some(offset);
+        commit.positions.push((partition.clone(), position));
+    }
+}

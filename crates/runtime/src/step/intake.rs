@@ -1,0 +1,270 @@
+//! Records of one input into a batch of the columns that a job needs, or into dead letters.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use tidemark_core::{
+    Batch, Column, ColumnData, EventTime, Origin, Origins, Output, Reject, RowId, Span, Value,
+};
+use tidemark_formats::JsonDecoder;
+use tidemark_pipeline::{Input, Job, JobKind, Meta, Pipeline, Source, Stream};
+
+use super::commit::Tally;
+use crate::clock::Every;
+use crate::records::{Partition, Records};
+
+/// Clocks differ by this much without anything being wrong.
+const CLOCK_SKEW: Span = Span::seconds(5);
+
+#[derive(Clone, Copy)]
+pub(crate) enum Place<'a> {
+    Kafka(&'a Partition),
+    /// A path, and its number among its stream's files.
+    File(&'a str, u32),
+    /// The rows of an earlier job, in a run over files.
+    Memory,
+}
+
+/// Some consecutive records, and where they are from.
+pub(crate) struct Run<'a> {
+    pub place: Place<'a>,
+    pub records: &'a dyn Records,
+    pub range: Range<usize>,
+}
+
+impl Run<'_> {
+    /// When the source record behind the first of these reached Kafka.
+    pub fn born(&self) -> Option<EventTime> {
+        let first = self.range.clone().next()?;
+        self.records.stamp(first).map(|stamp| stamp.born).or_else(|| self.records.timestamp(first))
+    }
+
+    fn origin(&self, index: usize) -> Origin {
+        let offset = self.records.offset(index);
+        match self.place {
+            Place::Kafka(partition) => partition.origin(offset),
+            Place::File(path, _) => Origin::File { path: path.to_owned(), line: offset.0 as u64 },
+            Place::Memory => Origin::Computed,
+        }
+    }
+}
+
+/// The records behind the rows of a batch.
+pub(crate) struct Kept<'a> {
+    run: &'a Run<'a>,
+    indices: &'a [usize],
+}
+
+impl Kept<'_> {
+    pub fn timestamp(&self, row: usize) -> Option<EventTime> {
+        self.run.records.timestamp(self.indices[row])
+    }
+}
+
+impl Origins for Kept<'_> {
+    fn origin(&self, row: usize) -> Origin {
+        self.run.origin(self.indices[row])
+    }
+
+    fn payload(&self, row: usize) -> &[u8] {
+        self.run.records.raw(self.indices[row])
+    }
+}
+
+pub(crate) struct Intake {
+    stream: Arc<Stream>,
+    sources: Vec<Source>,
+    decoder: JsonDecoder,
+    /// The input's fields in order, then any others that are needed here.
+    decoded: Vec<Column>,
+    /// Where in `decoded` the event time is, and `is_final` and `is_deleted`.
+    time: Option<usize>,
+    finality: Option<(usize, usize)>,
+    /// Whether identity and time come from the header that a job wrote.
+    stamped: bool,
+    max_bytes: usize,
+    batch: Batch,
+    indices: Vec<usize>,
+    warning: Every,
+}
+
+impl Intake {
+    pub fn new(pipeline: &Pipeline, job: &Job, input: &Input) -> Self {
+        let stream = &input.stream;
+        let (mut read, mut wanted) = (stream.read.clone(), Vec::new());
+        for (source, column) in input.sources.iter().zip(input.schema.iter()) {
+            if let Source::Field(field) = *source {
+                read.fields[field].field.ty = column.ty;
+                wanted.push(field);
+            }
+        }
+        let mut want = |field: usize| {
+            wanted.iter().position(|other| *other == field).unwrap_or_else(|| {
+                wanted.push(field);
+                wanted.len() - 1
+            })
+        };
+        let time = stream.time.map(&mut want);
+        let versions = stream.versions.filter(|_| input.final_only);
+        let finality = versions.map(|versions| (want(versions.is_final), want(versions.is_deleted)));
+        let orders_rows = match &job.kind {
+            JobKind::Aggregate(aggregate) => aggregate.calls.iter().any(|call| call.function.orders_rows()),
+            _ => true,
+        };
+        Self {
+            decoder: JsonDecoder::new(&read, &wanted),
+            decoded: wanted.iter().map(|field| Column::new(read.fields[*field].field.ty)).collect(),
+            time,
+            finality,
+            // Reading a header costs an allocation, and most aggregates never look at a row's identity.
+            stamped: !stream.is_declared() && (orders_rows || time.is_none()),
+            max_bytes: if stream.is_declared() { pipeline.limits.max_record_bytes } else { usize::MAX },
+            batch: Batch::new(&input.schema),
+            indices: Vec::new(),
+            warning: Every::new(Span::minutes(1)),
+            sources: input.sources.clone(),
+            stream: Arc::clone(stream),
+        }
+    }
+
+    /// Decodes a run, and counts the records that do not become rows.
+    pub fn decode<'a>(
+        &'a mut self,
+        run: &'a Run<'a>,
+        now: EventTime,
+        out: &mut Output,
+        tally: &mut Tally,
+    ) -> (&'a Batch, Kept<'a>) {
+        self.swap_columns();
+        self.decoded.iter_mut().for_each(|column| column.truncate(0));
+        self.batch.clear();
+        self.indices.clear();
+        tally.rows_in += run.range.len() as u64;
+        let source = match run.place {
+            Place::Kafka(partition) => RowId::of_source(&partition.topic, partition.index as u32),
+            Place::File(_, number) => RowId::of_source(&self.stream.name, number),
+            Place::Memory => RowId(0),
+        };
+        for index in run.range.clone() {
+            let stamp = if self.stamped { run.records.stamp(index) } else { None };
+            let id = stamp.map_or_else(|| source.at(run.records.offset(index).0 as u64), |stamp| stamp.id);
+            let record_time =
+                || stamp.map(|stamp| stamp.time).or_else(|| run.records.timestamp(index)).unwrap_or(now);
+            match self.decode_one(run.records.value(index), record_time, now, tally) {
+                Ok(Some(time)) => {
+                    self.batch.times.push(time);
+                    self.batch.ids.push(id);
+                    self.indices.push(index);
+                    continue;
+                }
+                Ok(None) => out.counts.filtered += 1,
+                Err(reason) => {
+                    let payload = run.records.raw(index).to_vec();
+                    out.reject(Reject {
+                        reason,
+                        origin: run.origin(index),
+                        payload,
+                        time: record_time(),
+                        id,
+                    });
+                }
+            }
+            self.decoded.iter_mut().for_each(|column| column.truncate(self.indices.len()));
+        }
+        self.swap_columns();
+        self.fill_others(run, now);
+        (&self.batch, Kept { run, indices: &self.indices })
+    }
+
+    /// Gives the row's event time, or `None` for an update that the job does not want.
+    #[inline]
+    fn decode_one(
+        &mut self,
+        value: Result<&[u8], &str>,
+        record_time: impl Fn() -> EventTime,
+        now: EventTime,
+        tally: &mut Tally,
+    ) -> Result<Option<EventTime>, String> {
+        let (value, row) = (value?, self.indices.len());
+        if value.len() > self.max_bytes {
+            return Err(format!(
+                "the record has {} bytes, and [limits] max_record_bytes is {}",
+                value.len(),
+                self.max_bytes
+            ));
+        }
+        self.decoder.decode(value, &mut self.decoded).map_err(|error| error.to_string())?;
+        let is_set = |column: usize| self.decoded[column].get(row) == Value::Bool(true);
+        if self.finality.is_some_and(|(is_final, is_deleted)| !is_set(is_final) || is_set(is_deleted)) {
+            return Ok(None);
+        }
+        let time = match self.time.map(|column| self.decoded[column].data()) {
+            Some(ColumnData::Int(times)) => EventTime(times[row]),
+            _ => record_time(),
+        };
+        if time > now && self.stream.is_declared() {
+            self.check_future(time, now, tally)?;
+        }
+        Ok(Some(time))
+    }
+
+    #[cold]
+    fn check_future(&mut self, time: EventTime, now: EventTime, tally: &mut Tally) -> Result<(), String> {
+        let (stream, ahead) = (&self.stream, time - now);
+        let field = stream.time.map_or("_timestamp", |field| &stream.schema[field].name);
+        let unit = if ahead < Span::minutes(10) { Span::seconds(1) } else { Span::minutes(1) };
+        let rounded = Span((ahead.0 + unit.0 / 2) / unit.0 * unit.0);
+        let hint = format!(
+            "if the producer writes local times with no zone, set `timezone` in [stream.{}]",
+            stream.name
+        );
+        if ahead > stream.options.max_future.max(CLOCK_SKEW) {
+            let limit = stream.options.max_future;
+            return Err(format!(
+                "field `{field}`: {time} is {rounded} ahead of the clock, beyond max_future ({limit}); {hint}"
+            ));
+        }
+        if ahead > CLOCK_SKEW {
+            tally.future += 1;
+            if self.warning.tick(now) {
+                tracing::warn!(
+                    "a row's `{field}` is {time}, {rounded} ahead of the clock. It is counted, but {hint}"
+                );
+            }
+        }
+        Ok(())
+    }
+
+    /// Trades the decoded columns with their places in the batch, so that neither is copied.
+    fn swap_columns(&mut self) {
+        let columns = self.batch.columns.iter_mut().zip(&self.sources);
+        let fields = columns.filter(|(_, source)| matches!(source, Source::Field(_)));
+        fields.zip(&mut self.decoded).for_each(|((column, _), decoded)| std::mem::swap(column, decoded));
+    }
+
+    fn fill_others(&mut self, run: &Run<'_>, now: EventTime) {
+        let (topic, partition) = match run.place {
+            Place::Kafka(partition) => (&*partition.topic, partition.index),
+            Place::File(..) | Place::Memory => (self.stream.topic().unwrap_or(&self.stream.name), 0),
+        };
+        for (column, source) in self.batch.columns.iter_mut().zip(&self.sources) {
+            if matches!(source, Source::Field(_)) {
+                continue;
+            }
+            for index in &self.indices {
+                column.push(&match source {
+                    Source::Meta(Meta::Key) => run
+                        .records
+                        .key(*index)
+                        .map_or(Value::Null, |key| Value::Str(String::from_utf8_lossy(key))),
+                    Source::Meta(Meta::Topic) => topic.into(),
+                    Source::Meta(Meta::Partition) => i64::from(partition).into(),
+                    Source::Meta(Meta::Offset) => run.records.offset(*index).0.into(),
+                    Source::Meta(Meta::Timestamp) => run.records.timestamp(*index).unwrap_or(now).into(),
+                    Source::Meta(Meta::Stream) => self.stream.name.as_str().into(),
+                    Source::Field(_) | Source::Absent => Value::Null,
+                });
+            }
+        }
+    }
+}

@@ -1,0 +1,164 @@
+//! A job's `offsets` topic: what it must remember for longer than a consumer group does.
+//!
+//! Kafka forgets a group's offsets a week after its last member left. A job that then began again at the
+//! earliest record would add everything to its state a second time.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{EventTime, Fault, RowId};
+use tidemark_pipeline::{Job, Pipeline};
+
+use super::commit::{Note, Position};
+use super::log::{Log, Table};
+use crate::failure::{Failure, Result};
+use crate::records::{Buffer, Offset, Outgoing, Partition};
+use crate::topics::JobTopics;
+
+const SETTINGS: &[u8] = b"settings";
+const BEGINNING: &[u8] = b"beginning";
+const POSITION: &str = "position/";
+
+/// The format of a job's state and internal records. A release reads its own and all earlier ones.
+pub(crate) const FORMAT: u8 = 1;
+
+pub(crate) fn check_format(format: u8) -> Result<()> {
+    if (1..=FORMAT).contains(&format) {
+        return Ok(());
+    }
+    Err(Failure::Fatal(format!(
+        "its internal data has format {format}, and this release reads up to {FORMAT}; run the newer release that wrote it"
+    )))
+}
+
+#[derive(Debug, Serialize, Deserialize)]
+struct Settings {
+    format: u8,
+    fingerprint: BTreeMap<String, String>,
+}
+
+/// Where a job began, fixed at its first start or by a reset.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct Beginning {
+    /// By topic and partition. Any other partition is read from its first record.
+    pub offsets: BTreeMap<String, BTreeMap<i32, i64>>,
+    /// Rows with an earlier event time would be incomplete, so they are not written.
+    pub floor: Option<i64>,
+    /// The ends of the dead letters' partitions at the last reset. The job has read those records again.
+    pub dead_letters: BTreeMap<i32, i64>,
+}
+
+impl Beginning {
+    pub fn offset(&self, partition: &Partition) -> Option<Offset> {
+        self.offsets.get(&*partition.topic)?.get(&partition.index).copied().map(Offset)
+    }
+
+    pub fn pin(&mut self, partition: &Partition, offset: Offset) {
+        self.offsets.entry(partition.topic.to_string()).or_default().insert(partition.index, offset.0);
+    }
+
+    pub fn write(&self, ledger: &mut Buffer) {
+        put(ledger, BEGINNING, &serde_json::to_vec(self).unwrap_or_default());
+    }
+}
+
+#[derive(Debug, Default)]
+pub(crate) struct Ledger {
+    settings: Option<Settings>,
+    pub beginning: Option<Beginning>,
+    table: Table,
+}
+
+impl Ledger {
+    pub fn read(log: &dyn Log, topics: &JobTopics) -> Result<Self> {
+        Self::from_table(log.table(&Partition::new(&topics.offsets, 0))?)
+    }
+
+    pub fn from_table(table: Table) -> Result<Self> {
+        let damaged = |_| Fault::Damaged("the offsets topic holds a record that is not Tidemark's");
+        let settings =
+            table.get(SETTINGS).map(|json| serde_json::from_slice(json)).transpose().map_err(damaged)?;
+        let beginning =
+            table.get(BEGINNING).map(|json| serde_json::from_slice(json)).transpose().map_err(damaged)?;
+        Ok(Self { settings, beginning, table })
+    }
+
+    pub fn floor(&self) -> EventTime {
+        self.beginning.as_ref().and_then(|beginning| beginning.floor).map_or(EventTime::MIN, EventTime)
+    }
+
+    pub fn has_settings(&self) -> bool {
+        self.settings.is_some()
+    }
+
+    /// Refuses a file that would give the saved state another meaning.
+    pub fn check_settings(&self, pipeline: &Pipeline, job: &Job) -> Result<()> {
+        let Some(saved) = &self.settings else { return Ok(()) };
+        check_format(saved.format)?;
+        let current = fingerprint(job);
+        let shown = |value: Option<&String>| value.map_or("not set".to_owned(), |value| format!("`{value}`"));
+        let added = current.keys().filter(|name| !saved.fingerprint.contains_key(*name));
+        let changes: Vec<String> = (saved.fingerprint.keys().chain(added))
+            .filter(|name| saved.fingerprint.get(*name) != current.get(*name))
+            .map(|name| {
+                format!(
+                    "{name} was {} and is now {}",
+                    shown(saved.fingerprint.get(name)),
+                    shown(current.get(name))
+                )
+            })
+            .collect();
+        if changes.is_empty() { Ok(()) } else { Err(changed(pipeline, job, &changes.join("; "))) }
+    }
+
+    pub fn write_settings(job: &Job, ledger: &mut Buffer) {
+        let settings = Settings { format: FORMAT, fingerprint: fingerprint(job) };
+        put(ledger, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());
+    }
+
+    pub fn position(&self, partition: &Partition) -> Result<Option<Position>> {
+        let Some(bytes) = self.table.get(position_key(partition).as_bytes()) else { return Ok(None) };
+        let mut reader = Reader::new(bytes);
+        Ok(Some(Position { offset: Offset(reader.i64()?), note: Note::from_text(reader.rest()) }))
+    }
+
+    pub fn write_position(partition: &Partition, position: &Position, ledger: &mut Buffer) {
+        let mut value = Vec::new();
+        value.put_i64(position.offset.0);
+        value.put_raw(position.note.to_text().as_bytes());
+        put(ledger, position_key(partition).as_bytes(), &value);
+    }
+}
+
+pub(crate) fn changed(pipeline: &Pipeline, job: &Job, what: &str) -> Failure {
+    Failure::Fatal(format!(
+        "its saved state was made with other settings: {what}. Put them back, or compute the job afresh with \
+         `tidemark reset {} {}`",
+        pipeline.path.display(),
+        job.name
+    ))
+}
+
+/// Marks each internal record, so that no step takes one that was made under other settings.
+pub(crate) fn fingerprint_hash(job: &Job) -> u64 {
+    let mut bytes = Vec::new();
+    for (name, value) in fingerprint(job) {
+        bytes.put_str(&name);
+        bytes.put_str(&value);
+    }
+    RowId::of_bytes(&bytes).0 as u64
+}
+
+fn fingerprint(job: &Job) -> BTreeMap<String, String> {
+    job.fingerprint.iter().cloned().collect()
+}
+
+fn position_key(partition: &Partition) -> String {
+    format!("{POSITION}{}/{}", partition.topic, partition.index)
+}
+
+fn put(ledger: &mut Buffer, key: &[u8], value: &[u8]) {
+    ledger.push(Outgoing { partition: Some(0), key: Some(key), value: Some(value), stamp: None });
+}

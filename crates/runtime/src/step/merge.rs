@@ -1,0 +1,175 @@
+//! A job's second step: from its `shuffle` topic to its output and its state.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use tidemark_core::{EventTime, Logic, Span};
+
+use super::commit::{Commit, Position};
+use super::cursors::{Cursor, Cursors, bridge_gap};
+use super::ledger::Ledger;
+use super::log::Log;
+use super::marks::{Feed, Mark, Marks};
+use super::shard::Shard;
+use super::{COMMIT_BYTES, Need, Step, StepPlan};
+use crate::clock::Every;
+use crate::failure::{Failure, Result};
+use crate::monitor::StepReport;
+use crate::records::{Fetched, Offset, Partition};
+
+/// Shuffle records are large, so a fetch takes few.
+const FETCH_RECORDS: usize = 16;
+
+pub(super) struct MergeStep {
+    plan: StepPlan,
+    logic: Arc<dyn Logic>,
+    floor: EventTime,
+    cursors: Cursors,
+    shards: BTreeMap<Partition, Shard>,
+    /// What the jobs downstream were last told of each shard.
+    said: BTreeMap<Partition, Mark>,
+    /// Keeps a recent record of each shard in the progress topic, which has retention.
+    repeat: Every,
+    commit: Commit,
+    /// Bytes merged since the last commit. The state that is to be saved grows with them.
+    taken: usize,
+}
+
+impl MergeStep {
+    pub fn new(plan: &StepPlan, logic: Arc<dyn Logic>, ledger: &Ledger, log: &dyn Log) -> Result<Self> {
+        let all = log.partitions(&plan.topics.shuffle)?;
+        if all.len() != log.partitions(&plan.topics.state)?.len() {
+            return Err(Failure::Fatal(format!(
+                "topics {} and {} differ in their number of partitions, so keys would be parted from their state. \
+                 Internal topics cannot grow; set [kafka] partitions and run `tidemark reset {} {}`",
+                plan.topics.shuffle,
+                plan.topics.state,
+                plan.pipeline.path.display(),
+                plan.job.name
+            )));
+        }
+        Ok(Self {
+            logic,
+            floor: ledger.floor(),
+            cursors: Cursors { all, ..Cursors::default() },
+            shards: BTreeMap::new(),
+            said: BTreeMap::new(),
+            repeat: Every::new(Span::hours(1)),
+            commit: Commit::default(),
+            taken: 0,
+            plan: plan.clone(),
+        })
+    }
+
+    fn progress(&mut self, now: EventTime) -> Option<Marks> {
+        let repeats = self.repeat.tick(now);
+        let mut senders = Vec::new();
+        // A shard that is half way through a watermark has rows yet to emit that its operator may not count.
+        for (partition, shard) in self.shards.iter().filter(|(_, shard)| !shard.is_advancing()) {
+            let mark = shard.output_mark();
+            if self.said.insert(partition.clone(), mark) != Some(mark) || repeats {
+                senders.push((0, partition.index as usize, mark));
+            }
+        }
+        let roster = vec![(Feed { input: 0, topic: String::new() }, self.cursors.all.len())];
+        (!senders.is_empty()).then_some(Marks { fresh: false, roster, senders })
+    }
+}
+
+impl Step for MergeStep {
+    fn subscription(&mut self, _log: &dyn Log) -> Result<Vec<String>> {
+        Ok(vec![self.plan.topics.shuffle.clone()])
+    }
+
+    fn assign(&mut self, added: &[Partition], log: &dyn Log) -> Result<()> {
+        if added.iter().any(|partition| !self.cursors.all.contains(partition)) {
+            return Err(Failure::Transient(format!("topic {} has grown", self.plan.topics.shuffle)));
+        }
+        // This waits for the last owner's transaction, so the state that is read next is its last.
+        for (partition, committed) in added.iter().zip(log.committed(added)?) {
+            let (shard, offset) =
+                Shard::open(&self.plan, &*self.logic, (partition, committed.as_ref()), self.floor, log)?;
+            let offset = bridge_gap(&self.plan, partition, offset, log)?;
+            let position = Position { offset, note: committed.unwrap_or_default().note };
+            tracing::debug!(partition = partition.index, rows = shard.state_size().0, "restored");
+            self.cursors.owned.insert(partition.clone(), Cursor::new(position, log.now()));
+            self.shards.insert(partition.clone(), shard);
+        }
+        Ok(())
+    }
+
+    fn revoke(&mut self, removed: &[Partition]) -> Result<()> {
+        for partition in removed {
+            self.cursors.owned.remove(partition);
+            self.shards.remove(partition);
+            self.said.remove(partition);
+        }
+        Ok(())
+    }
+
+    fn restart(&mut self, _log: &dyn Log) -> Result<Vec<(Partition, Offset)>> {
+        Ok(self.cursors.restart())
+    }
+
+    fn room(&self, _now: EventTime) -> usize {
+        if self.shards.values().any(Shard::has_work) { 0 } else { FETCH_RECORDS }
+    }
+
+    fn take(&mut self, partition: &Partition, fetched: Fetched<'_>, now: EventTime) -> Result<()> {
+        let (Some(cursor), Some(shard)) =
+            (self.cursors.owned.get_mut(partition), self.shards.get_mut(partition))
+        else {
+            return Ok(());
+        };
+        let range = cursor.advance(fetched, now);
+        let Fetched::Records(records) = fetched else { return Ok(()) };
+        for index in range {
+            self.taken += records.raw(index).len();
+            shard.enqueue(records.offset(index), records.raw(index));
+        }
+        Ok(())
+    }
+
+    fn work(&mut self, log: &dyn Log) -> Result<Need> {
+        self.cursors.find_stops(self.plan.finish.as_ref(), log)?;
+        let now = log.now();
+        for shard in self.shards.values_mut() {
+            shard.work(&self.plan, &mut self.commit, now)?;
+        }
+        if self.commit.bytes().max(self.taken / 2) >= COMMIT_BYTES {
+            return Ok(Need::Now);
+        }
+        let has_news = self.shards.values().any(|shard| shard.is_dirty || self.repeat.is_due(now))
+            || self.cursors.owned.values().any(|cursor| cursor.has_drifted(now));
+        Ok(if has_news { Need::Soon } else { Need::Nothing })
+    }
+
+    fn seal(&mut self, log: &dyn Log) -> Result<Commit> {
+        let (now, mut commit) = (log.now(), std::mem::take(&mut self.commit));
+        self.taken = 0;
+        for ((partition, shard), cursor) in self.shards.iter_mut().zip(self.cursors.owned.values_mut()) {
+            let mut position = Position { offset: cursor.position, note: cursor.note.clone() };
+            shard.seal(&mut position, &mut commit, now)?;
+            (cursor.committed, cursor.note) = (Some(position.offset), position.note.clone());
+            commit.positions.push((partition.clone(), position));
+        }
+        commit.progress = self.progress(now);
+        Ok(commit)
+    }
+
+    fn is_finished(&self) -> bool {
+        self.cursors.are_finished() && self.shards.values().all(|shard| !shard.has_work() && !shard.is_dirty)
+    }
+
+    fn cursors(&self) -> &Cursors {
+        &self.cursors
+    }
+
+    fn describe(&self, report: &mut StepReport) {
+        report.watermark = self.shards.values().map(Shard::watermark).min();
+        for (rows, bytes) in self.shards.values().map(Shard::state_size) {
+            report.state_rows += rows;
+            report.state_bytes += bytes;
+        }
+    }
+}

@@ -1,0 +1,168 @@
+//! A job's first step: from public topics to its `shuffle` topic or, with no state, to its output.
+
+use tidemark_core::{EventTime, Logic};
+
+use super::align::Aligner;
+use super::commit::{Commit, Tally};
+use super::cursors::Cursors;
+use super::emit::Emitter;
+use super::front::{Front, Tide};
+use super::inputs::Inputs;
+use super::ledger::{Ledger, fingerprint_hash};
+use super::log::Log;
+use super::marks::{Mark, Marks};
+use super::outbox::Outbox;
+use super::senders::Senders;
+use super::{COMMIT_BYTES, Need, Step, StepPlan};
+use crate::failure::Result;
+use crate::monitor::StepReport;
+use crate::records::{Fetched, Offset, Partition};
+
+pub(super) struct ReadStep {
+    plan: StepPlan,
+    inputs: Inputs,
+    senders: Senders,
+    aligner: Aligner,
+    front: Front,
+    outbox: Outbox,
+    emitter: Emitter,
+    commit: Commit,
+    has_news: bool,
+}
+
+impl ReadStep {
+    pub fn new(plan: &StepPlan, logic: &dyn Logic, ledger: Ledger, log: &dyn Log) -> Result<Self> {
+        let partitions = if plan.job.is_stateful() { log.partitions(&plan.topics.shuffle)?.len() } else { 0 };
+        Ok(Self {
+            senders: Senders::new(plan),
+            aligner: Aligner::new(),
+            front: Front::new(&plan.pipeline, &plan.job, logic, partitions)?,
+            outbox: Outbox::new(fingerprint_hash(&plan.job), partitions),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, ledger.floor(), log.now().0 as u128),
+            inputs: Inputs::new(plan, ledger),
+            commit: Commit::default(),
+            has_news: false,
+            plan: plan.clone(),
+        })
+    }
+}
+
+impl Step for ReadStep {
+    fn subscription(&mut self, log: &dyn Log) -> Result<Vec<String>> {
+        self.inputs.subscription(log)
+    }
+
+    fn assign(&mut self, added: &[Partition], log: &dyn Log) -> Result<()> {
+        self.inputs.assign(added, log)?;
+        self.senders.assign(added, &self.inputs, log.now());
+        Ok(())
+    }
+
+    fn revoke(&mut self, removed: &[Partition]) -> Result<()> {
+        self.inputs.revoke(removed);
+        self.senders.revoke(removed);
+        Ok(())
+    }
+
+    fn restart(&mut self, log: &dyn Log) -> Result<Vec<(Partition, Offset)>> {
+        Ok([self.inputs.cursors.restart(), self.senders.restart(log)?].concat())
+    }
+
+    fn room(&self, now: EventTime) -> usize {
+        self.inputs.room(now)
+    }
+
+    fn take(&mut self, partition: &Partition, fetched: Fetched<'_>, now: EventTime) -> Result<()> {
+        let Some(cursor) = self.inputs.cursors.owned.get_mut(partition) else {
+            return self.senders.take_progress(partition, fetched, now);
+        };
+        let range = cursor.advance(fetched, now);
+        let Fetched::Records(records) = fetched else { return Ok(()) };
+        let mut tally = Tally::default();
+        self.inputs.for_each_run(partition, records, range, now, |input, place, run| {
+            self.commit.saw(run.born());
+            let mut message = self.senders.message_from(partition, input);
+            let mut still = Tide::STILL;
+            let sender = place.and_then(|place| self.senders.by_partition.get_mut(partition)?.get_mut(place));
+            let tide = sender.map_or(&mut still, |sender| &mut sender.tide);
+            self.front.push((input, run), tide, now, &mut tally, &mut |shuffle, _, watermark| {
+                message.senders.iter_mut().for_each(|sender| sender.2 = Mark::active(watermark));
+                self.outbox.push(shuffle, &message);
+                Ok(())
+            })?;
+            Ok(())
+        })?;
+        tally += self.emitter.drain(&mut self.front.out, &mut self.commit, now);
+        self.commit.tally += tally;
+        self.has_news |= tally.rows_in > 0;
+        if let Some(cursor) = self.inputs.cursors.owned.get_mut(partition) {
+            cursor.note.tally += tally;
+        }
+        if let Some(watermark) = self.senders.watermark(partition) {
+            self.aligner.note(partition, watermark, tally.rows_in);
+        }
+        Ok(())
+    }
+
+    fn work(&mut self, log: &dyn Log) -> Result<Need> {
+        let cursors = &mut self.inputs.cursors;
+        cursors.find_stops(self.plan.finish.as_ref(), log)?;
+        let mut has_news = self.senders.update(cursors, log)? || self.has_news;
+        if self.plan.job.is_stateful() {
+            self.has_news |= self.aligner.apply(cursors, &self.senders, log)? && !cursors.others().is_empty();
+        }
+        let now = log.now();
+        has_news |= cursors.owned.values().any(|cursor| cursor.has_drifted(now));
+        let is_full = self.commit.bytes() + self.outbox.bytes() + self.front.shuffle.bytes() >= COMMIT_BYTES;
+        Ok(if is_full {
+            Need::Now
+        } else if has_news {
+            Need::Soon
+        } else {
+            Need::Nothing
+        })
+    }
+
+    fn seal(&mut self, log: &dyn Log) -> Result<Commit> {
+        self.has_news = false;
+        self.senders.update(&self.inputs.cursors, log)?;
+        self.senders.confirm_idle(&self.inputs.cursors, log)?;
+        let mut commit = std::mem::take(&mut self.commit);
+        let wakings = self.senders.wakings();
+        let marks = self.senders.say(&mut self.inputs.cursors, log.now());
+        let positions: Vec<_> = self
+            .inputs
+            .cursors
+            .owned
+            .iter()
+            .map(|(partition, cursor)| (partition.clone(), cursor.position))
+            .collect();
+        if positions.is_empty() {
+            return Ok(commit);
+        }
+        if self.plan.job.is_stateful() {
+            self.front.flush();
+            wakings.iter().for_each(|wakings| self.outbox.push_first(wakings));
+            self.outbox.push(&mut self.front.shuffle, &Marks { fresh: false, ..marks });
+            self.outbox.drain(commit.born, &mut commit.shuffle);
+        } else {
+            commit.progress = Some(marks);
+        }
+        for (partition, position) in positions {
+            self.inputs.commit(&partition, position, true, &mut commit);
+        }
+        Ok(commit)
+    }
+
+    fn is_finished(&self) -> bool {
+        self.inputs.cursors.are_finished() && self.senders.are_finished()
+    }
+
+    fn cursors(&self) -> &Cursors {
+        &self.inputs.cursors
+    }
+
+    fn describe(&self, report: &mut StepReport) {
+        report.watermark = self.senders.least();
+    }
+}

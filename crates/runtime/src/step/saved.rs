@@ -1,0 +1,104 @@
+//! One partition of a job's `state` topic.
+//!
+//! The key `[0]` holds the runtime's own record. An operator's entry has the keys `[1][piece][key]`, since a
+//! value may be longer than a Kafka record.
+
+use std::collections::{BTreeMap, HashMap};
+
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{Changes, Fault, RowId};
+
+use super::log::Table;
+use crate::records::{Buffer, Outgoing};
+
+const HEAD: u8 = 0;
+const ENTRY: u8 = 1;
+const PIECE_BYTES: usize = 512 << 10;
+
+/// Knows the size of each entry, to delete its pieces and to notice when some are lost.
+#[derive(Debug, Default)]
+pub(super) struct Saved {
+    sizes: HashMap<RowId, usize>,
+    pub bytes: u64,
+}
+
+impl Saved {
+    /// Splits a partition's records into the runtime's own and the operator's entries.
+    pub fn open(mut table: Table) -> Result<(Self, Option<Vec<u8>>, Table), Fault> {
+        let head = table.remove([HEAD].as_slice());
+        let mut entries: Table = BTreeMap::new();
+        // Keys sort by piece first, so each entry's pieces come in order.
+        for (key, piece) in table {
+            let mut reader = Reader::new(&key);
+            if reader.array::<5>()?[0] != ENTRY {
+                return Err(Fault::Damaged("the state topic holds a record that is not Tidemark's"));
+            }
+            entries.entry(reader.rest().to_vec()).and_modify(|value| value.put_raw(&piece)).or_insert(piece);
+        }
+        let sizes: HashMap<_, _> =
+            entries.iter().map(|(key, value)| (RowId::of_bytes(key), value.len())).collect();
+        Ok((Self { bytes: sizes.values().map(|size| *size as u64).sum(), sizes }, head, entries))
+    }
+
+    pub fn entries(&self) -> u64 {
+        self.sizes.len() as u64
+    }
+
+    pub fn write(&mut self, changes: &mut Changes, partition: i32, state: &mut Buffer) {
+        let pieces = |size: Option<usize>| size.map_or(0, |size| size.div_ceil(PIECE_BYTES).max(1));
+        for (key, value) in changes.drain() {
+            let size = value.as_ref().map(Vec::len);
+            let old = match size {
+                Some(size) => self.sizes.insert(RowId::of_bytes(&key), size),
+                None => self.sizes.remove(&RowId::of_bytes(&key)),
+            };
+            self.bytes = self.bytes + size.unwrap_or(0) as u64 - old.unwrap_or(0) as u64;
+            for piece in 0..pieces(size).max(pieces(old)) {
+                let key = [&[ENTRY], (piece as u32).to_be_bytes().as_slice(), &key].concat();
+                let value = value.as_deref().filter(|_| piece < pieces(size));
+                let value = value
+                    .map(|value| &value[piece * PIECE_BYTES..value.len().min((piece + 1) * PIECE_BYTES)]);
+                state.push(Outgoing { partition: Some(partition), key: Some(&key), value, stamp: None });
+            }
+        }
+    }
+
+    pub fn write_head(head: &[u8], partition: i32, state: &mut Buffer) {
+        state.push(Outgoing {
+            partition: Some(partition),
+            key: Some(&[HEAD]),
+            value: Some(head),
+            stamp: None,
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_value_of_any_size_comes_back_and_leaves_nothing_behind() {
+        let (mut saved, mut table) = (Saved::default(), Table::new());
+        for size in [Some(3 * PIECE_BYTES + 1), Some(PIECE_BYTES), Some(0), Some(2 * PIECE_BYTES), None] {
+            let value = size.map(|size| (0..size).map(|at| (at % 251) as u8).collect::<Vec<_>>());
+            let (mut changes, mut buffer) = (Changes::default(), Buffer::default());
+            match value.clone() {
+                Some(value) => changes.put(b"k".to_vec(), value),
+                None => changes.delete(b"k".to_vec()),
+            }
+            saved.write(&mut changes, 0, &mut buffer);
+            for record in buffer.iter() {
+                let key = record.key.unwrap().to_vec();
+                match record.value {
+                    Some(piece) => table.insert(key, piece.to_vec()),
+                    None => table.remove(&key),
+                };
+            }
+            let (opened, _, entries) = Saved::open(table.clone()).unwrap();
+            assert!(entries.get(b"k".as_slice()) == value.as_ref());
+            assert_eq!((opened.bytes, opened.entries()), (saved.bytes, saved.entries()));
+        }
+        assert!(table.is_empty());
+    }
+}
