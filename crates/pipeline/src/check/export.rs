@@ -13,8 +13,9 @@ const DEFAULT_TIMEOUT: Span = Span::seconds(10);
 /// Each batch is a file, so the pipeline's own trigger would make several a second.
 const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
 
-type ReadExport = fn(&Item, &Path) -> Checked<Export>;
-const DESTINATIONS: [(&str, (&[&[&str]], ReadExport)); 6] = [
+/// A destination's settings, and what reads them.
+type Destination = (&'static [&'static [&'static str]], fn(&Item, &Path) -> Checked<Export>);
+const DESTINATIONS: [(&str, Destination); 6] = [
     ("console", (&[], |_, _| Ok(Export::Console))),
     (
         "files",

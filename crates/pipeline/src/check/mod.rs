@@ -31,6 +31,8 @@ use crate::{Env, Job, Pipeline, Stream, Table};
 const DEFAULT_TRIGGER: Span = Span::millis(200);
 /// How many jobs may stand in the file ahead of the job that they read, one behind another.
 const MAX_FORWARD_CHAIN: usize = 32;
+/// The SQL parser recurses with large frames, more than a caller's own stack may hold at the deepest nesting.
+const STACK_BYTES: usize = 32 << 20;
 
 type CheckJob = for<'a> fn(&mut Checker<'a>, &'a Item) -> Checked<Draft>;
 
@@ -81,7 +83,11 @@ pub fn pipeline(root: &Item, path: &Path, env: Env<'_>) -> Checked<Pipeline> {
     let limits = mistakes.keep(servers::limits(root));
 
     let mut checker = Checker::new(name, path, mistakes);
-    checker.check_sections(root);
+    std::thread::scope(|scope| {
+        let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
+        thread.spawn_scoped(scope, || checker.check_sections(root)).map(drop)
+    })
+    .map_err(|error| Mistakes::at(0..0, format!("cannot start a thread to check it: {error}")))?;
     let streams = checker.all_streams();
     let Checker { name, jobs, warnings, mistakes, .. } = checker;
     let (Some(kafka), Some(clickhouse), Some(limits), true) =

@@ -137,3 +137,13 @@ pub fn check_count(name: &str, at: Span, given: usize, allowed: &RangeInclusive<
     };
     Err(Problem::new(at, format!("`{name}` takes {wanted}, not {given}")))
 }
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn the_manual_has_every_function() {
+        let manual = include_str!("../../../../docs/expressions.md");
+        let missing: Vec<_> = super::names().filter(|name| !manual.contains(&format!("`{name}("))).collect();
+        assert_eq!(missing, [""; 0]);
+    }
+}

@@ -1,6 +1,7 @@
 //! The SQL dialect, and mistakes at their place in an expression.
 
 use sqlparser::dialect::Dialect;
+use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Span, Token, Tokenizer};
 
@@ -22,6 +23,11 @@ impl Dialect for Sql {
 
     fn is_identifier_part(&self, letter: char) -> bool {
         letter.is_alphanumeric() || letter == '_'
+    }
+
+    /// Otherwise a mistake inside one of these is reported as a column of that name with words after it.
+    fn is_reserved_for_identifier(&self, keyword: Keyword) -> bool {
+        matches!(keyword, Keyword::CASE | Keyword::CAST | Keyword::TRY_CAST | Keyword::NOT)
     }
 
     fn supports_filter_during_aggregation(&self) -> bool {

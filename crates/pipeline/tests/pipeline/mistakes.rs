@@ -1,0 +1,160 @@
+//! Each mistake is shown where it is, and no secret with it.
+
+use crate::{STREAMS, parse, refuse};
+
+/// `^` stands just before what the report must point at.
+#[track_caller]
+fn check(cases: &[(&str, &str)]) {
+    for (jobs, expected) in cases {
+        let text = format!("{STREAMS}{jobs}");
+        let before = text.split_once('^').unwrap().0;
+        let place =
+            format!("p.toml:{}:{}]", before.lines().count(), before.lines().last().unwrap().len() + 1);
+        let report = refuse(&text.replace('^', ""));
+        assert!(report.contains(expected) && report.contains(&place), "{jobs}\n{report}");
+        assert_eq!(report.matches('×').count(), 1, "{report}");
+    }
+}
+
+#[test]
+fn a_report_has_the_line_and_the_near_name() {
+    let report =
+        refuse(&format!("{STREAMS}[aggregate.a]\nfrom = \"events\"\nselect.paid = \"2 * sum(prize)\"\n"));
+    let expected = r#"  × unknown column `prize`
+    ╭─[conf/p.toml:10:24]
+  9 │ from = "events"
+ 10 │ select.paid = "2 * sum(prize)"
+    ·                        ─────
+    ╰────
+  help: did you mean `price`?"#;
+    assert_eq!(report, expected);
+}
+
+#[test]
+fn several_come_at_once_and_none_that_only_follows() {
+    let jobs = "[aggregate.a]\nfrom = 'events'\nselect = { x = 'sum(m)', y = 'x + 1', z = 'cont(*)' }\n\
+                [store.a]\nfrom = 'a'\n[store.b]\nform = 'events'\nkep = '1d'";
+    assert_eq!(refuse(&format!("{STREAMS}{jobs}")).matches('×').count(), 4);
+    let many: String = (0..12).map(|n| format!("k{n} = 1\n")).collect();
+    assert!(refuse(&format!("{STREAMS}{many}")).ends_with("and 2 more mistakes"));
+}
+
+#[test]
+fn in_streams_and_settings() {
+    check(&[
+        ("[^agregate.a]", "did you mean `aggregate`?"),
+        (" ^watermak = '1m'", "did you mean `watermark`?"),
+        ("watermark = ^60", "not a length of time"),
+        ("watermark = ^'-1s'", "zero or longer"),
+        ("idle = ^'40000d'", "at most 100 years"),
+        ("topic = ['a', ^'a b']", "cannot be a topic"),
+        ("start = ^'yesterday'", "\"earliest\", \"latest\""),
+        ("topic = ['a', 'b']\nstart = ^[1]", "offsets by topic"),
+        ("encoding = ^'klingon'", "unknown encoding"),
+        ("[stream.s]\nfields.a = ^'double'", "did you mean `float`?"),
+        ("[stream.s]\nfields.a = ^'decimal(19)'", "from 0 to 18"),
+        ("[stream.s]\nfields.^meta.ts = 'int'", "from = \"meta.ts\""),
+        ("[stream.s]\nfields.a = 'timestamp?'\ntime = ^'a'", "must be a `timestamp`"),
+        ("[stream.^'a.b']\nfields.a = 'int'", "cannot be a name"),
+        ("[store]\n ^from = 'events'", "[store.NAME]"),
+        ("[kafka]\npartitions = ^10001", "from 1 to 10000"),
+        ("[transform.t]\nfrom = ^events", "not valid TOML"),
+    ]);
+    assert!(refuse("").contains("has no name"));
+    assert!(refuse(&format!("name = '{}'", "n".repeat(101))).contains("up to 100"));
+}
+
+#[test]
+fn between_jobs() {
+    check(&[
+        ("[transform.t]\nfrom = ^'event'", "did you mean `events`?"),
+        ("[transform.a]\nfrom = 'b'\n[transform.b]\nfrom = ^'a'", "a reads b reads a"),
+        ("[transform.^events]\nfrom = 'others'", "a stream named `events` already"),
+        ("[transform.a]\nfrom = 'events'\n[transform.b]\nfrom = 'a'\ntopic = ^'a'", "written by the job `a`"),
+        ("[transform.a]\nfrom = 'events'\ntopic = ^'p.dead_letters'", "written by Tidemark itself"),
+        ("topic_pattern = ^'t.*'\n[transform.t]\nfrom = 'events'", "would read the topic `t`"),
+        (
+            "[store.a]\nfrom = 'events'\n[store.b]\nfrom = 'events'\ngroup = ^'p.store.a'",
+            "belongs to `store.a`",
+        ),
+        ("[transform.t]\nfrom = ^'dead_letters'", "only be stored or exported"),
+        ("[transform.t]\nfrom = ^['events', 'others']", "`country` is of type int in `others`"),
+    ]);
+    let chain = |jobs: usize| {
+        (0..jobs).map(|n| format!("[transform.t{n}]\nfrom = 't{}'\n", n + 1)).collect::<String>()
+    };
+    let text = |jobs| format!("{STREAMS}{}[transform.t{jobs}]\nfrom = 'events'", chain(jobs));
+    assert!(parse(&text(31), &[]).is_ok());
+    assert!(refuse(&text(32)).contains("in the order of flow"));
+}
+
+#[test]
+fn in_aggregates() {
+    let cases = [
+        ("select.x = 'sum(n) + ^n'", "must be in `by`"),
+        ("select.x = 'sum(^max(n))'", "cannot be used here"),
+        ("select.x = 'sum(^country)'", "a number is needed"),
+        ("select.x = '^sum(DISTINCT n)'", "does not take DISTINCT"),
+        ("select.x = 'collect_list(n, ^10001)'", "from 1 to 10000"),
+        ("select.x = 'approx_percentile(n, ^95)'", "from 0 to 1"),
+        ("select.x = '''count(*)\n  FILTER (WHERE ^n)'''", "bool is needed"),
+        ("select.^version = 'count(*)'", "has a column `version` already"),
+        ("by = 'n'\nselect.^n = 'count(*)'", "has a column `n` already"),
+        ("by = '^n + 1'", "n + 1 AS name"),
+        ("by = 'n'\nmode = ^'append'", "has no `window`"),
+        ("by = 'n'\n ^limit = 3", "needs mode = \"complete\""),
+        ("by = 'n'\n ^key = 'n'", "keyed by window and group"),
+        ("window = { size = '1m', slide = ^'2m' }", "in no window"),
+        ("window = { size = '10001s', slide = ^'1s' }", "more than 10000 windows"),
+        ("window = { size = '1h', ^timezone = 'Asia/Seoul' }", "whole days"),
+        ("window = { gap = '1h', ^size = '1h' }", "does not go with `gap`"),
+    ];
+    for (settings, expected) in cases {
+        check(&[(&format!("[aggregate.a]\nfrom = 'events'\n{settings}"), expected)]);
+    }
+}
+
+#[test]
+fn in_joins_look_ups_and_watches() {
+    let join =
+        |rest: &str| format!("[join.j]\nleft = 'events'\nright = 'others'\nbetween = ['0s', '1s']\n{rest}");
+    let table = "[table.x]\npath = 'x.csv'\nkey = 'k'\nfields = { k = 'int', id = 'string' }\n[transform.t]\nfrom = 'events'";
+    let watch = |rest: &str| format!("[detect.d]\nwatch = [{{ from = 'events', metric = 'n', {rest} }}]");
+    check(&[
+        (&join("on = ^'country'"), "does not go with string"),
+        (&join("on = 'id'\nselect.x = '^n'"), "write events.n or others.n"),
+        (&join("on = 'id'\nkind = 'anti'\nselect.x = '^others.n'"), "has no right columns"),
+        (&join("on = 'id'").replace("['0s'", "^['2s'"), "range is empty"),
+        (&format!("{table}\nlookup = {{ table = 'x', on = ^'country' }}"), "int is needed"),
+        (&format!("{table}\n ^lookup = {{ table = 'x', on = 'n' }}"), "have a column `id`"),
+        (&watch("method = ^'z-score'"), "did you mean `zscore`?"),
+        (&watch("^history = 5"), "unknown setting `history`"),
+        (&watch("^missing = 0"), "windows of a fixed size"),
+        (&watch("method = 'zscore', history = ^100001"), "from 2 to 100000"),
+    ]);
+}
+
+#[test]
+fn no_report_shows_a_secret() {
+    for text in [
+        "[clickhouse]\npasword = 'hunter2'",
+        "[clickhous]\npassword = 'hunter2'",
+        "password = 'hunter2'",
+        "clickhouse = { password = 'hunter2', databse = 'x' }",
+        "[clickhouse]\n# password = 'hunter2'\ndatabse = 'x'",
+        "[clickhouse]\nurl = 'tcp://me:hunter2@db'",
+        "[clickhouse]\nurl = 'tcp://me:${SECRET}@db'",
+        "[clickhouse]\npassword = hunter2",
+        "[clickhouse]\npassword = 'hunter2\nuser = 'me'",
+        "[kafka.properties]\n'ssl.key.pem' = '''\na\nb\nc\nhunter2''' x",
+        "[kafka]\nproperties.'sasl.password' = 'hunter2'\npartitions = 0",
+        "[export.e]\nto = 'webhok'\nurl = 'https://hooks.example/hunter2'",
+        "[export.e]\nurl = 'https://hooks.example'\nto = 'webhook'\nheaders = { X-Key = \"hunter2\\nx\" }",
+        "[export.e]\nto = 'files'\npath = 's3://b'\ns3 = { secret_access_key = 'hunter2' }",
+    ] {
+        let report = parse(&format!("name = 'p'\n{text}"), &[("SECRET", "hunter2")]).unwrap_err().to_string();
+        assert!(!report.contains("hunter") && report.contains("p.toml:"), "{report}");
+    }
+    let pipeline = parse("name = 'p'\nclickhouse.url = 'http://me:hunter2@db'", &[]).unwrap();
+    assert!(!format!("{pipeline:?}").contains("hunter2"));
+}
