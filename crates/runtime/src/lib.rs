@@ -10,6 +10,8 @@ pub mod files;
 pub mod kafka;
 pub mod monitor;
 pub mod records;
+pub mod reset;
+pub mod retry;
 pub mod simulation;
 pub mod status;
 pub mod topics;

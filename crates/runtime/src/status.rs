@@ -44,17 +44,14 @@ impl StatusReader {
 
     /// Every job that reads a topic, in the pipeline's order.
     pub fn read(&mut self) -> Result<Vec<JobStatus>> {
-        let (pipeline, topics) = (Arc::clone(&self.pipeline), self.cluster.topics()?);
-        pipeline.jobs.iter().filter(|job| !job.inputs.is_empty()).map(|job| self.job(job, &topics)).collect()
+        let (pipeline, all) = (Arc::clone(&self.pipeline), self.cluster.partitions_where(|_| true)?);
+        pipeline.jobs.iter().filter(|job| !job.inputs.is_empty()).map(|job| self.job(job, &all)).collect()
     }
 
-    fn job(&mut self, job: &Job, topics: &BTreeMap<String, usize>) -> Result<JobStatus> {
+    fn job(&mut self, job: &Job, all: &[Partition]) -> Result<JobStatus> {
         let (pipeline, names) = (Arc::clone(&self.pipeline), JobTopics::new(&self.pipeline, job));
         let partitions = |wanted: &dyn Fn(&str) -> bool| -> Vec<Partition> {
-            let topics = topics.iter().filter(|(topic, _)| wanted(topic));
-            topics
-                .flat_map(|(topic, count)| (0..*count as i32).map(|index| Partition::new(topic, index)))
-                .collect()
+            all.iter().filter(|partition| wanted(&partition.topic)).cloned().collect()
         };
         let inputs =
             partitions(&|topic| job.inputs.iter().any(|input| reads(&pipeline, &input.stream, topic)));

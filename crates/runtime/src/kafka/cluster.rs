@@ -97,6 +97,14 @@ impl Cluster {
         }
     }
 
+    /// The partitions of every topic that is wanted.
+    pub fn partitions_where(&self, is_wanted: impl Fn(&str) -> bool) -> Result<Vec<Partition>> {
+        let topics = self.topics()?.into_iter().filter(|(topic, _)| is_wanted(topic));
+        Ok(topics
+            .flat_map(|(topic, count)| (0..count as i32).map(move |index| Partition::new(&topic, index)))
+            .collect())
+    }
+
     pub fn offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
         let found = list_offsets(&self.client, partitions, seek)
             .map_err(|error| self.explain("look up offsets", &error))?;

@@ -90,7 +90,7 @@ impl Member {
 
     fn send(&self, commit: &Commit, publisher: &Publisher) -> Result<()> {
         for (topic, buffer) in commit.records(&self.topics) {
-            buffer.iter().try_for_each(|record| publisher.send(topic, record))?;
+            publisher.send_all(topic, buffer)?;
         }
         let (Some(marks), Some(topic)) = (&commit.progress, &self.topics.output) else { return Ok(()) };
         // The ends are at or past every row written so far, in this transaction or an earlier one.

@@ -13,7 +13,7 @@ use tidemark_pipeline::Kafka;
 use super::watch::{Watch, classify};
 use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config};
 use crate::failure::{Failure, Result};
-use crate::records::{Outgoing, Stamp};
+use crate::records::{Buffer, Outgoing, Stamp};
 
 /// An idempotent producer: while it lives, each record is written once and in order.
 pub struct Publisher(BaseProducer<Watch>);
@@ -46,6 +46,10 @@ impl Publisher {
             std::thread::sleep(Duration::from_millis(1));
             self.check()?;
         }
+    }
+
+    pub fn send_all(&self, topic: &str, records: &Buffer) -> Result<()> {
+        records.iter().try_for_each(|record| self.send(topic, record))
     }
 
     /// Fails if a record sent since the last failure could not be written.
@@ -141,6 +145,17 @@ impl Transactor {
                 Ok(Outcome::Aborted)
             }
             (_, failure) => Err(failure),
+        }
+    }
+
+    /// Writes these records to their topics, all or none.
+    pub fn write(&self, topics: &[(&str, &Buffer)]) -> Result<()> {
+        let send = |transaction: &Transaction<'_>| {
+            topics.iter().try_for_each(|(topic, records)| transaction.send_all(topic, records))
+        };
+        match self.transact(send)? {
+            Outcome::Committed => Ok(()),
+            Outcome::Aborted => Err(Failure::Transient("Kafka aborted the transaction".to_owned())),
         }
     }
 

@@ -99,8 +99,9 @@ impl Broker {
     }
 
     pub fn grow(&mut self, topic: &str, partitions: usize) {
-        (0..partitions)
-            .for_each(|index| drop(self.logs.entry(Partition::new(topic, index as i32)).or_default()));
+        for index in 0..partitions {
+            self.logs.entry(Partition::new(topic, index as i32)).or_default();
+        }
     }
 
     pub fn partitions(&self, topic: &str) -> Vec<Partition> {

@@ -18,6 +18,7 @@ use crate::topics::JobTopics;
 
 const SETTINGS: &[u8] = b"settings";
 const BEGINNING: &[u8] = b"beginning";
+const RETRIED: &str = "retried/";
 const POSITION: &str = "position/";
 
 /// The format of a job's state and internal records. A release reads its own and all earlier ones.
@@ -36,6 +37,8 @@ pub(crate) fn check_format(format: u8) -> Result<()> {
 struct Settings {
     format: u8,
     fingerprint: BTreeMap<String, String>,
+    #[serde(default)]
+    resetting: bool,
 }
 
 /// Where a job began, fixed at its first start or by a reset.
@@ -46,8 +49,6 @@ pub(crate) struct Beginning {
     pub offsets: BTreeMap<String, BTreeMap<i32, i64>>,
     /// Rows with an earlier event time would be incomplete, so they are not written.
     pub floor: Option<i64>,
-    /// The ends of the dead letters' partitions at the last reset. The job has read those records again.
-    pub dead_letters: BTreeMap<i32, i64>,
 }
 
 impl Beginning {
@@ -97,6 +98,9 @@ impl Ledger {
     pub fn check_settings(&self, pipeline: &Pipeline, job: &Job) -> Result<()> {
         let Some(saved) = &self.settings else { return Ok(()) };
         check_format(saved.format)?;
+        if saved.resetting {
+            return Err(Failure::Fatal("a `tidemark reset` of it was cut short; run that again".to_owned()));
+        }
         let current = fingerprint(job);
         let shown = |value: Option<&String>| value.map_or("not set".to_owned(), |value| format!("`{value}`"));
         let added = current.keys().filter(|name| !saved.fingerprint.contains_key(*name));
@@ -114,8 +118,32 @@ impl Ledger {
     }
 
     pub fn write_settings(job: &Job, ledger: &mut Buffer) {
-        let settings = Settings { format: FORMAT, fingerprint: fingerprint(job) };
+        let settings = Settings { format: FORMAT, fingerprint: fingerprint(job), resetting: false };
         put(ledger, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());
+    }
+
+    /// Keeps the job from starting until [`clear`](Self::clear) ends the reset.
+    pub fn write_resetting(ledger: &mut Buffer) {
+        let settings = Settings { format: FORMAT, fingerprint: BTreeMap::new(), resetting: true };
+        put(ledger, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());
+    }
+
+    pub fn clear(&self, ledger: &mut Buffer) {
+        for key in self.table.keys() {
+            ledger.push(Outgoing { partition: Some(0), key: Some(key), ..Outgoing::default() });
+        }
+    }
+
+    /// The job's dead letters before this offset have been read again, by a retry or after a reset.
+    pub fn retried(&self, dead_letters: &Partition) -> Result<Offset> {
+        let kept = self.table.get(format!("{RETRIED}{}", dead_letters.index).as_bytes());
+        Ok(Offset(kept.map_or(Ok(0), |bytes| Reader::new(bytes).i64())?))
+    }
+
+    pub fn write_retried(dead_letters: &Partition, offset: Offset, ledger: &mut Buffer) {
+        let mut value = Vec::new();
+        value.put_i64(offset.0);
+        put(ledger, format!("{RETRIED}{}", dead_letters.index).as_bytes(), &value);
     }
 
     pub fn position(&self, partition: &Partition) -> Result<Option<Position>> {

@@ -1,0 +1,51 @@
+//! One module for each command.
+
+pub mod check;
+pub mod reset;
+pub mod retry;
+pub mod run;
+pub mod schema;
+pub mod send;
+pub mod status;
+pub mod tail;
+pub mod topics;
+pub mod up;
+
+use std::io::Write;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use tidemark_core::{DataType, Field};
+use tidemark_pipeline::Pipeline;
+use tidemark_runtime::{LogFormat, Tally};
+
+#[derive(clap::Args)]
+pub struct PipelineFile {
+    /// The pipeline file
+    #[arg(value_hint = clap::ValueHint::FilePath)]
+    file: PathBuf,
+}
+
+impl PipelineFile {
+    /// For a command that serves nothing, and so logs only warnings.
+    fn load(&self) -> anyhow::Result<Arc<Pipeline>> {
+        tidemark_runtime::init_logs(LogFormat::Text, "warn");
+        Ok(Arc::new(Pipeline::load(&self.file)?))
+    }
+}
+
+/// Unlike `print!`, this does not panic when the reader has gone.
+pub fn print(text: &str) -> anyhow::Result<()> {
+    let mut out = std::io::stdout().lock();
+    out.write_all(text.as_bytes())?;
+    Ok(out.flush()?)
+}
+
+/// The account of a job's rows, as `run` and `status` show it.
+fn account(tally: &Tally) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+    [("in", tally.rows_in)].into_iter().chain(tally.counts.by_outcome()).chain([("out", tally.rows_out)])
+}
+
+fn account_fields() -> impl Iterator<Item = Field> {
+    account(&Tally::default()).map(|(name, _)| Field::required(name, DataType::Int))
+}

@@ -1,0 +1,77 @@
+use std::path::PathBuf;
+
+use anyhow::Context;
+use tidemark_core::{Column, DataType, EventTime};
+use tidemark_formats::{Chunk, FileReader, JsonDecoder, Record};
+use tidemark_pipeline::Stream;
+use tidemark_runtime::kafka::{Cluster, Publisher};
+use tidemark_runtime::records::Outgoing;
+use tidemark_runtime::{Usage, find_stream};
+
+use super::PipelineFile;
+use crate::input::Inputs;
+
+/// Send a file into a stream's topic
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  tidemark send pipelines/ads.toml ad_events events.csv --sort")]
+pub struct Args {
+    #[command(flatten)]
+    pipeline: PipelineFile,
+
+    /// A [stream] of the pipeline file
+    stream: String,
+
+    /// The file to send; `-` is standard input
+    path: PathBuf,
+
+    /// Send in the order of event time, so that no row is late. Holds the whole file in memory
+    #[arg(long)]
+    sort: bool,
+}
+
+pub fn run(args: &Args) -> anyhow::Result<()> {
+    let pipeline = args.pipeline.load()?;
+    let stream = find_stream(&pipeline, &args.stream)?;
+    let topic = stream.topic().filter(|_| stream.is_declared());
+    let topic =
+        topic.ok_or_else(|| Usage(format!("`{}` is not a [stream] with a topic of its own", stream.name)))?;
+    let opened = Inputs::new()?;
+    let (name, read) = opened.open(&args.path)?;
+    let mut reader = FileReader::open(read, &name, &stream.read)?;
+    Cluster::connect(&pipeline.kafka)?.prepare(&pipeline)?;
+
+    let (publisher, mut sent) = (Publisher::new(&pipeline.kafka)?, 0_u64);
+    let mut send = |record: Record<'_>| {
+        // A row that cannot be made into JSON goes as it is, and so ends in the dead letters.
+        let value = record.json.inspect_err(|reason| tracing::warn!("{name} line {}: {reason}", record.line));
+        publisher
+            .send(topic, Outgoing { value: Some(value.unwrap_or(record.raw)), ..Outgoing::default() })?;
+        sent += 1;
+        anyhow::Ok(())
+    };
+    let mut chunks = std::iter::from_fn(|| reader.next_chunk().transpose());
+    let result = match args.sort {
+        true => in_time_order(stream, &chunks.collect::<Result<Vec<_>, _>>()?).try_for_each(&mut send),
+        false => chunks.try_for_each(|chunk| chunk?.records().try_for_each(&mut send)),
+    };
+    publisher.flush()?;
+    drop(opened);
+    result.with_context(|| format!("stopped after sending {sent} records"))?;
+    eprintln!("sent {sent} records to {topic}");
+    Ok(())
+}
+
+/// Records with equal times keep their order, and those whose time cannot be read come first.
+fn in_time_order<'a>(stream: &Stream, chunks: &'a [Chunk]) -> impl Iterator<Item = Record<'a>> + use<'a> {
+    let mut records: Vec<Record<'a>> = chunks.iter().flat_map(Chunk::records).collect();
+    if let Some(field) = stream.time {
+        let (mut decoder, mut column) =
+            (JsonDecoder::new(&stream.read, &[field]), [Column::new(DataType::Timestamp)]);
+        records.sort_by_cached_key(|record| -> Option<EventTime> {
+            column[0].truncate(0);
+            decoder.decode(record.json.ok()?, &mut column).ok()?;
+            column[0].get(0).as_time()
+        });
+    }
+    records.into_iter()
+}

@@ -1,1 +1,0 @@
-//! The tidemark command.

@@ -1,0 +1,80 @@
+//! Has a job, and every job after it, start afresh.
+
+mod plan;
+
+use std::time::{Duration, Instant};
+
+use tidemark_pipeline::{Job, Pipeline};
+
+pub use self::plan::{ResetJob, ResetTo, plan};
+use crate::failure::Failure;
+use crate::kafka::{Cluster, Seek, Transactor};
+use crate::records::{Buffer, Partition};
+use crate::step::ledger::Ledger;
+use crate::topics::{JobTopics, internal_topics};
+
+/// A copy that was killed stays in its group until its session has timed out.
+const LEAVING_PATIENCE: Duration = Duration::from_secs(12);
+
+/// Fails unless every copy of the job, and of those after it, has stopped.
+pub fn wait_for_stop(cluster: &Cluster, pipeline: &Pipeline, first: &Job) -> Result<(), Failure> {
+    let began = Instant::now();
+    for job in plan::affected(pipeline, first) {
+        while cluster.members(&job.group)? + cluster.members(&JobTopics::new(pipeline, job).merge_group)? > 0
+        {
+            if began.elapsed() > LEAVING_PATIENCE {
+                return Err(Failure::Fatal(format!(
+                    "job {} is running; stop all its copies first",
+                    job.name
+                )));
+            }
+            std::thread::sleep(Duration::from_millis(250));
+        }
+    }
+    Ok(())
+}
+
+/// Forgets the jobs' state and offsets, with `clear_destinations` in between.
+///
+/// The jobs refuse to start from the first step until the last, so a reset that is cut short does no harm
+/// and is simply run again.
+pub fn apply(
+    cluster: &Cluster,
+    pipeline: &Pipeline,
+    jobs: &[ResetJob],
+    clear_destinations: impl FnOnce() -> anyhow::Result<()>,
+) -> anyhow::Result<()> {
+    let names: Vec<JobTopics> = jobs.iter().map(|reset| JobTopics::new(pipeline, &reset.job)).collect();
+    let transactor = Transactor::new(cluster.settings(), &pipeline.prefix("reset"))?;
+    let mut resetting = Buffer::default();
+    Ledger::write_resetting(&mut resetting);
+    transactor.write(&names.iter().map(|names| (names.offsets.as_str(), &resetting)).collect::<Vec<_>>())?;
+
+    let groups =
+        jobs.iter().zip(&names).flat_map(|(reset, names)| [reset.job.group.as_str(), &names.merge_group]);
+    cluster.delete_groups(&groups.collect::<Vec<_>>())?;
+    // By name, since the job may have had state under its old settings and have none now.
+    let internal = names.iter().flat_map(|names| [names.shuffle.as_str(), &names.state, &names.progress]);
+    cluster.delete_topics(&internal.collect::<Vec<_>>())?;
+    cluster.create_topics(
+        &jobs.iter().flat_map(|reset| internal_topics(pipeline, &reset.job)).collect::<Vec<_>>(),
+    )?;
+    clear_destinations()?;
+
+    let mut ledgers = Vec::new();
+    for (reset, names) in jobs.iter().zip(&names) {
+        let (mut ledger, mut beginning) = (Buffer::default(), reset.beginning.clone());
+        Ledger::from_table(cluster.table(&Partition::new(&names.offsets, 0))?)?.clear(&mut ledger);
+        // The job reads the records behind its old dead letters again, so those must not come round as well.
+        let (letters, retries) =
+            (cluster.partitions(&names.dead_letters)?, [Partition::new(&names.retries, 0)]);
+        for (partition, end) in letters.iter().zip(cluster.offsets(&letters, Seek::End)?) {
+            Ledger::write_retried(partition, end, &mut ledger);
+        }
+        beginning.pin(&retries[0], cluster.offsets(&retries, Seek::End)?[0]);
+        beginning.write(&mut ledger);
+        ledgers.push(ledger);
+    }
+    Ok(transactor
+        .write(&names.iter().map(|names| names.offsets.as_str()).zip(&ledgers).collect::<Vec<_>>())?)
+}
