@@ -1,5 +1,6 @@
 //! One group's row: its results, its `select` columns, and its name.
 
+use std::cell::OnceCell;
 use std::cmp::Ordering;
 
 use tidemark_core::codec::{Put, Reader};
@@ -85,33 +86,79 @@ impl<'a> Line<'a> {
     }
 }
 
-/// Fills `values` with the results, the `select` columns and then the `order_by` values of a group.
-/// Gives whether `having` keeps it.
+/// A group's row that computes only the columns asked for, since `having` may turn most groups away.
+struct Lazy<'a> {
+    spec: &'a Spec,
+    group: Group<'a>,
+    now: EventTime,
+    failure: OnceCell<Failure>,
+}
+
+impl Row for Lazy<'_> {
+    fn get(&self, column: usize) -> Value<'_> {
+        let (plan, Group { cells, slot, .. }) = (self.spec.plan(), self.group);
+        let Some(call) = column.checked_sub(self.spec.window_columns() + plan.by.len()) else {
+            return Line::of(self.spec, self.group, &[]).head().nth(column).unwrap_or(Value::Null);
+        };
+        let value = match call.checked_sub(plan.calls.len()) {
+            Some(select) => selected(self.spec, select, self, self.now),
+            None => cells.result(&self.spec.layout, call, slot),
+        };
+        value.unwrap_or_else(|failure| {
+            self.failure.get_or_init(|| failure);
+            Value::Null
+        })
+    }
+}
+
+fn selected<'a>(
+    spec: &'a Spec,
+    select: usize,
+    row: &'a impl Row,
+    now: EventTime,
+) -> Result<Value<'a>, Failure> {
+    let value = spec.plan().select[select].eval(row, now);
+    value.map_err(|error| format!("`{}` failed: {error}", spec.select_fields()[select].name))
+}
+
+/// Whether `having` keeps a group.
+pub fn is_kept(spec: &Spec, group: Group<'_>, now: EventTime) -> Result<bool, Failure> {
+    let Some(having) = &spec.plan().having else { return Ok(true) };
+    let row = Lazy { spec, group, now, failure: OnceCell::new() };
+    let holds = having.holds(&row, now).map_err(|error| format!("`having` failed: {error}"));
+    row.failure.into_inner().map_or(holds, Err)
+}
+
+/// Appends the results, the `select` columns and then the `order_by` values of a group.
+pub fn fill(
+    spec: &Spec,
+    group: Group<'_>,
+    now: EventTime,
+    values: &mut Vec<Value<'static>>,
+) -> Result<(), Failure> {
+    let plan = spec.plan();
+    for call in 0..plan.calls.len() {
+        values.push(group.cells.result(&spec.layout, call, group.slot)?);
+    }
+    for select in 0..plan.select.len() {
+        values.push(selected(spec, select, &Line::of(spec, group, values), now)?.into_owned());
+    }
+    for order in &plan.order_by {
+        let value = order.by.eval(&Line::of(spec, group, values), now).map(Value::into_owned);
+        values.push(value.map_err(|error| format!("`order_by` failed: {error}"))?);
+    }
+    Ok(())
+}
+
+/// Gives whether `having` keeps a group, and if so puts what [`fill`] gives in `values`.
 pub fn compute(
     spec: &Spec,
     group: Group<'_>,
     now: EventTime,
     values: &mut Vec<Value<'static>>,
 ) -> Result<bool, Failure> {
-    let plan = spec.plan();
     values.clear();
-    for result in group.cells.results(&spec.layout, &plan.calls, group.slot) {
-        values.push(result?);
-    }
-    for (select, field) in plan.select.iter().zip(spec.select_fields()) {
-        let value = select.eval(&Line::of(spec, group, values), now).map(Value::into_owned);
-        values.push(value.map_err(|error| format!("`{}` failed: {error}", field.name))?);
-    }
-    let holds =
-        plan.having.as_ref().map_or(Ok(true), |having| having.holds(&Line::of(spec, group, values), now));
-    if !holds.map_err(|error| format!("`having` failed: {error}"))? {
-        return Ok(false);
-    }
-    for order in &plan.order_by {
-        let value = order.by.eval(&Line::of(spec, group, values), now).map(Value::into_owned);
-        values.push(value.map_err(|error| format!("`order_by` failed: {error}"))?);
-    }
-    Ok(true)
+    if is_kept(spec, group, now)? { fill(spec, group, now, values).map(|()| true) } else { Ok(false) }
 }
 
 /// The `select` columns of a deleted row: those last sent, as far as they are known and still fit their

@@ -1,6 +1,5 @@
 //! The second step: merges partial results, closes windows and emits.
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use tidemark_core::codec::{Put, Reader};
@@ -15,7 +14,7 @@ use crate::line::{self, Line};
 use crate::log::{Note, key};
 use crate::results::{Ranked, Results};
 use crate::spec::Spec;
-use crate::store::{self, Group, Store, Which};
+use crate::store::{self, Discard, Group, Store, Which};
 
 pub struct Merger {
     spec: Arc<Spec>,
@@ -26,6 +25,8 @@ pub struct Merger {
     /// Complete mode's final rows while they are being sent, and how many have been.
     last_rows: Option<Vec<Ranked>>,
     last_rows_sent: usize,
+    /// Rows were sent and not remembered, since the job had no `having` when its state was saved.
+    has_forgotten_rows: bool,
     note: Note,
 }
 
@@ -38,7 +39,17 @@ impl Merger {
             is_changed: false,
             last_rows: None,
             last_rows_sent: 0,
+            has_forgotten_rows: false,
             note: Note::default(),
+        }
+    }
+
+    /// Without `having` every open group was sent, so the first call after it is added can list them.
+    fn recall_rows(&mut self, now: EventTime) {
+        if self.spec.remembers_rows() && std::mem::take(&mut self.has_forgotten_rows) {
+            self.store.visit_open(Which::All, EventTime::MIN, &mut |group| {
+                self.results.adopt(&self.spec, group, now)
+            });
         }
     }
 
@@ -83,7 +94,7 @@ impl Merger {
                 return Advance::More;
             }
         }
-        self.store.close(EventTime::MAX, &mut |_| ControlFlow::Continue(()))
+        self.store.close(EventTime::MAX, &mut Discard)
     }
 }
 
@@ -99,13 +110,14 @@ fn late(spec: &Spec, entry: &Entry<'_>, window: Bounds, at: &Progress) -> Result
     cells.read(0, entry.body.cell)?;
     let group = Group { window, key: entry.body.key, cells: &cells, slot: 0 };
     // If a column fails, those before it are still worth showing.
-    let _ = line::compute(spec, group, at.now, &mut values);
+    let _ = line::fill(spec, group, at.now, &mut values);
     let row = String::from_utf8_lossy(&Line::of(spec, group, &values).json()).into_owned();
     Ok(Late { time: window.start, watermark, rows, row, id: None })
 }
 
 impl Operator for Merger {
     fn merge(&mut self, chunk: &[u8], at: &Progress, out: &mut Output) -> Result<(), Fault> {
+        self.recall_rows(at.now);
         let spec = &*self.spec;
         let (watermark, mut reader) = (spec.heeded(at.watermark), Reader::new(chunk));
         let mut sender = self.results.sender(spec, at.now, false, out);
@@ -123,6 +135,7 @@ impl Operator for Merger {
     }
 
     fn advance(&mut self, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
+        self.recall_rows(at.now);
         if self.spec.plan().mode == Mode::Complete {
             return Ok(if at.watermark == EventTime::MAX {
                 self.finish_complete(at, out)
@@ -130,12 +143,7 @@ impl Operator for Merger {
                 Advance::Done
             });
         }
-        let mut sender = self.results.sender(&self.spec, at.now, true, out);
-        Ok(self.store.close(at.watermark, &mut |group| {
-            sender.send_group(group);
-            let is_full = sender.out.is_full() || sender.out.rejects.len() >= Output::FULL_ROWS;
-            if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
-        }))
+        Ok(self.store.close(at.watermark, &mut self.results.sender(&self.spec, at.now, true, out)))
     }
 
     fn emit(&mut self, at: &Progress, out: &mut Output) -> Result<(), Fault> {
@@ -155,6 +163,7 @@ impl Operator for Merger {
             }
         }
         self.results.has_emitted = true;
+        self.has_forgotten_rows = !self.spec.remembers_rows();
         Ok(())
     }
 
@@ -164,6 +173,7 @@ impl Operator for Merger {
         let mut note = Vec::new();
         note.put_i64(self.results.version);
         note.put_bool(self.results.has_emitted);
+        note.put_bool(self.has_forgotten_rows);
         note.put_usize(self.last_rows_sent);
         self.note.save(key::VERSION, note, changes);
     }
@@ -174,6 +184,7 @@ impl Operator for Merger {
                 let mut reader = Reader::new(value);
                 self.results.version = reader.i64()?;
                 self.results.has_emitted = reader.bool()?;
+                self.has_forgotten_rows = reader.bool()?;
                 self.last_rows_sent = reader.usize()?;
                 Ok(())
             }

@@ -1,18 +1,18 @@
 //! Sends rows: gives them their versions, and takes back those that leave the result.
 
 use std::cmp::Ordering;
+use std::ops::ControlFlow;
 
 use foldhash::HashSet;
 use tidemark_core::codec::Put;
 use tidemark_core::{EventTime, Origin, Output, Reject, RowId, Value};
-use tidemark_pipeline::Mode;
 
 use crate::accumulate::Failure;
 use crate::grid::Bounds;
 use crate::line::{self, Line};
 use crate::shown::Shown;
 use crate::spec::Spec;
-use crate::store::Group;
+use crate::store::{Closer, Group};
 
 #[derive(Default)]
 pub struct Results {
@@ -49,6 +49,23 @@ impl Ranked {
 }
 
 impl Results {
+    /// Remembers an open group's row as sent.
+    pub fn adopt(&mut self, spec: &Spec, group: Group<'_>, now: EventTime) {
+        let mut values = Vec::new();
+        if line::fill(spec, group, now, &mut values).is_ok() {
+            let line = Line::of(spec, group, &values);
+            line.name(&mut self.name);
+            self.remember(line);
+        }
+    }
+
+    /// `name` must be the line's.
+    fn remember(&mut self, line: Line<'_>) {
+        let mut values = Vec::new();
+        line.selected().iter().for_each(|value| values.put_value(value));
+        self.shown.put(&self.name, values);
+    }
+
     pub fn sender<'a>(
         &'a mut self,
         spec: &'a Spec,
@@ -62,12 +79,6 @@ impl Results {
 }
 
 impl Sender<'_> {
-    /// Whether rows leave the result in the ordinary course of this job, so that it must remember them.
-    fn remembers(&self) -> bool {
-        let plan = self.spec.plan();
-        plan.having.is_some() || plan.mode == Mode::Complete || self.spec.gap().is_some()
-    }
-
     pub fn send_group(&mut self, group: Group<'_>) {
         let mut values = std::mem::take(&mut self.results.values);
         let is_kept = line::compute(self.spec, group, self.now, &mut values);
@@ -79,7 +90,7 @@ impl Sender<'_> {
                 self.reject(line, failure);
                 self.take_back(line);
                 // An earlier figure must not stand as if it were the result.
-                if self.results.has_emitted && !self.remembers() {
+                if self.results.has_emitted && !self.spec.remembers_rows() {
                     self.push(line, &line::last_sent(self.spec.select_fields(), &[]), true);
                 }
             }
@@ -90,12 +101,10 @@ impl Sender<'_> {
     fn send(&mut self, line: Line<'_>) {
         line.name(&mut self.results.name);
         self.push(line, line.selected(), false);
-        if self.is_final {
+        if self.is_final || !self.spec.remembers_rows() {
             self.results.shown.take(&self.results.name);
-        } else if self.remembers() {
-            let mut values = Vec::new();
-            line.selected().iter().for_each(|value| values.put_value(value));
-            self.results.shown.put(&self.results.name, values);
+        } else {
+            self.results.remember(line);
         }
     }
 
@@ -160,6 +169,18 @@ impl Sender<'_> {
 
     pub fn send_ranked(&mut self, row: &Ranked) {
         self.send(row.line(self.spec));
+    }
+}
+
+impl Closer for Sender<'_> {
+    fn wants(&self, group: Group<'_>) -> bool {
+        !self.results.shown.is_empty() || line::is_kept(self.spec, group, self.now) != Ok(false)
+    }
+
+    fn visit(&mut self, group: Group<'_>) -> ControlFlow<()> {
+        self.send_group(group);
+        let is_full = self.out.is_full() || self.out.rejects.len() >= Output::FULL_ROWS;
+        if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
 }
 

@@ -21,6 +21,10 @@ fn write_step(name: &[u8], values: Option<&[u8]>, out: &mut Vec<u8>) {
 }
 
 impl Shown {
+    pub fn is_empty(&self) -> bool {
+        self.rows.is_empty()
+    }
+
     pub fn names(&self) -> impl Iterator<Item = &[u8]> {
         self.rows.keys().map(Vec::as_slice)
     }

@@ -55,9 +55,15 @@ impl Spec {
         &self.fields()[self.window_columns() + self.plan().by.len()..]
     }
 
-    /// Whether a row's place in the result depends on the other rows, so that one partition must hold all.
-    pub fn is_ranked(&self) -> bool {
-        !self.plan().order_by.is_empty() || self.plan().limit.is_some()
+    /// Whether one partition holds all groups. Complete mode emits its result whole, and may be given
+    /// `order_by` or `limit` while it has state.
+    pub fn is_gathered(&self) -> bool {
+        self.plan().mode == Mode::Complete
+    }
+
+    /// Whether rows leave the result in the ordinary course of this job, so that it must remember those sent.
+    pub fn remembers_rows(&self) -> bool {
+        self.plan().having.is_some() || self.plan().mode == Mode::Complete || self.gap().is_some()
     }
 
     /// The watermark as this job heeds it: complete mode closes nothing until the input ends.

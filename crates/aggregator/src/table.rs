@@ -133,7 +133,7 @@ impl Table {
 
     /// Routes every partial result to the owner of its group, and starts afresh.
     pub fn hand_over(&mut self, spec: &Spec, shuffle: &mut Shuffle) {
-        let (is_ranked, is_session) = (spec.is_ranked(), spec.gap().is_some());
+        let (is_gathered, is_session) = (spec.is_gathered(), spec.gap().is_some());
         let (mut key_start, mut buffer) = (0, Vec::new());
         let mut loners = self.loners.iter().peekable();
         for (number, slot) in (0..).zip(&self.slots) {
@@ -141,7 +141,7 @@ impl Table {
             key_start = slot.key_end;
             let row = loners.next_if(|loner| loner.0 == number).map(|(_, id, json)| (*id, json.as_str()));
             let last = if is_session { slot.last } else { slot.first };
-            let out = shuffle.entry(if is_ranked { 0 } else { shuffle.route(key) });
+            let out = shuffle.entry(if is_gathered { 0 } else { shuffle.route(key) });
             Head { first: slot.first, last, rows: slot.rows, row }.write(out);
             Body::of(key, &self.cells, number, &mut buffer).write(out);
         }

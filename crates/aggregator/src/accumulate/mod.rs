@@ -132,8 +132,8 @@ impl Kind {
 pub struct Layout {
     /// Each accumulator, with the call whose argument and filter feed it.
     pub accumulators: Vec<(Kind, usize)>,
-    /// The accumulator of each call.
-    of_call: Vec<usize>,
+    /// The accumulator and function of each call.
+    calls: Vec<(usize, Function)>,
 }
 
 impl Layout {
@@ -144,7 +144,7 @@ impl Layout {
             let shared = layout.accumulators.iter().position(|(kind, other)| {
                 *kind == Kind::of(call) && plain(call).is_some() && plain(call) == plain(&calls[*other])
             });
-            layout.of_call.push(shared.unwrap_or(layout.accumulators.len()));
+            layout.calls.push((shared.unwrap_or(layout.accumulators.len()), call.function));
             if shared.is_none() {
                 layout.accumulators.push((Kind::of(call), index));
             }
@@ -257,14 +257,10 @@ impl Cells {
         if self.holds_values { self.accumulators.iter().map(|each| each.held(slot)).sum() } else { 0 }
     }
 
-    /// The result of each call, in order.
-    pub fn results<'a>(
-        &'a self,
-        layout: &'a Layout,
-        calls: &'a [Call],
-        slot: u32,
-    ) -> impl Iterator<Item = Result<Value<'static>, Failure>> {
-        let pairs = layout.of_call.iter().zip(calls);
-        pairs.map(move |(accumulator, call)| self.accumulators[*accumulator].result(slot, call.function))
+    /// The result of one of the job's calls.
+    #[inline]
+    pub fn result(&self, layout: &Layout, call: usize, slot: u32) -> Result<Value<'static>, Failure> {
+        let (accumulator, function) = layout.calls[call];
+        self.accumulators[accumulator].result(slot, function)
     }
 }

@@ -31,6 +31,28 @@ pub enum Which {
     All,
 }
 
+/// Takes the groups that close.
+pub trait Closer {
+    /// False if a visit would do nothing. Such groups need not be sorted.
+    fn wants(&self, group: Group<'_>) -> bool;
+
+    /// Breaks when it is full.
+    fn visit(&mut self, group: Group<'_>) -> ControlFlow<()>;
+}
+
+/// Drops the groups unseen.
+pub struct Discard;
+
+impl Closer for Discard {
+    fn wants(&self, _: Group<'_>) -> bool {
+        false
+    }
+
+    fn visit(&mut self, _: Group<'_>) -> ControlFlow<()> {
+        ControlFlow::Continue(())
+    }
+}
+
 /// Groups are visited in an order that depends only on their windows and keys.
 pub trait Store: Send {
     /// Takes an entry, or gives the window that it is too late for. `outgrown` is told of each window of
@@ -42,9 +64,8 @@ pub trait Store: Send {
         outgrown: &mut dyn FnMut(Bounds),
     ) -> Result<Option<Bounds>, Fault>;
 
-    /// Visits and forgets the groups that the watermark has closed, until `visit` breaks.
-    fn close(&mut self, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>) -> ControlFlow<()>)
-    -> Advance;
+    /// Visits and forgets the groups that the watermark has closed, until the visitor is full.
+    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance;
 
     /// Visits groups that the watermark leaves open.
     fn visit_open(&mut self, which: Which, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>));

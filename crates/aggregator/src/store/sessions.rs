@@ -3,7 +3,6 @@
 //! A row at a session's very end still joins it, so a session closes only when the watermark is past its end.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
@@ -11,7 +10,7 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, Span};
 use tidemark_pipeline::Mode;
 
-use super::{Group, Store, UNKNOWN_KEY, Which};
+use super::{Closer, Group, Store, UNKNOWN_KEY, Which};
 use crate::accumulate::Cells;
 use crate::entry::{Body, Entry};
 use crate::grid::Bounds;
@@ -199,11 +198,7 @@ impl Store for Sessions {
         Ok(None)
     }
 
-    fn close(
-        &mut self,
-        watermark: EventTime,
-        visit: &mut dyn FnMut(Group<'_>) -> ControlFlow<()>,
-    ) -> Advance {
+    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance {
         loop {
             if self.closing.is_empty() {
                 self.closing =
@@ -211,7 +206,7 @@ impl Store for Sessions {
                 self.closing.reverse();
             }
             let Some(name @ (group, end)) = self.closing.pop() else { break };
-            let Some(flow) = self.group(name).map(&mut *visit) else { continue };
+            let Some(flow) = self.group(name).map(|group| visitor.visit(group)) else { continue };
             self.log.record(|out| write_closed(end, self.keys.get(group), out));
             self.forget(name);
             if flow.is_break() {

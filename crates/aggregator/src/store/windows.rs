@@ -11,8 +11,8 @@ use tidemark_pipeline::Mode;
 
 use super::pane::Pane;
 use super::totals::Totals;
-use super::{Group, Store, UNKNOWN_KEY, Which};
-use crate::accumulate::Move;
+use super::{Closer, Group, Store, UNKNOWN_KEY, Which};
+use crate::accumulate::{Cells, Move};
 use crate::entry::{Body, Entry};
 use crate::grid::Bounds;
 use crate::keys::{self, Keys};
@@ -86,7 +86,10 @@ impl Windows {
     }
 
     /// Lists the groups of the first open window, but for those that were visited before a restore.
-    fn start_closing(&mut self, window: Bounds) {
+    fn start_closing(&mut self, window: Bounds, visitor: &dyn Closer) {
+        let wanted = |cells: &Cells, (group, slot): (u32, u32)| {
+            visitor.wants(Group { window, key: self.keys.get(group), cells, slot }).then_some((group, slot))
+        };
         self.closing = if self.spec.grid.overlaps() {
             self.totals.reach(self.keys.capacity());
             let moves = |pane: &Pane| pane.moves().collect::<Vec<_>>();
@@ -96,9 +99,12 @@ impl Windows {
             }
             self.totals_end = window.end;
             self.totals.complete(self.panes.range(..window.end).map(|(_, pane)| (&pane.cells, moves(pane))));
-            self.keys.sorted(self.totals.present.iter().map(|group| (*group, *group)))
+            self.keys.sorted(
+                self.totals.present.iter().filter_map(|group| wanted(&self.totals.cells, (*group, *group))),
+            )
         } else {
-            self.keys.sorted(self.panes[&window.start].moves().map(|step| (step.to, step.from)))
+            let pane = &self.panes[&window.start];
+            self.keys.sorted(pane.moves().filter_map(|step| wanted(&pane.cells, (step.to, step.from))))
         };
         if let Some(last) = &self.closed_key {
             self.closing.retain(|(group, _)| keys::compare(self.keys.get(*group), last).is_gt());
@@ -216,24 +222,20 @@ impl Store for Windows {
         Ok(None)
     }
 
-    fn close(
-        &mut self,
-        watermark: EventTime,
-        visit: &mut dyn FnMut(Group<'_>) -> ControlFlow<()>,
-    ) -> Advance {
+    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance {
         let spec = Arc::clone(&self.spec);
         while let Some(number) =
             self.next_to_close().filter(|number| spec.grid.window(*number).end <= watermark)
         {
             let window = spec.grid.window(number);
             if self.closing.is_empty() {
-                self.start_closing(window);
+                self.start_closing(window, visitor);
             }
             let cells =
                 if spec.grid.overlaps() { &self.totals.cells } else { &self.panes[&window.start].cells };
             let mut flow = ControlFlow::Continue(());
             while let Some((group, slot)) = self.closing.pop() {
-                flow = visit(Group { window, key: self.keys.get(group), cells, slot });
+                flow = visitor.visit(Group { window, key: self.keys.get(group), cells, slot });
                 if flow.is_break() && !self.closing.is_empty() {
                     self.closed_key = Some(self.keys.get(group).to_vec());
                     return Advance::More;

@@ -1,0 +1,67 @@
+//! Entries, output and state all stay bounded.
+
+use tidemark_core::{Advance, EventTime, Fault, Output, Shuffle};
+
+use crate::rig::{END, Rig, event, keyed};
+
+#[test]
+fn too_many_groups_or_distinct_values_stop_the_job_and_name_the_setting() {
+    for settings in [
+        "by = ['k']\nselect = { c = 'count(*)' }",
+        "by = ['k']\nselect = { c = 'count(*)' }\nwindow = { gap = '1m' }",
+        "select = { c = 'count(DISTINCT k)', m = 'max(k)' }",
+    ] {
+        let mut rig = Rig::new(&format!("{settings}\n[limits]\nmax_groups = 10"));
+        let fault = (0..11).find_map(|key| rig.try_push(&[keyed(0, &key.to_string())], EventTime::MIN).err());
+        assert!(matches!(&fault, Some(Fault::Limit(text)) if text.contains("`limits.max_groups` is 10")));
+        assert_eq!(rig.operator.state_rows(), 11);
+    }
+}
+
+#[test]
+fn a_group_with_many_or_long_values_is_handed_over_in_pieces() {
+    let long = "x".repeat(100_000);
+    for (call, count, text, expected) in
+        [("count(DISTINCT k)", 130_000, "", "130000"), ("length(mode(k))", 90, &long, "100001")]
+    {
+        let mut rig = Rig::new(&format!("select = {{ r = '{call}' }}"));
+        let records: Vec<_> = (0..count).map(|number| keyed(0, &format!("{number}{text}"))).collect();
+        let chunks = rig.prepare(&records, EventTime::MIN, 1).take(0);
+        assert!(chunks.len() > 1 && chunks.iter().all(|chunk| chunk.len() <= Shuffle::MAX_ENTRY_BYTES));
+        chunks.iter().for_each(|chunk| rig.operator.merge(chunk, &rig.at, &mut rig.out).unwrap());
+        assert_eq!(rig.advance(END).take(), [format!("{expected} final")]);
+    }
+}
+
+#[test]
+fn a_row_too_long_for_any_entry_is_rejected() {
+    let mut rig = Rig::new("by = ['k']\nselect = { c = 'count(*)' }");
+    assert_eq!(rig.push(&[keyed(0, "a"), keyed(0, &"x".repeat(3 << 20)), keyed(0, "a")]).commit(), ["a 2"]);
+    assert!(rig.out.rejects[0].reason.contains("3145728 bytes"), "{}", rig.out.rejects[0].reason);
+}
+
+#[test]
+fn a_large_window_closes_in_parts_and_a_restore_between_them_repeats_nothing() {
+    let groups = Output::FULL_ROWS + 100;
+    let records: Vec<_> = (0..groups).map(|number| event(5, &format!(r#""n":{number}"#))).collect();
+    for (settings, windows) in [
+        ("window = { size = '10s' }", &["0 10"][..]),
+        ("window = { size = '20s', slide = '10s' }", &["-10 10", "0 20"]),
+        ("window = { gap = '10s' }", &["5 15"]),
+        ("window = { size = '10s' }\nmode = 'complete'", &["0 10"]),
+    ] {
+        let mut rig = Rig::new(&format!("by = ['n']\nselect = {{ c = 'count(*)' }}\n{settings}"));
+        let mut rows = Vec::new();
+        rig.push(&records);
+        while rig.step(END) == Advance::More {
+            assert_eq!(rig.out.rows.len(), Output::FULL_ROWS);
+            rows.extend(rig.commit());
+            assert!(rig.output_watermark() < EventTime::MAX);
+        }
+        assert!(!rows.is_empty());
+        rows.extend(rig.commit());
+        let expected =
+            windows.iter().flat_map(|window| (0..groups).map(move |n| format!("{window} {n} 1 final")));
+        assert!(rows.into_iter().eq(expected), "{settings}");
+    }
+}

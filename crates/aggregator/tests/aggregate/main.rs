@@ -1,0 +1,10 @@
+//! The aggregator through its two steps, with no servers.
+
+mod functions;
+mod limits;
+mod naive;
+mod properties;
+mod rig;
+mod sessions;
+mod state;
+mod windows;

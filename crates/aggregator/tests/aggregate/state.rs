@@ -1,0 +1,124 @@
+//! Saved state: its size, its spelling, and what damage to it does.
+
+use tidemark_core::EventTime;
+
+use crate::rig::{END, Rig, event, keyed};
+
+const EVERY_FUNCTION: &str = r#"
+    by = ["k"]
+    having = "c > 0"
+    [aggregate.a.select]
+    c = "count(*)"
+    money = "sum(d)"
+    mean = "avg(d)"
+    floats = "sum(x)"
+    spread = "variance(n)"
+    least = "min(s)"
+    earliest = "first(n)"
+    list = "collect_list(n, 5)"
+    usual = "mode(s)"
+    kinds = "count(DISTINCT s)"
+    about = "approx_count_distinct(s)"
+    median = "approx_percentile(n, 0.5)"
+"#;
+
+/// Each window with its saved state, as the first release wrote it.
+const SAVED: [(&str, &str); 2] = [
+    ("window = { size = '20s', slide = '10s' }", include_str!("saved/windows.txt")),
+    ("window = { gap = '5s' }", include_str!("saved/sessions.txt")),
+];
+
+fn row(seconds: i64, n: i64) -> String {
+    event(seconds, &format!(r#""k":"a","n":{n},"d":1e20,"x":{n}e{n}0,"s":"longer than fifteen bytes""#))
+}
+
+fn filled(window: &str) -> Rig {
+    let mut rig = Rig::new(&format!("{window}\n{EVERY_FUNCTION}"));
+    rig.push(&[row(1, 1), row(12, 2), row(13, 9)]).commit();
+    rig.push(&[row(14, 4)]).advance(10).commit();
+    rig
+}
+
+fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+fn unhex(text: &str) -> Vec<u8> {
+    (0..text.len()).step_by(2).map(|at| u8::from_str_radix(&text[at..at + 2], 16).unwrap()).collect()
+}
+
+#[test]
+fn state_saved_by_the_first_release_still_restores() {
+    for (window, saved) in SAVED {
+        let (mut fresh, mut old) = (filled(window), filled(window));
+        let entries = saved.lines().map(|line| line.split_once(' ').unwrap());
+        old.saved = entries.map(|(key, value)| (unhex(key), unhex(value))).collect();
+        old.restore().unwrap();
+        let [fresh, old] = [&mut fresh, &mut old].map(|rig| rig.push(&[row(15, 5)]).advance(END).commit());
+        assert!(old.last().unwrap().contains("a 4 400000000000000000000.00"), "{old:?}");
+        assert_eq!(old, fresh);
+    }
+}
+
+#[test]
+fn a_row_keeps_its_identity_and_its_partition() {
+    let mut rig = Rig::new("window = { size = '1m' }\nby = ['k']\nselect = { c = 'count(*)' }");
+    let name = [&0_i64.to_le_bytes()[..], &60_000_000_i64.to_le_bytes(), b"\x01\x02US"].concat();
+    rig.push(&[keyed(1, "US")]).save();
+    assert_eq!(rig.advance(END).out.rows.ids, [tidemark_core::RowId::of_bytes(&name); 2]);
+
+    let mut shuffle = rig.prepare(&[keyed(1, "US")], EventTime::MIN, 64);
+    let owner = shuffle.route(b"\x01\x02US");
+    assert_eq!(hex(&shuffle.take(owner)[0]), "40420f0000000000000204010255530101");
+}
+
+#[test]
+fn damaged_state_or_entries_never_panic() {
+    let mut faults = 0;
+    for (window, _) in SAVED {
+        let mut rig = filled(window);
+        let (sound, at) = (rig.saved.clone(), rig.at.clone());
+        let entry = rig.prepare(&[row(15, 5)], EventTime::MAX, 1).take(0).remove(0);
+        let mut survive = |key: Option<&Vec<u8>>, damaged: Vec<u8>| {
+            (rig.saved, rig.at) = (sound.clone(), at.clone());
+            rig.saved.extend(key.map(|key| (key.clone(), damaged.clone())));
+            let entry = if key.is_some() { &entry } else { &damaged };
+            match rig.restore().and_then(|()| rig.operator.merge(entry, &rig.at, &mut rig.out)) {
+                Ok(()) => drop((rig.save(), rig.advance(END).take())),
+                Err(_) => faults += 1,
+            }
+        };
+        for (key, bytes) in sound.iter().map(|(key, bytes)| (Some(key), bytes)).chain([(None, &entry)]) {
+            for position in 0..bytes.len() {
+                survive(key, bytes[..position].to_vec());
+                for flip in [0x01, 0x7f, 0x80] {
+                    let mut flipped = bytes.clone();
+                    flipped[position] ^= flip;
+                    survive(key, flipped);
+                }
+            }
+        }
+    }
+    assert!(faults > 1000, "only {faults} were noticed");
+}
+
+#[test]
+fn state_goes_in_few_chunks_follows_the_changes_and_expires() {
+    for window in ["{ size = '1m' }", "{ size = '1m', slide = '20s' }", "{ gap = '1m' }"] {
+        let mut rig = Rig::new(&format!(
+            "window = {window}\nby = ['k']\nselect = {{ c = 'count(*)' }}\nhaving = 'c > 0'"
+        ));
+        let records: Vec<_> = (0..2000).map(|key| keyed(0, &key.to_string())).collect();
+        rig.push(&records).save();
+        assert!(rig.saved.len() <= 4, "{window}");
+        assert!(rig.push(&records[..1]).save() < 200, "{window}");
+
+        let whole: usize = rig.saved.values().map(Vec::len).sum();
+        for _ in 0..20 {
+            rig.push(&records).save();
+        }
+        assert!(rig.saved.values().map(Vec::len).sum::<usize>() < 6 * whole, "{window}");
+        assert!(rig.advance(120).commit().last().unwrap().ends_with("999 21 final"));
+        assert!(rig.saved.values().map(Vec::len).sum::<usize>() < 50, "{window}");
+    }
+}
