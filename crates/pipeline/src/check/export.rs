@@ -19,7 +19,7 @@ const DESTINATIONS: [(&str, Destination); 6] = [
     ("console", (&[], |_, _| Ok(Export::Console))),
     (
         "files",
-        (&[location::SETTINGS, &["format", "partition_by"]], |item, file| {
+        (&[location::SETTINGS, &["format", "partition_by", "escape_formulas"]], |item, file| {
             files(item, file).map(Export::Files)
         }),
     ),
@@ -43,7 +43,9 @@ pub fn default_trigger(kind: &JobKind) -> Option<Span> {
 
 fn files(item: &Item, file: &Path) -> Checked<Files> {
     use FileFormat::{Csv, JsonLines, Parquet};
-    let formats = [("parquet", Parquet), ("jsonl", JsonLines), ("json", JsonLines), ("csv", Csv)];
+    let escape_formulas = item.read("escape_formulas", Item::flag)?.unwrap_or(true);
+    let formats =
+        [("parquet", Parquet), ("jsonl", JsonLines), ("json", JsonLines), ("csv", Csv { escape_formulas })];
     let partitions = [("date", PartitionBy::Date), ("hour", PartitionBy::Hour)];
     Ok(Files {
         location: location::check(item, file)?,

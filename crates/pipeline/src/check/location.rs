@@ -23,7 +23,8 @@ pub fn check(section: &Item, file: &Path) -> Checked<Location> {
     }
     let mut s3 = S3 { bucket: bucket.into(), prefix: prefix.trim_matches('/').into(), ..S3::default() };
     if let Some(item) = section.get("s3") {
-        item.allow(&[&["endpoint", "region", "access_key_id", "secret_access_key"]])?;
+        item.allow(&[&["endpoint", "region", "access_key_id", "secret_access_key", "instance_role"]])?;
+        s3.instance_role = item.read("instance_role", Item::flag)?.unwrap_or(false);
         s3.endpoint = item.read("endpoint", http_url)?;
         s3.region = item.read("region", Item::string)?;
         if item.get("access_key_id").or(item.get("secret_access_key")).is_some() {

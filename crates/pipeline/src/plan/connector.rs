@@ -36,7 +36,7 @@ pub struct Files {
 pub enum FileFormat {
     Parquet,
     JsonLines,
-    Csv,
+    Csv { escape_formulas: bool },
 }
 
 /// By the row's event time, in UTC.
@@ -63,6 +63,8 @@ pub struct S3 {
     pub region: Option<String>,
     /// The access key's id and its secret.
     pub keys: Option<(Secret, Secret)>,
+    /// With no keys, ask the machine's metadata service for those of its role.
+    pub instance_role: bool,
 }
 
 #[derive(Clone, Debug)]

@@ -1,0 +1,189 @@
+//! A folder on disk.
+
+use std::fs::{self, File};
+use std::io::{self, ErrorKind, Read, Write};
+use std::path::{Path, PathBuf};
+use std::sync::Once;
+use std::time::Duration;
+
+use tempfile::NamedTempFile;
+
+use crate::{Entry, Error, Folder, Result};
+
+/// Where files are written before they get their name. Spark, Arrow and the shell all pass over it.
+const STAGING: &str = ".staging";
+/// A staged file this old was left by a crash.
+const ABANDONED: Duration = Duration::from_secs(3600);
+
+pub struct Disk {
+    root: PathBuf,
+    swept: Once,
+}
+
+impl Disk {
+    pub fn new(root: &Path) -> Self {
+        Self { root: Path::new(".").join(root), swept: Once::new() }
+    }
+
+    fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
+        use ErrorKind::{
+            AlreadyExists, InvalidFilename, IsADirectory, NotADirectory, PermissionDenied, ReadOnlyFilesystem,
+        };
+        work(&self.root.join(name)).map_err(|error| Error {
+            message: format!("cannot {verb} {}: {error}", self.show(name)),
+            is_transient: !matches!(
+                error.kind(),
+                AlreadyExists
+                    | InvalidFilename
+                    | IsADirectory
+                    | NotADirectory
+                    | PermissionDenied
+                    | ReadOnlyFilesystem
+            ),
+        })
+    }
+
+    /// Writes the contents under no name that a reader sees, and makes the folders of `target`.
+    fn stage(&self, target: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
+        let staging = self.root.join(STAGING);
+        make_folder(&staging)?;
+        make_folder(parent(target))?;
+        self.swept.call_once(|| sweep(&staging));
+        // A temporary file is private by default, and this one is for others to read.
+        let open = |path: &Path| File::options().write(true).create_new(true).open(path);
+        let mut file = tempfile::Builder::new().make_in(&staging, open)?;
+        file.write_all(contents)?;
+        file.as_file().sync_all()?;
+        Ok(file)
+    }
+}
+
+fn parent(path: &Path) -> &Path {
+    path.parent().unwrap_or(path)
+}
+
+/// A new name survives a power cut only once its folder is synced.
+fn sync_name(path: &Path) -> io::Result<()> {
+    File::open(parent(path))?.sync_all()
+}
+
+fn make_folder(path: &Path) -> io::Result<()> {
+    let missing: Vec<_> = path.ancestors().take_while(|folder| !folder.is_dir()).collect();
+    fs::create_dir_all(path)?;
+    missing.into_iter().try_for_each(sync_name)
+}
+
+fn sweep(staging: &Path) {
+    for entry in fs::read_dir(staging).into_iter().flatten().flatten() {
+        let age = entry.metadata().and_then(|it| it.modified()).ok().and_then(|time| time.elapsed().ok());
+        if age.is_some_and(|age| age > ABANDONED) {
+            // Another copy may have been quicker.
+            let _ = fs::remove_file(entry.path());
+        }
+    }
+}
+
+fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
+    match result {
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// Links to files are followed, but not links to folders, which could lead in a circle.
+fn walk(folder: &Path, prefix: &str, found: &mut Vec<Entry>) -> io::Result<()> {
+    for entry in unless_missing(fs::read_dir(folder))?.into_iter().flatten() {
+        let entry = entry?;
+        let name = format!("{prefix}{}", entry.file_name().to_string_lossy());
+        let Some(facts) = unless_missing(fs::metadata(entry.path()))? else { continue };
+        if facts.is_file() {
+            found.push(Entry { name, bytes: facts.len(), modified: facts.modified()? });
+        } else if entry.file_type()?.is_dir() && name != STAGING {
+            walk(&entry.path(), &format!("{name}/"), found)?;
+        }
+    }
+    Ok(())
+}
+
+impl Folder for Disk {
+    fn list(&self, under: &str) -> Result<Vec<Entry>> {
+        let prefix = if under.is_empty() { String::new() } else { format!("{under}/") };
+        let mut found = Vec::new();
+        self.attempt("list", under, |path| walk(path, &prefix, &mut found))?;
+        found.sort_by(|left, right| left.name.cmp(&right.name));
+        Ok(found)
+    }
+
+    fn read(&self, name: &str) -> Result<Option<Box<dyn Read + Send>>> {
+        let file = self.attempt("read", name, |path| unless_missing(File::open(path)))?;
+        Ok(file.map(|file| Box::new(file) as _))
+    }
+
+    fn put(&self, name: &str, contents: Vec<u8>) -> Result<()> {
+        self.attempt("write", name, |path| {
+            self.stage(path, &contents)?.persist(path)?;
+            sync_name(path)
+        })
+    }
+
+    fn create(&self, name: &str, contents: Vec<u8>) -> Result<bool> {
+        self.attempt("write", name, |path| match self.stage(path, &contents)?.persist_noclobber(path) {
+            Ok(_) => sync_name(path).map(|()| true),
+            Err(refused) if refused.error.kind() == ErrorKind::AlreadyExists => Ok(false),
+            Err(refused) => Err(refused.error),
+        })
+    }
+
+    fn delete(&self, name: &str) -> Result<()> {
+        self.attempt("delete", name, |path| unless_missing(fs::remove_file(path)).map(drop))
+    }
+
+    fn show(&self, name: &str) -> String {
+        let path = self.root.join(name);
+        path.strip_prefix(".").unwrap_or(&path).display().to_string()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn text(disk: &Disk, name: &str) -> Option<String> {
+        disk.read(name).unwrap().map(|file| io::read_to_string(file).unwrap())
+    }
+
+    #[test]
+    fn put_replaces_and_create_does_not() {
+        let root = tempfile::tempdir().unwrap();
+        let disk = Disk::new(&root.path().join("new"));
+        assert_eq!(disk.list("").unwrap(), []);
+        disk.put("b/c/one", "1".into()).unwrap();
+        disk.put("b/c/one", "22".into()).unwrap();
+        assert!(disk.create("a", "first".into()).unwrap());
+        assert!(!disk.create("a", "second".into()).unwrap());
+        assert_eq!([text(&disk, "a"), text(&disk, "b/c/one")], [Some("first".into()), Some("22".into())]);
+        let listed =
+            |under| Vec::from_iter(disk.list(under).unwrap().into_iter().map(|it| (it.name, it.bytes)));
+        assert_eq!(listed(""), [("a".into(), 5), ("b/c/one".into(), 2)]);
+        assert_eq!(listed("b"), [("b/c/one".into(), 2)]);
+        disk.delete("a").and_then(|()| disk.delete("a")).unwrap();
+        assert_eq!(text(&disk, "a"), None);
+        assert!(!disk.put("b/c/one/under", Vec::new()).unwrap_err().is_transient);
+    }
+
+    #[test]
+    fn what_a_crash_left_is_never_listed_and_is_swept_once_old() {
+        let root = tempfile::tempdir().unwrap();
+        let staging = root.path().join(STAGING);
+        fs::create_dir(&staging).unwrap();
+        File::create(staging.join("fresh")).unwrap();
+        File::create(staging.join("old"))
+            .unwrap()
+            .set_modified(std::time::SystemTime::now() - 2 * ABANDONED)
+            .unwrap();
+        let disk = Disk::new(root.path());
+        disk.put("a", Vec::new()).unwrap();
+        assert_eq!(disk.list("").unwrap().len(), 1);
+        assert_eq!(["fresh", "old"].map(|name| staging.join(name).exists()), [true, false]);
+    }
+}
