@@ -2,17 +2,29 @@
 
 use std::path::PathBuf;
 
-use anyhow::{bail, ensure};
+use anyhow::ensure;
+use tidemark_pipeline::{Kafka, Pipeline};
+use tidemark_runtime::{Process, ProcessArgs, Usage, now};
 
 use crate::files;
 use crate::options::{Options, When};
-use crate::pace::{Pace, now};
+use crate::pace::Pace;
+use crate::publish::{Target, topics_in};
 use crate::records::Records;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     #[command(flatten)]
     pub options: Options,
+    /// Send to this pipeline's Kafka and topics
+    #[arg(long, value_name = "FILE", env = "TIDEMARK_PIPELINE", help_heading = "Output")]
+    pub pipeline: Option<PathBuf>,
+    /// Send to these brokers [default: the pipeline's, or 127.0.0.1:9092]
+    #[arg(long, value_name = "LIST", env = "TIDEMARK_BROKERS", help_heading = "Output")]
+    pub brokers: Option<String>,
+    /// Send to this topic [default: the pipeline's, or ad-events, stream_data_topic or the stream's name]
+    #[arg(long, value_name = "NAME", conflicts_with = "output", help_heading = "Output")]
+    pub topic: Option<String>,
     /// Write JSON Lines here in place of Kafka: a file, `-`, or for `shop` a folder
     #[arg(long, short, value_name = "PATH", help_heading = "Output")]
     pub output: Option<PathBuf>,
@@ -22,20 +34,57 @@ pub struct Args {
     /// Wait for the clock with --output too
     #[arg(long, conflicts_with = "fast", help_heading = "Output")]
     pub live: bool,
+    #[command(flatten, next_help_heading = "Monitoring")]
+    pub process: ProcessArgs,
 }
 
-pub fn run(args: Args) -> anyhow::Result<()> {
+pub fn run(mut args: Args) -> anyhow::Result<()> {
     let fast = args.fast || (args.output.is_some() && !args.live);
-    let mut options = args.options;
+    let options = &mut args.options;
+    let ends = options.count.is_some() || options.until.is_some();
+    ensure!(
+        ends || !fast || args.output.as_deref().is_some_and(files::is_stdout),
+        Usage("at full speed this would fill the disk: give --count or --until".into())
+    );
     if fast && options.start.is_none() {
         // Times far ahead of the clock would be dead letters.
         options.start = options.count.map(|count| When::Ago(options.time_for(count)));
     }
-    let mut records = Records::new(&options, now())?;
-    let Some(path) = args.output else {
-        bail!("give --output");
-    };
-    let ends = options.count.is_some() || options.until.is_some();
-    ensure!(ends || !fast || files::is_stdout(&path), "this would fill the disk: give --count or --until");
-    files::write(&mut records, Pace::new(fast), &path)
+    let mut records = Records::new(options, now())?;
+    if let Some(path) = &args.output {
+        return files::write(&mut records, Pace::new(fast), path);
+    }
+    let target = args.target()?;
+    let process = Process::start(&args.process)?;
+    let sent = target.send(records, Pace::new(fast), &process.stop, &process.monitor)?;
+    tracing::info!("sent {sent} records");
+    Ok(())
+}
+
+impl Args {
+    fn target(&self) -> anyhow::Result<Target> {
+        let kind = self.options.kind;
+        let pipeline = self.pipeline.as_deref().map(Pipeline::load).transpose()?;
+        let topics = match (&self.topic, &pipeline) {
+            (Some(topic), _) => vec![topic.clone()],
+            (None, Some(pipeline)) => topics_in(pipeline, kind)?,
+            (None, None) => kind.topics().iter().map(|topic| topic.to_string()).collect(),
+        };
+        ensure!(
+            topics.len() == kind.streams().len(),
+            Usage(format!(
+                "`{kind}` writes several topics, so name them with --pipeline in place of --topic"
+            ))
+        );
+        let mut kafka = pipeline.map_or_else(local_kafka, |pipeline| pipeline.kafka);
+        if let Some(brokers) = self.brokers.as_ref().filter(|brokers| !brokers.is_empty()) {
+            kafka.brokers.clone_from(brokers);
+        }
+        Ok(Target { kafka, topics })
+    }
+}
+
+/// As for a pipeline file with no `[kafka]`.
+fn local_kafka() -> Kafka {
+    Kafka { brokers: "127.0.0.1:9092".into(), partitions: 3, replication: None, properties: Vec::new() }
 }

@@ -6,6 +6,7 @@ use std::path::Path;
 use std::thread;
 
 use anyhow::{Context, ensure};
+use tidemark_runtime::Usage;
 
 use crate::options::Kind;
 use crate::pace::Pace;
@@ -42,7 +43,10 @@ fn open(kind: Kind, path: &Path) -> anyhow::Result<Vec<Lines>> {
             create(path)?
         }]);
     }
-    ensure!(!is_stdout(path), "`{kind}` makes {} streams, so --output must name a folder", streams.len());
+    ensure!(
+        !is_stdout(path),
+        Usage(format!("`{kind}` makes several streams, so --output must name a folder"))
+    );
     fs::create_dir_all(path).with_context(|| format!("cannot create the folder {}", path.display()))?;
     streams.iter().map(|stream| create(&path.join(format!("{stream}.jsonl")))).collect()
 }

@@ -11,10 +11,12 @@ mod json;
 mod model;
 mod options;
 mod pace;
+mod publish;
 mod random;
 mod records;
 mod timeline;
 
 pub use command::{Args, run};
 pub use options::{Incident, Kind, Options, When};
+pub use publish::publish;
 pub use records::{Record, Records};

@@ -11,11 +11,5 @@ struct Command {
 }
 
 fn main() -> ExitCode {
-    match tidemark_generator::run(Command::parse().args) {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("error: {error:#}");
-            ExitCode::FAILURE
-        }
-    }
+    tidemark_runtime::exit_code(tidemark_generator::run(Command::parse().args))
 }

@@ -1,15 +1,12 @@
 //! When a record goes out.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::Duration;
 
 use tidemark_core::{EventTime, Span};
+use tidemark_runtime::now;
 
 /// Shorter sleeps cost more in wake-ups than they gain in punctuality.
 const SHORTEST_SLEEP: Span = Span::millis(1);
-
-pub(crate) fn now() -> EventTime {
-    EventTime(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |age| age.as_micros() as i64))
-}
 
 /// Holds each record until the clock reaches its time. The schedule is fixed: history, and whatever a
 /// stall has delayed, goes out at full speed.

@@ -1,6 +1,7 @@
 //! A model's events as they are delivered: with duplicates, late arrivals and damage, up to the run's end.
 
 use tidemark_core::{EventTime, Span};
+use tidemark_runtime::Usage;
 
 use crate::agenda::Agenda;
 use crate::damage::damage;
@@ -39,8 +40,8 @@ pub struct Records {
 impl Records {
     /// `now` is what relative times count from.
     pub fn new(options: &Options, now: EventTime) -> anyhow::Result<Self> {
-        options.check()?;
-        let timeline = Timeline::new(options, now)?;
+        let checked = options.check().and_then(|()| Timeline::new(options, now));
+        let timeline = checked.map_err(|error| Usage(error.to_string()))?;
         Ok(Self {
             model: model::build(options, &timeline),
             options: options.clone(),
@@ -62,11 +63,6 @@ impl Records {
 
     pub fn start(&self) -> EventTime {
         self.timeline.start
-    }
-
-    /// How many records have come out so far.
-    pub fn made(&self) -> u64 {
-        self.made
     }
 
     pub fn next_record(&mut self) -> Option<Record<'_>> {

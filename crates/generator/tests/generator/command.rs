@@ -61,14 +61,15 @@ fn a_live_run_sends_nothing_before_its_time_and_ends_with_its_reader() {
 #[test]
 fn an_output_that_cannot_work_is_refused() {
     let folder = tempfile::tempdir().unwrap();
-    for (flags, message) in [
-        ("ads --output endless.jsonl", "give --count or --until"),
-        ("shop --count 1 --output -", "must name a folder"),
-        ("ads --count 1 --output missing/ads.jsonl", "cannot create missing/ads.jsonl"),
+    for (flags, code, message) in [
+        ("ads --output endless.jsonl", 2, "give --count or --until"),
+        ("ads --until -1h --output -", 2, "must be after --start"),
+        ("shop --count 1 --output -", 2, "must name a folder"),
+        ("ads --count 1 --output missing/ads.jsonl", 1, "cannot create missing/ads.jsonl"),
     ] {
         let output = generator(folder.path(), flags).output().unwrap();
         let error = String::from_utf8_lossy(&output.stderr);
-        assert!(!output.status.success() && error.contains(message), "{flags}: {error}");
+        assert!(output.status.code() == Some(code) && error.contains(message), "{flags}: {error}");
     }
     assert_eq!(fs::read_dir(folder.path()).unwrap().count(), 0);
 }

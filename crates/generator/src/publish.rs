@@ -1,0 +1,151 @@
+//! Records into Kafka.
+
+use std::time::{Duration, Instant};
+
+use memchr::memmem::Finder;
+use tidemark_pipeline::{Kafka, Pipeline};
+use tidemark_runtime::kafka::{Cluster, Publisher};
+use tidemark_runtime::monitor::{JobReport, Monitor};
+use tidemark_runtime::records::Outgoing;
+use tidemark_runtime::topics::{Role, TopicSpec};
+use tidemark_runtime::{Stop, Tally, Usage, now};
+
+use crate::options::{Kind, Options};
+use crate::pace::Pace;
+use crate::records::Records;
+
+/// How often it waits for Kafka to confirm what was sent, and counts that.
+const CONFIRM_EVERY: Duration = Duration::from_secs(1);
+/// At full speed, the records between two looks at the clock and for a stop.
+const STRIDE: u64 = 1024;
+
+/// Sends a run into the topics of a pipeline's streams, and creates those that are missing.
+///
+/// What lies behind the clock goes out at full speed, and the rest at its time. Waits for Kafka to come up.
+/// Returns the number of records sent, at the run's end or at a stop.
+pub fn publish(pipeline: &Pipeline, options: &Options, stop: &Stop) -> anyhow::Result<u64> {
+    let target = Target { kafka: pipeline.kafka.clone(), topics: topics_in(pipeline, options.kind)? };
+    target.send(Records::new(options, now())?, Pace::new(false), stop, &Monitor::default())
+}
+
+impl Kind {
+    /// The kind whose streams a pipeline declares by name.
+    pub fn of(pipeline: &Pipeline) -> Option<Self> {
+        let declared = |name: &&str| pipeline.stream(name).is_some_and(|stream| stream.is_declared());
+        <Self as clap::ValueEnum>::value_variants()
+            .iter()
+            .copied()
+            .find(|kind| kind.streams().iter().all(declared))
+    }
+}
+
+/// The topic for each of the kind's streams. A pipeline's only stream may have any name.
+pub(crate) fn topics_in(pipeline: &Pipeline, kind: Kind) -> Result<Vec<String>, Usage> {
+    let declared: Vec<_> = pipeline.streams.iter().filter(|stream| stream.is_declared()).collect();
+    let (file, made_for) = (pipeline.path.display(), Kind::of(pipeline));
+    let only =
+        declared.first().filter(|_| declared.len() == 1 && kind.streams().len() == 1 && made_for.is_none());
+    let topic = |name: &&str| {
+        let stream = declared.iter().find(|stream| stream.name == *name).or(only).ok_or_else(|| {
+            let hint = made_for.map(|other| format!("; it is fed by `{other}`")).unwrap_or_default();
+            Usage(format!("{file} declares no stream `{name}` for `{kind}` to write{hint}"))
+        })?;
+        let pattern = || Usage(format!("stream `{}` reads a pattern of topics: give --topic", stream.name));
+        stream.topic().map(str::to_owned).ok_or_else(pattern)
+    };
+    kind.streams().iter().map(topic).collect()
+}
+
+pub(crate) struct Target {
+    pub(crate) kafka: Kafka,
+    /// One for each of the kind's streams.
+    pub(crate) topics: Vec<String>,
+}
+
+impl Target {
+    pub(crate) fn send(
+        &self,
+        mut records: Records,
+        mut pace: Pace,
+        stop: &Stop,
+        monitor: &Monitor,
+    ) -> anyhow::Result<u64> {
+        let report = monitor.job(&format!("generate.{}", records.kind()));
+        if !self.create_topics(stop, &report)? {
+            return Ok(0);
+        }
+        tracing::info!("sending to {}, from event time {}", self.topics.join(", "), records.start());
+        let key = (records.kind() == Kind::Ads).then(|| Finder::new("\"user_id\":\""));
+        let mut outbox = Outbox::new(Publisher::new(&self.kafka)?, &report);
+        'run: while let Some(record) = records.next_record() {
+            while let Some(wait) = pace.wait(record.due) {
+                outbox.confirm_if_due(wait)?;
+                if stop.sleep(wait.min(CONFIRM_EVERY)) {
+                    break 'run;
+                }
+            }
+            let key = key.as_ref().and_then(|before| text_after(before, record.bytes));
+            let outgoing = Outgoing { key, value: Some(record.bytes), ..Outgoing::default() };
+            outbox.publisher.send(&self.topics[record.stream], outgoing)?;
+            outbox.sent += 1;
+            if outbox.sent.is_multiple_of(STRIDE) {
+                outbox.confirm_if_due(Duration::ZERO)?;
+                if stop.is_requested() {
+                    break;
+                }
+            }
+        }
+        outbox.confirm()?;
+        Ok(outbox.sent)
+    }
+
+    /// False if a stop came before Kafka did.
+    fn create_topics(&self, stop: &Stop, report: &JobReport) -> anyhow::Result<bool> {
+        let trouble = |reason: &str| report.set_trouble(Some(reason.to_owned()));
+        trouble("connecting to Kafka");
+        let cluster = Cluster::new(&self.kafka)?;
+        let spec = |name: &String| TopicSpec {
+            name: name.clone(),
+            role: Role::Source,
+            partitions: self.kafka.partitions,
+        };
+        let created = cluster.patiently(stop, &trouble, || {
+            let existing = cluster.topics()?;
+            let missing = self.topics.iter().filter(|topic| !existing.contains_key(*topic));
+            cluster.create_topics(&missing.map(spec).collect::<Vec<_>>())
+        })?;
+        report.set_trouble(None);
+        Ok(created.is_some())
+    }
+}
+
+/// Up to the next quote. A malformed record may have neither.
+fn text_after<'a>(before: &Finder<'_>, record: &'a [u8]) -> Option<&'a [u8]> {
+    let rest = &record[before.find(record)? + before.needle().len()..];
+    Some(&rest[..memchr::memchr(b'"', rest)?])
+}
+
+struct Outbox<'a> {
+    publisher: Publisher,
+    report: &'a JobReport,
+    sent: u64,
+    confirmed: u64,
+    confirmed_at: Instant,
+}
+
+impl<'a> Outbox<'a> {
+    fn new(publisher: Publisher, report: &'a JobReport) -> Self {
+        Self { publisher, report, sent: 0, confirmed: 0, confirmed_at: Instant::now() }
+    }
+
+    fn confirm_if_due(&mut self, coming_sleep: Duration) -> anyhow::Result<()> {
+        if self.confirmed_at.elapsed() + coming_sleep >= CONFIRM_EVERY { self.confirm() } else { Ok(()) }
+    }
+
+    fn confirm(&mut self) -> anyhow::Result<()> {
+        self.publisher.flush()?;
+        self.report.count(&Tally { rows_out: self.sent - self.confirmed, ..Tally::default() });
+        (self.confirmed, self.confirmed_at) = (self.sent, Instant::now());
+        Ok(())
+    }
+}
