@@ -4,7 +4,7 @@ WORKDIR /src
 COPY . .
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
     --mount=type=cache,target=/src/target \
-    cargo build --locked --release --workspace --exclude tidemark-e2e --bins \
+    cargo build --locked --release --workspace --exclude tidemark-e2e --exclude tidemark-bench --bins \
     && mkdir /out \
     && find target/release -maxdepth 1 -type f -name 'tidemark*' -perm -u+x -exec cp {} /out \;
 

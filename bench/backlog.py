@@ -1,0 +1,127 @@
+"""The measures that work off events already there. Each yields a run's figures once it is checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import local
+import peers
+import recount
+from pipelines import Pipeline
+from processes import Child, Command, Figures, Meter
+from recount import SEGMENT, START, Events
+from results import Case
+from rig import Rig
+
+# Of old and of new events each, sent to see that the restored state is right.
+PROBES = 1000
+
+
+def backlog(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
+    events = rig.topic(case.events)
+    if case.system in peers.HEAPS:
+        yield from peer(rig, case, events, runs)
+        return
+    for _ in range(runs):
+        yield tidemark(rig, case.job, events) if case.system == "tidemark" else read(rig, case.system, events)
+
+
+def tenth(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
+    return backlog(rig, case._replace(events=case.events // 10), runs)
+
+
+def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
+    small = rig.topic(case.events // 10)
+    with peers.launch(rig, case.system, case.job) as system:
+        system.warm_up(small)
+        for _ in range(runs):
+            with rig.slate() as slate:
+                output = system.start_on(events, slate, "backlog")
+                meter, broker = Meter(system.child.pid), rig.broker_meter()
+                finished = system.child.says("done", rig.settings.limit)
+                figures = meter.read() | {"broker_cpu_seconds": broker.read()["cpu_seconds"]}
+                system.stop()
+                if finished:
+                    rig.check(events, case.job, output, slate)
+            yield figures if finished else figures | {"unfinished": True}
+
+
+def tidemark(rig: Rig, job: str, events: Events) -> Figures:
+    with rig.slate() as slate:
+        pipeline = Pipeline(rig, slate, job, events.topic, variables={"BUSY": str(events.busy)})
+        pipeline.create_topics()
+        figures = until_end(pipeline)
+        if not figures.get("unfinished"):
+            rig.check(events, job, pipeline.results, slate)
+        return figures
+
+
+def until_end(pipeline: Pipeline) -> Figures:
+    broker = pipeline.rig.broker_meter()
+    with pipeline.tidemark("up", "--until-end") as child:
+        return child.finish(pipeline.rig.settings.limit) | {
+            "broker_cpu_seconds": broker.read()["cpu_seconds"]
+        }
+
+
+def read(rig: Rig, loop: str, events: Events) -> Figures:
+    poll: Command = [rig.settings.binaries / "tidemark-bench-poll", rig.brokers, events.topic]
+    command = poll if loop == "poll" else rig.tool("count", events.topic)
+    broker = rig.broker_meter()
+    with Child(loop, command, rig.logs / f"{loop}.log") as child:
+        figures = child.finish(rig.settings.limit) | {"broker_cpu_seconds": broker.read()["cpu_seconds"]}
+        if not figures.get("unfinished") and (count := int(child.expect(""))) != events.count:
+            raise local.Failure(f"the {loop} loop read {count:,} records of {events.count:,}")
+        return figures
+
+
+def file(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
+    events = rig.file(case.events)
+    for _ in range(runs):
+        with rig.slate() as slate:
+            results = slate.folder / "windowed_results.jsonl"
+            if case.system == "tidemark":
+                flags = ["--input", f"ad_events={events.path}", "--output", str(slate.folder)]
+                with Pipeline(rig, slate, "a", events.topic).tidemark("run", *flags) as child:
+                    figures = child.finish(rig.settings.limit)
+            else:
+                figures = engine(rig, events, recount.file(results, "JSONEachRow"))
+            if not figures.get("unfinished"):
+                events.check("a", results)
+        yield figures
+
+
+def engine(rig: Rig, events: Events, results: str) -> Figures:
+    fields = f"timestamp DateTime64(6), {recount.SEGMENT_FIELDS}, revenue Decimal64(6)"
+    sql = (
+        f"INSERT INTO FUNCTION {results} SELECT toStartOfMinute(timestamp) AS window_start, "
+        f"window_start + 60 AS window_end, {SEGMENT}, count() AS event_count, "
+        "round(avg(revenue), 4) AS avg_revenue, sum(revenue) AS total_revenue "
+        f"FROM {recount.file(events.path, 'JSONEachRow', fields)} GROUP BY window_start, {SEGMENT}"
+    )
+    with recount.engine(rig.logs / "clickhouse.log") as child:
+        child.expect("started")
+        meter = Meter(child.pid)
+        child.tell(sql)
+        child.expect("done")
+        return meter.read()
+
+
+def restore(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
+    keys = case.events
+    with rig.slate() as slate:
+        pipeline = Pipeline(rig, slate, "restore", f"{slate.name}-events")
+        rig.create(pipeline.input)
+        rig.send(pipeline.input, rig.generator(keys, START))
+        if until_end(pipeline).get("unfinished"):
+            raise local.Failure(f"deduplicating {keys:,} events took longer than the limit")
+        for run in range(1, runs + 1):
+            rig.send(pipeline.input, rig.generator(PROBES, START))
+            rig.send(pipeline.input, rig.generator(PROBES, START + run))
+            figures = until_end(pipeline)
+            if (
+                not figures.get("unfinished")
+                and (passed := rig.count(pipeline.results) - keys) != run * PROBES
+            ):
+                raise local.Failure(f"{passed} more events passed after the restore, not {run * PROBES}")
+            yield figures

@@ -1,0 +1,35 @@
+"""What the benchmark takes from `deploy/local`: the download cache and private servers."""
+
+from __future__ import annotations
+
+import json
+import os
+import subprocess
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+HERE = Path(__file__).resolve().parent
+ROOT = HERE.parent
+sys.path.append(str(ROOT / "deploy/local"))
+
+import fetch  # noqa: E402
+
+Failure: type[Exception] = fetch.Failure
+say: Callable[[str], None] = fetch.say
+run: Callable[..., str] = fetch.run
+cached: Callable[[str, Path, Callable[[Path], None]], Path] = fetch.cached
+environment: Callable[[str, Path], Path] = fetch.environment
+clickhouse_python: Callable[[], Path] = fetch.clickhouse
+
+
+@contextmanager
+def server(kind: str, folder: Path, *options: str) -> Iterator[dict[str, str]]:
+    """A server on free loopback ports. It ends with this process, however that ends."""
+    servers: list[str | Path] = [sys.executable, ROOT / "deploy/local/servers.py"]
+    try:
+        started = run([*servers, kind, folder, "--owner", str(os.getpid()), *options], f"Starting {kind}")
+        yield json.loads(started.splitlines()[-1])
+    finally:
+        subprocess.run([*servers, "stop", folder], check=False)

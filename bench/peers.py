@@ -1,0 +1,115 @@
+"""Fetches, compiles and drives Spark, Flink and Kafka Streams. `peers/Peer.java` has the protocol."""
+
+from __future__ import annotations
+
+import os
+import shlex
+import shutil
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+
+import local
+from processes import Child, Command
+from recount import Events
+from rig import CORES, Rig, Slate
+
+SOURCES = local.HERE / "peers"
+MAIN_CLASSES = {"flink": "FlinkPeer", "streams": "StreamsPeer"}
+# A JVM grows into the heap it is allowed, so each gets what the job needs and not all there is.
+HEAPS = {
+    "flink": {"a": "1g", "b": "3g", "c": "3g", "d": "3g"},
+    "spark": {"a": "1g", "b": "2g", "c": "2g", "d": "2g"},
+    "streams": {"a": "512m", "b": "512m", "c": "512m", "d": "512m"},
+}
+FLINK_OPENS = ["java.lang", "java.net", "java.nio", "java.time", "java.util", "java.util.concurrent"]
+
+
+def jars(peer: str) -> list[str]:
+    pom = SOURCES / peer / "pom.xml"
+
+    def build(folder: Path) -> None:
+        local.say(f"Fetching the jars of {peer} (once)")
+        goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={folder}"]
+        local.run(["mvn", "-B", "-q", "-f", pom, *goal], f"Fetching {peer}")
+
+    return sorted(map(str, local.cached(f"bench-{peer}", pom, build).glob("*.jar")))
+
+
+@cache
+def launcher(peer: str, folder: Path, spark_venv: Path | None) -> Command:
+    """The end of the command that starts a peer. Fetches and compiles what that needs."""
+    needed = {"mvn": "maven", "java": "default-jdk-headless", "javac": "default-jdk-headless"}
+    for program, package in needed.items():
+        if shutil.which(program) is None:
+            raise local.Failure(f"the peers need `{program}`: install it with `apt-get install {package}`")
+    libraries = os.pathsep.join(jars(peer))
+    if peer == "spark":
+        requirements = SOURCES / "spark/requirements.txt"
+        programs = spark_venv / "bin" if spark_venv else local.environment("spark", requirements)
+        return [programs / "python", SOURCES / "spark/spark_peer.py"]
+    classes = folder / "classes" / peer
+    sources = [SOURCES / "Peer.java", *(SOURCES / peer).glob("*.java")]
+    if max(map(modified, sources)) > modified(classes / "Peer.class"):
+        local.run(["javac", "-proc:none", "-cp", libraries, "-d", classes, *sources], f"Compiling {peer}")
+    return ["-cp", f"{classes}{os.pathsep}{libraries}", MAIN_CLASSES[peer]]
+
+
+def modified(path: Path) -> float:
+    return path.stat().st_mtime if path.exists() else 0
+
+
+@dataclass(frozen=True)
+class Peer:
+    """One JVM, for one job."""
+
+    rig: Rig
+    job: str
+    child: Child
+
+    def start(self, slate: Slate, mode: str, **details: object) -> str:
+        """Returns the topic of the results, once the job is running."""
+        output = f"{slate.name}-results"
+        self.rig.create(output)
+        order = {"job": self.job, "mode": mode, "brokers": self.rig.brokers, "cores": CORES, "output": output}
+        order |= {"name": slate.name, "folder": slate.folder, **details}
+        self.child.tell("\t".join(f"{name}={value}" for name, value in order.items()))
+        self.child.expect("started")
+        return output
+
+    def start_on(self, events: Events, slate: Slate, mode: str) -> str:
+        return self.start(slate, mode, input=events.topic, events=events.count, busy=events.busy)
+
+    def stop(self) -> None:
+        self.child.tell("stop")
+        self.child.expect("stopped")
+
+    def warm_up(self, events: Events) -> None:
+        with self.rig.slate() as slate:
+            self.start_on(events, slate, "warm-up")
+            self.child.says("done", self.rig.settings.warm_up)
+            self.stop()
+
+
+@contextmanager
+def launch(rig: Rig, peer: str, job: str) -> Iterator[Peer]:
+    command = launcher(peer, rig.folder, rig.settings.spark_venv)
+    heap, env = rig.settings.heap or HEAPS[peer][job], dict(os.environ)
+    # A killed JVM leaves its temporary files behind.
+    scratch = rig.folder / "scratch"
+    shutil.rmtree(scratch, ignore_errors=True)
+    scratch.mkdir()
+    temporary = f"-Djava.io.tmpdir={scratch}"
+    if peer == "spark":
+        arguments = ["--driver-memory", heap, "--driver-java-options", shlex.quote(temporary)]
+        arguments += ["--driver-class-path", os.pathsep.join(jars(peer)), "pyspark-shell"]
+        env |= {"PYSPARK_SUBMIT_ARGS": shlex.join(arguments), "SPARK_LOCAL_IP": "127.0.0.1"}
+        env |= {"PYSPARK_PYTHON": str(command[0]), "TMPDIR": str(scratch)}
+    else:
+        opens = [f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in FLINK_OPENS if peer == "flink"]
+        quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
+        command = ["java", f"-Xmx{heap}", temporary, quiet, *opens, *command]
+    with Child(peer, command, rig.logs / f"{peer}-{job}.log", env) as child:
+        yield Peer(rig, job, child)

@@ -1,0 +1,97 @@
+"""Tidemark's side: a pipeline file, renamed for one run and pointed at that run's input."""
+
+from __future__ import annotations
+
+import os
+import re
+import socket
+import time
+from dataclasses import dataclass, field
+from http.client import HTTPConnection, HTTPException
+from pathlib import Path
+
+import local
+from processes import PATIENCE_SECONDS, Child
+from rig import Rig, Slate
+
+# Each file, and the topic of its results.
+FILES = {
+    "a": ("pipelines/per-minute.toml", "per_minute_results"),
+    "b": ("bench/jobs/deduplicate.toml", "results"),
+    "c": ("bench/jobs/join.toml", "results"),
+    "d": ("bench/jobs/sliding.toml", "results"),
+    "restore": ("bench/jobs/restore.toml", "results"),
+    "ads": ("pipelines/ads.toml", "windowed_results"),
+}
+STORES = re.compile(r"^\[store\..*\n(?:(?!\[).*\n)*", re.MULTILINE)
+
+
+def replace(text: str, setting: str, value: str, old: str = '[^"]*') -> str:
+    edited, found = re.subn(
+        f'^{setting} = "{old}"', f'{setting} = "{value}"', text, count=1, flags=re.MULTILINE
+    )
+    if not found:
+        raise local.Failure(f"the pipeline file has no line that sets `{setting}`")
+    return edited
+
+
+@dataclass
+class Pipeline:
+    rig: Rig
+    slate: Slate
+    job: str
+    input: str
+    # Without a ClickHouse, the file's stores are left out.
+    clickhouse: str | None = None
+    trigger_ms: int | None = None
+    variables: dict[str, str] = field(default_factory=dict)
+
+    @property
+    def results(self) -> str:
+        return FILES[self.job][1]
+
+    def write(self) -> Path:
+        text = (local.ROOT / FILES[self.job][0]).read_text()
+        text = replace(replace(text, "name", self.slate.name), "topic", self.input, "ad-events")
+        text = replace(text, "database", self.slate.name) if self.clickhouse else STORES.sub("", text)
+        if self.trigger_ms:
+            text = replace(text, "trigger", f"{self.trigger_ms}ms")
+        path = self.slate.folder / "pipeline.toml"
+        path.write_text(text)
+        return path
+
+    def tidemark(self, command: str, *flags: str) -> Child:
+        # The caller's own TIDEMARK_ variables must not lead a run to other servers.
+        env = {name: value for name, value in os.environ.items() if not name.startswith("TIDEMARK_")}
+        env |= {"TIDEMARK_BROKERS": self.rig.brokers, **self.variables}
+        if self.clickhouse:
+            env["TIDEMARK_CLICKHOUSE_URL"] = self.clickhouse
+        log = self.rig.logs / f"tidemark-{self.job}.log"
+        return Child("tidemark", [self.rig.settings.tidemark, command, self.write(), *flags], log, env)
+
+    def create_topics(self) -> None:
+        with self.tidemark("topics") as child:
+            child.finish(PATIENCE_SECONDS)
+
+
+def free_address() -> str:
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return f"127.0.0.1:{probe.getsockname()[1]}"
+
+
+def wait_until_ready(child: Child, address: str) -> None:
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while time.monotonic() < deadline:
+        child.check_running()
+        connection = HTTPConnection(address, timeout=5)
+        try:
+            connection.request("GET", "/readyz")
+            if connection.getresponse().status == 200:
+                return
+        except (OSError, HTTPException):
+            pass
+        finally:
+            connection.close()
+        time.sleep(0.1)
+    raise child.failure("never became ready")

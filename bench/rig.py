@@ -1,0 +1,140 @@
+"""The private broker, the topics loaded into it, and a clean slate for each run."""
+
+from __future__ import annotations
+
+import os
+import secrets
+import shutil
+import subprocess
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from datetime import datetime, timezone
+from functools import cached_property
+from pathlib import Path
+
+import local
+from processes import Command, Meter
+from recount import CLOSING_EVENTS, CLOSING_GAP, RATE, START, USERS, Events
+
+CORES = len(os.sched_getaffinity(0))
+# Each of a system's threads gets the same number.
+PARTITIONS = 2 * CORES
+# Deleted topics free their disk soon. With no delay at all, the broker would spin looking for some.
+BROKER_SETTINGS = ["log.segment.delete.delay.ms=1000", "log.retention.ms=-1"]
+
+
+@dataclass(frozen=True)
+class Settings:
+    systems: list[str]
+    jobs: list[str]
+    measures: list[str]
+    events: int
+    runs: int
+    # In seconds: the longest run, the longest warm-up, and how long a live stream is measured.
+    limit: float
+    warm_up: float
+    live: float
+    heap: str | None
+    folder: Path
+    binaries: Path
+    tidemark: Path
+    spark_venv: Path | None
+
+
+@dataclass(frozen=True)
+class Slate:
+    """A name that no run has had, for groups, topics and databases, and an empty folder."""
+
+    name: str
+    folder: Path
+
+
+class Rig:
+    def __init__(self, settings: Settings, servers: ExitStack) -> None:
+        self.settings, self.servers = settings, servers
+        self.folder = settings.folder
+        self.logs = self.folder / "logs"
+        self.logs.mkdir(parents=True, exist_ok=True)
+
+    @cached_property
+    def brokers(self) -> str:
+        options = [f"--set={setting}" for setting in BROKER_SETTINGS]
+        return self.servers.enter_context(local.server("kafka", self.folder / "kafka", *options))["brokers"]
+
+    def clickhouse(self, stack: ExitStack, slate: Slate) -> str:
+        return stack.enter_context(local.server("clickhouse", slate.folder / "clickhouse"))["url"]
+
+    def broker_meter(self) -> Meter:
+        return Meter(int((self.folder / "kafka/node-1/pid").read_text()))
+
+    def tool(self, *arguments: str) -> Command:
+        return [self.settings.binaries / "tidemark-bench", self.brokers, *arguments]
+
+    def create(self, topic: str) -> None:
+        local.run(self.tool("create", topic, str(PARTITIONS)), f"Creating {topic}")
+
+    def count(self, topic: str) -> int:
+        return int(local.run(self.tool("count", topic), f"Counting {topic}").split()[-1])
+
+    def generator(self, count: int, start: int, *flags: str) -> Command:
+        when = datetime.fromtimestamp(start, timezone.utc).isoformat()
+        shape = [
+            f"--count={count}",
+            f"--start={when}",
+            f"--rate={RATE}",
+            f"--users={USERS}",
+            "--campaigns=100",
+        ]
+        return [self.settings.binaries / "tidemark-generator", "ads", *shape, *flags, "--output=-"]
+
+    def send(self, topic: str, command: Command) -> None:
+        with subprocess.Popen(command, stdout=subprocess.PIPE) as source:
+            subprocess.run(self.tool("load", topic), stdin=source.stdout, check=True)
+
+    def file(self, count: int) -> Events:
+        events = Events(count, self.folder / f"events-{count}")
+        if not events.path.exists():
+            local.say(f"Generating {count:,} events")
+            events.folder.mkdir(exist_ok=True)
+            draft = events.path.with_suffix(".draft")
+            with open(draft, "wb") as lines:
+                proper = self.generator(count - CLOSING_EVENTS, START, "--duplicates=0.01")
+                closing = self.generator(CLOSING_EVENTS, START + events.seconds + CLOSING_GAP)
+                for command in (proper, closing):
+                    subprocess.run(command, stdout=lines, check=True)
+            draft.rename(events.path)
+        return events
+
+    def topic(self, count: int) -> Events:
+        events = self.file(count)
+        if not (events.folder / "loaded").exists():
+            local.say(f"Loading {count:,} events")
+            self.clear()
+            self.create(events.topic)
+            with open(events.path, "rb") as lines:
+                subprocess.run(self.tool("load", events.topic), stdin=lines, check=True)
+            # Otherwise the first run would share the disk with this.
+            os.sync()
+            (events.folder / "loaded").touch()
+        return events
+
+    def clear(self) -> None:
+        loaded = [mark.parent.name for mark in self.folder.glob("events-*/loaded")]
+        local.run(self.tool("keep-only", *loaded), "Deleting old topics")
+
+    @contextmanager
+    def slate(self) -> Iterator[Slate]:
+        """A failed run's folder stays, to be looked at."""
+        self.clear()
+        name = f"run{secrets.token_hex(4)}"
+        folder = self.folder / "runs" / name
+        folder.mkdir(parents=True)
+        yield Slate(name, folder)
+        shutil.rmtree(folder)
+
+    def check(self, events: Events, job: str, topic: str, slate: Slate) -> None:
+        results = slate.folder / "results.jsonl"
+        with open(results, "wb") as lines:
+            subprocess.run(self.tool("dump", topic), stdout=lines, check=True)
+        events.check(job, results)

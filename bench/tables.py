@@ -1,0 +1,207 @@
+"""The results as Markdown tables, each with its verdict on the targets."""
+
+from __future__ import annotations
+
+import statistics
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from results import Case, Results
+
+NAMES = {
+    "tidemark": "Tidemark",
+    "flink": "Flink",
+    "spark": "Spark",
+    "streams": "Kafka Streams",
+    "clickhouse": "ClickHouse engine",
+    "poll": "Reading only: `poll`",
+    "batch": "Reading only: batches",
+}
+PEERS = ["flink", "spark", "streams"]
+TITLES = {"a": "Per minute", "b": "Deduplicated", "c": "Join", "d": "Sliding window"}
+# How many times better than the best peer: in speed, in CPU and in memory.
+TARGETS = {"a": (5, 6, 10), "b": (3, 3, 3), "c": (3, 3, 3), "d": (3, 3, 3)}
+DELAYS = {
+    "a": "(a) into Kafka",
+    "a-clickhouse": "(a) into ClickHouse",
+    "ads-clickhouse": "`ads.toml` into ClickHouse",
+}
+RATES = (82, 50_000)
+
+Run = dict[str, Any]
+
+
+def figure(value: float) -> str:
+    return f"{value:,.0f}" if value >= 99.5 else f"{value:#.3g}" if value >= 1 else f"{value:#.2g}"
+
+
+@dataclass(frozen=True)
+class Column:
+    title: str
+    of: Callable[[Run], float]
+    # What a run that was given up still tells of it.
+    bound: str = "over"
+
+    def median(self, runs: Sequence[Run]) -> float:
+        return statistics.median(map(self.of, runs))
+
+    def show(self, runs: Sequence[Run]) -> str:
+        if unfinished(runs):
+            return f"{self.bound} {figure(self.of(runs[-1]))}"
+        values = sorted(map(self.of, runs))
+        spread = f" ({figure(values[0])} to {figure(values[-1])})" if len(values) > 1 else ""
+        return figure(self.median(runs)) + spread
+
+
+SPEED = Column("Million events a second", lambda run: run["events"] / run["seconds"] / 1e6, "under")
+CPU = Column("CPU seconds for a million", lambda run: run["cpu_seconds"] * 1e6 / run["events"])
+MEMORY = Column("Peak memory, MB", lambda run: run["peak_mb"])
+BROKER = Column("Broker's CPU for a million", lambda run: run["broker_cpu_seconds"] * 1e6 / run["events"])
+SECONDS = Column("Seconds", lambda run: run["seconds"])
+CORE = Column("CPU, % of one core", lambda run: 100 * run["cpu_seconds"] / run["seconds"])
+
+
+def unfinished(runs: Sequence[Run]) -> bool:
+    return any(run.get("unfinished") for run in runs)
+
+
+def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(cells)} |" for cells in [head, ["---"] * len(head), *rows])
+
+
+def by_system(systems: dict[str, list[Run]], *columns: Column) -> str:
+    rows = (
+        [
+            NAMES[name],
+            "given up" if unfinished(runs) else str(len(runs)),
+            *(each.show(runs) for each in columns),
+        ]
+        for name, runs in systems.items()
+    )
+    return table(["System", "Runs", *(each.title for each in columns)], rows)
+
+
+class Report:
+    def __init__(self, results: Results) -> None:
+        self.results = results
+        self.targets: list[list[str]] = []
+
+    def systems(self, measure: str, job: str) -> tuple[int, dict[str, list[Run]]]:
+        """The size at which most systems ran a job, the largest on a tie, and each system's runs at it."""
+        cases = [case for case in self.results.cases() if (case.measure, case.job) == (measure, job)]
+        sizes = [case.events for case in cases]
+        size = max(sizes, key=lambda size: (sizes.count(size), size), default=0)
+        found = {name: self.results.of(Case(measure, name, job, size)) for name in NAMES}
+        return size, {name: runs for name, runs in found.items() if runs}
+
+    def target(self, what: str, value: float, goal: float, *, at_most: bool = False) -> None:
+        met = value <= goal if at_most else value >= goal
+        verdict = "met" if met else f"**missed** by {figure(100 * abs(value / goal - 1))}%"
+        self.targets.append(
+            [what, f"{'at most' if at_most else 'at least'} {goal:g}", figure(value), verdict]
+        )
+
+    def backlog(self, job: str) -> list[str]:
+        size, systems = self.systems("backlog", job)
+        if not systems:
+            return []
+        ours = systems.get("tidemark")
+        if ours and not unfinished(ours):
+            self.against_peers(job, ours, {name: systems[name] for name in PEERS if name in systems})
+            for loop, share in (("batch", 70), ("poll", 75)):
+                if loop in systems:
+                    ratio = SPEED.median(ours) / SPEED.median(systems[loop])
+                    self.target(f"({job}) speed, in % of the {loop} loop's", 100 * ratio, share)
+            if job == "a":
+                self.target("(a) peak memory, MB", MEMORY.median(ours), 100, at_most=True)
+        elif ours:
+            self.targets.append([f"({job})", "all", "given up", "**missed**"])
+        return [f"### ({job}) {TITLES[job]}, {size:,} events", by_system(systems, SPEED, CPU, MEMORY, BROKER)]
+
+    def against_peers(self, job: str, ours: list[Run], peers: dict[str, list[Run]]) -> None:
+        """A peer that was given up competes with its bound, which can only flatter it."""
+        for column, word, goal in zip(
+            (SPEED, CPU, MEMORY), ("faster", "less CPU", "less memory"), TARGETS[job]
+        ):
+            ratios = {name: column.median(runs) / column.median(ours) for name, runs in peers.items()}
+            ratios = {name: 1 / ratio if column is SPEED else ratio for name, ratio in ratios.items()}
+            if ratios:
+                best = min(ratios, key=ratios.__getitem__)
+                bound = " (given up, so a lower bound)" if unfinished(peers[best]) else ""
+                self.target(f"({job}) times {word} than {NAMES[best]}{bound}", ratios[best], goal)
+
+    def tenth(self) -> list[str]:
+        rows = []
+        for job in TITLES:
+            size, systems = self.systems("tenth", job)
+            short, long = systems.get("tidemark"), self.results.of(Case("backlog", "tidemark", job, size))
+            if short and long and not unfinished([*short, *long]):
+                cells = (column.show(runs) for column in (SECONDS, MEMORY) for runs in (short, long))
+                rows.append([f"({job}), {size // 10:,} and {size:,}", *cells])
+                longer, larger = (column.median(long) / column.median(short) for column in (SECONDS, MEMORY))
+                self.target(f"({job}) times as long for ten times the backlog", longer, 11, at_most=True)
+                if job == "a":
+                    self.target("(a) times the memory for ten times the backlog", larger, 1, at_most=True)
+        head = ["Job and events", "Seconds", "At ten times", MEMORY.title, "At ten times"]
+        return ["### Ten times the backlog", table(head, rows)] if rows else []
+
+    def delay(self) -> list[str]:
+        runs = {
+            (name, job): found[0] for job in DELAYS for name, found in self.systems("delay", job)[1].items()
+        }
+        keys = {f"{p} at {rate:,} a second": f"{p}_ms_at_{rate}" for rate in RATES for p in ("p50", "p99")}
+        for title, key in keys.items():
+            theirs = {name: runs[name, "a"][key] for name in PEERS if (name, "a") in runs}
+            if theirs and (ours := runs.get(("tidemark", "a"))):
+                best = min(theirs, key=theirs.__getitem__)
+                self.target(
+                    f"Delay, {title}, over that of {NAMES[best]}", ours[key] / theirs[best], 1, at_most=True
+                )
+            if "p99" in key and "spark" in theirs and (ours := runs.get(("tidemark", "ads-clickhouse"))):
+                what = f"Delay of `ads.toml` into ClickHouse, {title}, over Spark's into Kafka"
+                self.target(what, ours[key] / theirs["spark"], 1, at_most=True)
+        rows = (
+            [NAMES[name], DELAYS[job], *(figure(run[k]) for k in keys.values())]
+            for (name, job), run in runs.items()
+        )
+        return ["### Delay, in milliseconds", table(["System", "Path", *keys], rows)] if runs else []
+
+    def idle(self) -> list[str]:
+        systems = self.systems("idle", "ads")[1] | self.systems("idle", "a")[1]
+        if len(systems) == 2:
+            for column, word in ((CORE, "CPU"), (MEMORY, "memory")):
+                share = column.median(systems["tidemark"]) / column.median(systems["spark"])
+                self.target(f"Quiet stream, {word} in % of Spark's", 100 * share, 10, at_most=True)
+        text = "Tidemark runs all of `ads.toml`, and Spark job (a) alone, at 82 events a second."
+        return ["### A quiet stream", text, by_system(systems, CORE, MEMORY)] if systems else []
+
+    def file(self) -> list[str]:
+        size, systems = self.systems("file", "a")
+        if len(systems) == 2 and not unfinished(systems["tidemark"]):
+            ratio = SPEED.median(systems["tidemark"]) / SPEED.median(systems["clickhouse"])
+            self.target("On a file, times faster than the ClickHouse engine", ratio, 1)
+        return (
+            [f"### (a) on a file, {size:,} events", by_system(systems, SPEED, CPU, MEMORY)] if systems else []
+        )
+
+    def restore(self) -> list[str]:
+        keys, systems = self.systems("restore", "restore")
+        return (
+            [f"### Restoring {keys:,} deduplication keys", by_system(systems, SECONDS, MEMORY)]
+            if systems
+            else []
+        )
+
+    def text(self, chart: str | None = None) -> str:
+        backlogs = [part for job in TITLES for part in self.backlog(job)]
+        parts = [*backlogs, *self.delay(), *self.idle(), *self.tenth(), *self.file(), *self.restore()]
+        if self.targets:
+            parts += ["### Targets", table(["Measure", "Target", "Measured", "Verdict"], self.targets)]
+        intro = (
+            "Measured on {hardware}, with {software}. A figure is the median of its runs, with their range."
+        )
+        picture = (
+            [f"![Speed, CPU and memory of each system on each job]({chart})"] if chart and backlogs else []
+        )
+        return "\n\n".join([intro.format(**self.results.about), *picture, *parts])

@@ -1,0 +1,87 @@
+"""Metering, resuming and reporting."""
+
+import sys
+from xml.etree import ElementTree
+
+import pytest
+
+import report
+from local import Failure
+from processes import Child, Meter
+from results import Case, Results
+
+HOG = """
+import os, time
+len(b"x" * 300_000_000)
+print("started", flush=True)
+input()
+if os.fork() == 0:
+    held = b"x" * 100_000_000
+    while time.process_time() < 0.3:
+        pass
+    print("done", flush=True)
+time.sleep(600)
+"""
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="the benchmark reads Linux's /proc")
+def test_a_meter_counts_descendants_and_forgets_earlier_peaks(tmp_path):
+    with Child("hog", [sys.executable, "-c", HOG], tmp_path / "log") as child:
+        child.expect("started")
+        meter = Meter(child.pid)
+        child.tell("go")
+        child.expect("done")
+        figures = meter.read()
+    assert 100 < figures["peak_mb"] < 200
+    assert figures["cpu_seconds"] > 0.25
+
+
+def test_a_failed_child_shows_its_log(tmp_path):
+    command = [sys.executable, "-c", "raise SystemExit('no luck')"]
+    with (
+        Child("it", command, tmp_path / "log") as child,
+        pytest.raises(Failure, match=r"(?s)code 1.*no luck"),
+    ):
+        child.finish(60)
+
+
+def test_only_missing_runs_are_made_after_an_interruption(tmp_path):
+    done, given_up = Case("backlog", "flink", "a", 100), Case("backlog", "streams", "d", 100)
+    first = Results(tmp_path / "results.json")
+    first.add(done, {"seconds": 1})
+    first.add(given_up, {"seconds": 9, "unfinished": True})
+    second = Results(tmp_path / "results.json")
+    assert [second.missing(case, 3) for case in (done, given_up, done._replace(events=200))] == [2, 0, 3]
+
+
+def test_the_report_judges_against_the_best_peer_on_each_measure(tmp_path):
+    results = Results(tmp_path / "results.json")
+    results.about = {"hardware": "an abacus", "software": "beads"}
+    for system, seconds, cpu, memory, more in [
+        ("tidemark", 1, 2, 100, {}),
+        ("tidemark", 2, 2, 100, {}),
+        ("tidemark", 8, 2, 100, {}),
+        ("flink", 8, 12, 900, {}),
+        ("spark", 20, 4, 800, {}),
+        ("streams", 40, 50, 500, {"unfinished": True}),
+    ]:
+        figures = {"seconds": seconds, "cpu_seconds": cpu, "peak_mb": memory, "broker_cpu_seconds": 1}
+        results.add(Case("backlog", system, "c", 4_000_000), figures | more)
+    page = tmp_path / "page.md"
+    page.write_text(f"before\n{report.BEGIN}\nstale\n{report.END}\nafter\n")
+    report.write(results, page)
+
+    text = page.read_text()
+    assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
+    for row in [
+        "| Tidemark | 3 | 2.00 (0.50 to 4.00) |",
+        "| Kafka Streams | given up | under 0.10 | over 12.5 | over 500 |",
+        "| (c) times faster than Flink | at least 3 | 4.00 | met |",
+        "| (c) times less CPU than Spark | at least 3 | 2.00 | **missed** by 33.3% |",
+        "| (c) times less memory than Kafka Streams (given up, so a lower bound) | at least 3 | 5.00 | met |",
+    ]:
+        assert row in text
+    bars = ElementTree.parse(tmp_path / "page.svg").findall("{*}rect[@rx]")
+    assert [float(bar.get("width")) / 165 for bar in bars[:4]] == pytest.approx(
+        [1, 0.25, 0.1, 0.05], abs=0.001
+    )

@@ -1,0 +1,29 @@
+.PHONY: bench bench-build bench-prepare bench-report test-bench
+
+# Only variables from make's command line count: names like JOBS are common in the environment.
+bench_flag = $(if $(filter command line,$(origin $(1))),--$(2) "$($(1))")
+BENCH_FOLDER = $(call bench_flag,FOLDER,folder)
+BENCH = $(PYTHON) bench/bench.py $(BENCH_FOLDER) \
+	$(call bench_flag,SYSTEMS,systems) $(call bench_flag,JOBS,jobs) $(call bench_flag,MEASURES,measures) \
+	$(call bench_flag,EVENTS,events) $(call bench_flag,RUNS,runs) $(call bench_flag,LIMIT,limit) \
+	$(call bench_flag,WARM_UP,warm-up) $(call bench_flag,LIVE,live) $(call bench_flag,HEAP,heap) \
+	$(call bench_flag,BINARIES,binaries) $(call bench_flag,TIDEMARK,tidemark) \
+	$(call bench_flag,SPARK_VENV,spark-venv)
+
+bench: bench-build ## Measure beside Spark, Flink and Kafka Streams (variables: docs/performance.md)
+	$(BENCH) $(if $(REDO),--redo)
+
+bench-prepare: bench-build
+	$(BENCH) --prepare
+
+bench-build: toolchain
+	$(if $(call bench_flag,BINARIES,binaries),,$(CARGO) build --locked --release \
+		-p tidemark-cli -p tidemark-generator -p tidemark-bench --bins)
+
+bench-report: ## Write the benchmark's results into docs/performance.md
+	$(PYTHON) bench/report.py $(BENCH_FOLDER)
+
+test: test-bench
+
+test-bench:
+	$(if $(ONLY),,$(WITH_TOOLS) pytest -q -rs -p no:cacheprovider bench/tests)
