@@ -111,6 +111,7 @@ impl<'a, 'b> Graph<'a, 'b> {
                 (Event::Chunk(chunk), Some(operator)) => {
                     operator.merge(&chunk, &node.at, &mut node.out).with_context(|| self.stopped(index))?;
                     self.drain(index)?;
+                    self.settle(index)?;
                 }
                 (Event::Watermark { input, watermark }, _) if watermark > node.at.inputs[input] => {
                     node.at.inputs[input] = watermark;

@@ -188,6 +188,9 @@ impl Shard {
             Piece::Chunk(chunk) => {
                 self.operator.merge(chunk, &self.at, &mut self.out)?;
                 self.drain(commit);
+                // A join may have more pairs for the chunk than one output holds.
+                self.advancing = true;
+                self.advance(commit)?;
             }
             Piece::Marks(marks) => {
                 self.frontier.apply(marks);
