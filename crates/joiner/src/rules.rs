@@ -34,8 +34,8 @@ impl Rules {
             settle: (left_is_outer || !pairs_at_once).then_some(high),
             keep: if pairs_at_once { sum(high, right_grace) } else { high },
         };
-        // With `first` or `last`, a right row is unmatched only when every left row has made its choice.
-        let right_settle = if pairs_at_once { -low } else { sum(-low, high) };
+        // With `first` or `last`, a right row is unmatched only when every left row has come and chosen.
+        let right_settle = if pairs_at_once { -low } else { sum(-low, left_grace) };
         let right = Self {
             partners: (-high, -low),
             grace: right_grace,
