@@ -8,10 +8,12 @@
 
 pub mod files;
 pub mod kafka;
+pub mod keyed;
 pub mod monitor;
 pub mod records;
 pub mod reset;
 pub mod retry;
+pub mod rig;
 pub mod simulation;
 pub mod status;
 pub mod topics;
