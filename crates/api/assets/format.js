@@ -1,0 +1,70 @@
+// How names, numbers and times are spelled.
+
+export const NONE = "–";
+
+const LABELS = new Map([
+  ["total_revenue", "Revenue"], ["ctr", "CTR"], ["ecpm", "eCPM"], ["ad_format", "Format"], ["campaign_id", "Campaign"],
+]);
+
+export function label(name) {
+  const words = name.replace(/_id$/, "").replaceAll("_", " ").trim() || name;
+  return LABELS.get(name) ?? words[0].toUpperCase() + words.slice(1);
+}
+
+export const valueLabel = (value) => (value === null ? "(none)" : value === "" ? "(empty)" : String(value));
+
+const formats = new Map();
+
+function spell(value, options) {
+  const key = JSON.stringify(options);
+  if (!formats.has(key)) formats.set(key, new Intl.NumberFormat("en-US", options));
+  return formats.get(key).format(value);
+}
+
+const MONEY = { style: "currency", currency: "USD" };
+const unitOf = (name) => (/(revenue|cpm)$/.test(name) ? MONEY : /(^ctr|_ctr|_rate)$/.test(name) ? { style: "percent" } : {});
+
+export function figure(name, value) {
+  if (typeof value !== "number") return value === null || value === undefined ? NONE : spellOther(value);
+  const unit = unitOf(name);
+  const isTiny = value !== 0 && Math.abs(value) < (unit.style === "percent" ? 0.001 : 0.1);
+  if (isTiny) return spell(value, { ...unit, maximumSignificantDigits: 3 });
+  return spell(value, { ...unit, minimumFractionDigits: unit.style ? 2 : 0, maximumFractionDigits: 2 });
+}
+
+const spellOther = (value) => (typeof value === "object" ? JSON.stringify(value) : String(value));
+
+export const short = (name, value) => spell(value, { ...unitOf(name), notation: "compact", maximumSignificantDigits: 3 });
+
+export function duration(seconds) {
+  const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= size) ?? [1, "s"];
+  return `${spell(seconds / size, { maximumFractionDigits: 1 })} ${unit}`;
+}
+
+const DAY = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short" });
+const DATE = new Intl.DateTimeFormat("en-GB", { day: "numeric", month: "short", year: "numeric" });
+
+export function clock(time) {
+  const text = new Date(time).toTimeString().slice(0, 8);
+  return text.endsWith(":00") ? text.slice(0, 5) : text;
+}
+
+export const day = (time) => DAY.format(new Date(time));
+
+export function moment(time) {
+  const [then, now] = [new Date(time), new Date()];
+  if (then.toDateString() === now.toDateString()) return clock(time);
+  return `${(then.getFullYear() === now.getFullYear() ? DAY : DATE).format(then)}, ${clock(time)}`;
+}
+
+export function period(from, to) {
+  const isOneDay = new Date(from).toDateString() === new Date(to).toDateString();
+  return `${moment(from)} – ${isOneDay ? clock(to) : moment(to)}`;
+}
+
+export function expectation({ metric, expected, expected_low: low, expected_high: high }) {
+  const spelled = (value) => figure(metric, value);
+  if (low !== null && high !== null) return `${spelled(low)} to ${spelled(high)}`;
+  if (low !== null || high !== null) return low === null ? `at most ${spelled(high)}` : `at least ${spelled(low)}`;
+  return `about ${spelled(expected)}`;
+}

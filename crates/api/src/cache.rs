@@ -1,0 +1,99 @@
+//! Recent answers in Redis. It only ever saves time: any failure is a miss.
+
+use std::hash::{Hash, Hasher};
+use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::time::{Duration, Instant};
+
+use redis::aio::MultiplexedConnection;
+use redis::{Cmd, FromRedisValue};
+use tidemark_clickhouse::Sql;
+use tidemark_pipeline::ClickHouse;
+use xxhash_rust::xxh3::Xxh3;
+
+use crate::database::Texts;
+use crate::metrics::Metrics;
+
+/// A slower cache is no help.
+const TIMEOUT: Duration = Duration::from_millis(250);
+/// After a failure Redis is left alone for this long, so that requests do not each wait for it.
+const PAUSE: Duration = Duration::from_secs(2);
+
+pub struct Cache {
+    client: redis::Client,
+    life: Duration,
+    /// Tells servers and users apart, which may get different answers to one query.
+    asker: (String, String),
+    link: Mutex<Link>,
+    metrics: Metrics,
+}
+
+#[derive(Clone)]
+enum Link {
+    Unused,
+    Up(MultiplexedConnection),
+    DownSince(Instant),
+}
+
+impl Cache {
+    pub fn new(url: &str, life: Duration, database: &ClickHouse, metrics: Metrics) -> anyhow::Result<Self> {
+        // The cause could quote the password.
+        let client = redis::Client::open(url)
+            .map_err(|_| anyhow::anyhow!("the Redis address has to be like redis://[:PASSWORD@]HOST:6379"))?;
+        let asker = (database.url.clone(), database.user.clone());
+        Ok(Self { client, life, asker, link: Mutex::new(Link::Unused), metrics })
+    }
+
+    pub async fn get(&self, sql: &Sql) -> Option<Texts> {
+        let bytes: Option<Vec<u8>> = self.run(redis::cmd("GET").arg(self.key(sql))).await?;
+        serde_json::from_slice(&bytes?).ok()
+    }
+
+    pub async fn put(&self, sql: &Sql, texts: &Texts) {
+        let Ok(bytes) = serde_json::to_vec(texts) else { return };
+        let millis = self.life.as_millis().max(1) as u64;
+        self.run::<()>(redis::cmd("SET").arg(self.key(sql)).arg(bytes).arg("PX").arg(millis)).await;
+    }
+
+    fn key(&self, sql: &Sql) -> String {
+        let mut hasher = Xxh3::new();
+        (&self.asker, sql).hash(&mut hasher);
+        hasher.write(env!("CARGO_PKG_VERSION").as_bytes());
+        format!("tidemark:{:032x}", hasher.digest128())
+    }
+
+    async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
+        let link = self.link().clone();
+        if matches!(link, Link::DownSince(since) if since.elapsed() < PAUSE) {
+            return None;
+        }
+        let attempt = async {
+            let mut connection = match link {
+                Link::Up(connection) => connection,
+                _ => self.client.get_multiplexed_async_connection().await?,
+            };
+            command.query_async(&mut connection).await.map(|answer| (connection, answer))
+        };
+        let cause = match tokio::time::timeout(TIMEOUT, attempt).await {
+            Ok(Ok((connection, answer))) => {
+                if let Link::DownSince(_) = std::mem::replace(&mut *self.link(), Link::Up(connection)) {
+                    tracing::info!("Redis answers again");
+                }
+                return Some(answer);
+            }
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => format!("no answer in {TIMEOUT:?}"),
+        };
+        self.metrics.cache_errors.inc();
+        if !matches!(
+            std::mem::replace(&mut *self.link(), Link::DownSince(Instant::now())),
+            Link::DownSince(_)
+        ) {
+            tracing::warn!("going on without the cache, since Redis fails: {cause}");
+        }
+        None
+    }
+
+    fn link(&self) -> MutexGuard<'_, Link> {
+        self.link.lock().unwrap_or_else(PoisonError::into_inner)
+    }
+}
