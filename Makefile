@@ -78,6 +78,6 @@ up: ## Build and start the docker-compose stack
 	@$(COMPOSE) up --build --detach --wait
 
 down: ## Stop it; its data stay in named volumes
-	@$(COMPOSE) down
+	@$(COMPOSE) --profile "*" down
 
 include $(wildcard mk/*.mk)

@@ -129,6 +129,33 @@ services:
       clickhouse:
         condition: service_healthy
 
+  api:
+    <<: *service
+    command: [tidemark-api]
+    environment:
+      <<: *environment
+      TIDEMARK_REDIS_URL: redis://redis:6379
+      TIDEMARK_API_TOKEN: ${API_TOKEN:-}
+    ports:
+      - 127.0.0.1:${DASHBOARD_PORT:-8080}:9464
+    depends_on:
+      <<: *after-topics
+      clickhouse:
+        condition: service_healthy
+      redis:
+        condition: service_started
+
+  # Only a cache: it keeps nothing, and the api works without it.
+  redis:
+    image: redis:7.2-alpine
+    restart: unless-stopped
+    command: [redis-server, --save, "", --maxmemory, 128mb, --maxmemory-policy, allkeys-lru]
+    healthcheck:
+      test: [CMD, redis-cli, ping]
+      interval: 5s
+      timeout: 3s
+      retries: 6
+
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
@@ -143,7 +170,55 @@ services:
       timeout: 3s
       retries: 6
 
+  grafana:
+    profiles: [grafana]
+    image: grafana/grafana:12.1.0
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:${GRAFANA_PORT:-3000}:3000
+    environment:
+      GF_SECURITY_ADMIN_PASSWORD: ${GRAFANA_PASSWORD:-tidemark}
+      GF_DASHBOARDS_DEFAULT_HOME_DASHBOARD_PATH: /etc/grafana/dashboards/operations.json
+    volumes:
+      - ./deploy/grafana/provisioning:/etc/grafana/provisioning:ro
+      - ./deploy/grafana/dashboards:/etc/grafana/dashboards:ro
+      - grafana:/var/lib/grafana
+    depends_on:
+      prometheus:
+        condition: service_healthy
+    healthcheck:
+      test: [CMD, wget, -qO-, "http://127.0.0.1:3000/api/health"]
+      interval: 5s
+      timeout: 3s
+      retries: 6
+      start_period: 60s
+
+  superset:
+    profiles: [superset]
+    build: deploy/superset
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:${SUPERSET_PORT:-8088}:8088
+    environment:
+      SUPERSET_HOME: /app/superset_home
+      SUPERSET_LISTEN: 0.0.0.0:8088
+      SUPERSET_PASSWORD: ${SUPERSET_PASSWORD:-tidemark}
+      CLICKHOUSE_URI: clickhousedb://tidemark:${CLICKHOUSE_PASSWORD:-tidemark}@clickhouse:8123/rtb
+    volumes:
+      - superset:/app/superset_home
+    depends_on:
+      clickhouse-sink:
+        condition: service_healthy
+    healthcheck:
+      test: [CMD, curl, -fsS, "http://127.0.0.1:8088/health"]
+      interval: 10s
+      timeout: 5s
+      retries: 6
+      start_period: 300s
+
 volumes:
   kafka:
   clickhouse:
   prometheus:
+  grafana:
+  superset:

@@ -17,3 +17,4 @@ scrape_configs:
           - joiner:9464
           - detector:9464
           - clickhouse-sink:9464
+          - api:9464

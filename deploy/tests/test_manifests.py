@@ -104,4 +104,4 @@ def test_each_workload_runs_its_service_on_the_shared_settings(manifests, compos
         each["spec"]["scaleTargetRef"]["name"]
         for each in of_kind(manifests, "HorizontalPodAutoscaler").values()
     }
-    assert scaled == workloads.keys() - {"tidemark-generator"}
+    assert scaled == workloads.keys() - {"tidemark-generator", "tidemark-api"}

@@ -4,11 +4,13 @@ kind: Kustomization
 
 resources:
   - service.yaml
+  - api-service.yaml
   - transformer
   - aggregator
   - joiner
   - detector
   - clickhouse-sink
+  - api
 
 configMapGenerator:
   - name: tidemark
