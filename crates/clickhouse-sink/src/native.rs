@@ -106,3 +106,34 @@ impl Block {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use tidemark_core::{RowId, Value};
+    use tidemark_pipeline::Pipeline;
+
+    use super::*;
+
+    #[test]
+    fn a_row_that_clickhouse_would_change_is_unfit() {
+        let file =
+            "name = 'p'\nstream.s.fields = { at = 'timestamp', sum = 'decimal(0)' }\nstore.t.from = 's'";
+        let table = Table::all(&Pipeline::parse(file, "p.toml".as_ref(), &|_| None).unwrap()).next().unwrap();
+        let mut batch = Batch::new(&table.stream.schema);
+        for (time, at, units) in [
+            (0, Some(TIMES.start), Decimal::MAX_UNITS),
+            (0, Some(TIMES.start - 1), 0),
+            (0, None, 0),
+            (TIMES.end - 1, Some(0), 0),
+            (TIMES.end, Some(0), 0),
+            (0, Some(0), Decimal::MAX_UNITS + 1),
+        ] {
+            let row: [Value<'_>; 2] = [at.map(EventTime).into(), Decimal::new(units, 0).into()];
+            batch.push(EventTime(time), RowId(0), &row[..]);
+        }
+        let unfit = unfit_rows(&table, &batch);
+        assert_eq!(unfit.keys().copied().collect::<Vec<_>>(), [1, 2, 4, 5]);
+        assert_eq!(unfit[&1], format!("`at` is 1899-12-31T23:59:59.999999Z, {OUT_OF_RANGE}"));
+        assert_eq!(unfit[&4], format!("the event time is 2300-01-01T00:00:00.000Z, {OUT_OF_RANGE}"));
+    }
+}
