@@ -1,3 +1,6 @@
 //! Every end-to-end test, in one binary because each link costs. `docs/testing.md` says how to run them.
 
+mod changing;
+mod commands;
 mod harness;
+mod running;

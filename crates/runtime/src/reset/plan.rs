@@ -13,7 +13,7 @@ use crate::step::ledger::Beginning;
 use crate::topics::reads;
 use crate::work::follows;
 
-/// How many of a partition's first records are looked at for their time.
+/// How many of a partition's first records are searched for one with a readable time.
 const SAMPLE: i64 = 100;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -150,8 +150,7 @@ fn newest_before(
             Ok(())
         },
     )?;
-    // A row that is on time trails those before it by no more than the watermark's delay. A few may be
-    // late, so the first several are asked.
-    let newest = (0..times[0].len().min(3)).filter_map(|row| times[0].get(row).as_time()).max();
+    // A row that is on time trails those before it by no more than the watermark's delay.
+    let newest = (!times[0].is_empty()).then(|| times[0].get(0)).and_then(|time| time.as_time());
     Ok(newest.map(|time| time + stream.options.watermark).or(written))
 }
