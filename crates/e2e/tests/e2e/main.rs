@@ -1,5 +1,6 @@
 //! Every end-to-end test, in one binary because each link costs. `docs/testing.md` says how to run them.
 
+mod aggregator;
 mod changing;
 mod commands;
 mod harness;
