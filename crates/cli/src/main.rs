@@ -6,12 +6,11 @@ mod commands;
 mod input;
 mod services;
 mod table;
+mod tail;
 
 use std::process::ExitCode;
 
 use clap::{CommandFactory, Parser};
-
-use self::commands::{check, reset, retry, run, schema, send, status, tail, topics, up};
 
 const EXAMPLES: &str = "\
 Examples:
@@ -26,18 +25,19 @@ Exit codes: 0 done, 1 failed, 2 wrong call or pipeline file.";
 #[derive(Parser)]
 #[command(name = "tidemark", version, after_help = EXAMPLES)]
 enum Command {
-    Check(check::Args),
-    Run(run::Args),
-    Up(up::Args),
-    Topics(topics::Args),
-    Schema(schema::Args),
-    Send(send::Args),
-    Tail(tail::Args),
+    Check(commands::check::Args),
+    Run(commands::run::Args),
+    Up(commands::up::Args),
+    Topics(commands::topics::Args),
+    Schema(commands::schema::Args),
+    Send(commands::send::Args),
+    Tail(commands::tail::Args),
     /// Make seeded sample events, for a file or a topic
     Generate(Box<tidemark_generator::Args>),
-    Status(status::Args),
-    Reset(reset::Args),
-    Retry(retry::Args),
+    Demo(commands::demo::Args),
+    Status(commands::status::Args),
+    Reset(commands::reset::Args),
+    Retry(commands::retry::Args),
     /// Print a script that completes these commands in a shell
     #[command(after_help = "Example:\n  source <(tidemark completions bash)")]
     Completions {
@@ -47,17 +47,18 @@ enum Command {
 
 fn main() -> ExitCode {
     tidemark_runtime::exit_code(match Command::parse() {
-        Command::Check(args) => check::run(&args),
-        Command::Run(args) => run::run(&args),
-        Command::Up(args) => up::run(&args),
-        Command::Topics(args) => topics::run(&args),
-        Command::Schema(args) => schema::run(&args),
-        Command::Send(args) => send::run(&args),
-        Command::Tail(args) => tail::run(&args),
+        Command::Check(args) => commands::check::run(&args),
+        Command::Run(args) => commands::run::run(&args),
+        Command::Up(args) => commands::up::run(&args),
+        Command::Topics(args) => commands::topics::run(&args),
+        Command::Schema(args) => commands::schema::run(&args),
+        Command::Send(args) => commands::send::run(&args),
+        Command::Tail(args) => commands::tail::run(&args),
         Command::Generate(args) => tidemark_generator::run(*args),
-        Command::Status(args) => status::run(&args),
-        Command::Reset(args) => reset::run(&args),
-        Command::Retry(args) => retry::run(&args),
+        Command::Demo(args) => commands::demo::run(&args),
+        Command::Status(args) => commands::status::run(&args),
+        Command::Reset(args) => commands::reset::run(&args),
+        Command::Retry(args) => commands::retry::run(&args),
         Command::Completions { shell } => {
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Command::command(), "tidemark", &mut script);

@@ -13,10 +13,9 @@ const MAX_CELL: usize = 100;
 /// The columns of a stream that a person wants to see.
 pub fn shown_fields(stream: &Stream, final_only: bool) -> Vec<Field> {
     let is_noise = |column: usize| {
-        let versions = stream.versions.into_iter();
-        versions
-            .into_iter()
-            .any(|at| column == at.version || (final_only && [at.is_final, at.is_deleted].contains(&column)))
+        stream.versions.is_some_and(|at| {
+            column == at.version || (final_only && [at.is_final, at.is_deleted].contains(&column))
+        })
     };
     stream
         .schema

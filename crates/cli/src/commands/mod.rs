@@ -1,6 +1,7 @@
 //! One module for each command.
 
 pub mod check;
+pub mod demo;
 pub mod reset;
 pub mod retry;
 pub mod run;

@@ -1,15 +1,14 @@
 use std::time::Duration;
 
-use tidemark_core::{Batch, EventTime, RowId};
+use tidemark_core::{Batch, EventTime, Field, RowId};
 use tidemark_formats::{JsonDecoder, JsonEncoder};
-use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_runtime::kafka::{Cluster, Reader, Seek};
-use tidemark_runtime::records::{Fetched, Partition};
-use tidemark_runtime::topics::reads;
-use tidemark_runtime::{Process, ProcessArgs, Stop, find_stream};
+use tidemark_pipeline::Stream;
+use tidemark_runtime::kafka::{Cluster, Seek};
+use tidemark_runtime::{Process, ProcessArgs, find_stream};
 
 use super::{PipelineFile, print};
 use crate::table::{self, LiveTable};
+use crate::tail::Tail;
 
 /// Print a stream's rows as they arrive
 #[derive(clap::Args)]
@@ -53,75 +52,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         args.until_end,
     )?;
     let (mut view, mut left) = (View::new(stream), args.count.unwrap_or(usize::MAX));
-    while let Some(records) = tail.next(&process.stop)? {
+    while left > 0 && !tail.has_ended() && !process.stop.is_requested() {
+        let records = tail.take()?;
+        if records.is_empty() && !tail.has_ended() {
+            std::thread::park_timeout(Duration::from_millis(100));
+        }
         let records = &records[..records.len().min(left)];
         let line = |record: &Vec<u8>| String::from_utf8_lossy(record).replace(['\r', '\n'], " ") + "\n";
         print(&if args.json { records.iter().map(line).collect() } else { view.lines(records) })?;
         left -= records.len();
-        if left == 0 {
-            break;
-        }
     }
     Ok(())
-}
-
-/// The committed records of a stream, from all its partitions.
-pub struct Tail {
-    reader: Reader,
-    /// With `until_end`, the partitions that are not yet read to the end they had.
-    unread: Option<Vec<(Partition, tidemark_runtime::records::Offset)>>,
-}
-
-impl Tail {
-    pub fn new(
-        cluster: &Cluster,
-        pipeline: &Pipeline,
-        stream: &Stream,
-        seek: Seek,
-        until_end: bool,
-    ) -> anyhow::Result<Self> {
-        let partitions = cluster.partitions_where(|topic| reads(pipeline, stream, topic))?;
-        anyhow::ensure!(
-            !partitions.is_empty(),
-            "`{}` has no topic yet; `tidemark topics {}` creates it",
-            stream.name,
-            pipeline.path.display()
-        );
-        let reader = Reader::new(&pipeline.kafka, &pipeline.name, until_end)?;
-        let at = |seek| {
-            anyhow::Ok(
-                partitions.iter().cloned().zip(cluster.offsets(&partitions, seek)?).collect::<Vec<_>>(),
-            )
-        };
-        reader.read(&at(seek)?)?;
-        Ok(Self { reader, unread: until_end.then(|| at(Seek::End)).transpose()? })
-    }
-
-    /// What has arrived, which may be nothing. `None` at the end, or after a stop.
-    pub fn next(&mut self, stop: &Stop) -> anyhow::Result<Option<Vec<Vec<u8>>>> {
-        if stop.is_requested() || self.unread.as_ref().is_some_and(Vec::is_empty) {
-            return Ok(None);
-        }
-        self.reader.serve_events()?;
-        let mut values = Vec::new();
-        let fetched = self.reader.fetch(1024, &mut |partition, fetched| {
-            let reached = match fetched {
-                Fetched::Records(records) => {
-                    values.extend((0..records.count()).map(|index| records.raw(index).to_vec()));
-                    records.offset(records.count() - 1).next()
-                }
-                Fetched::End(end) => end,
-            };
-            self.unread
-                .iter_mut()
-                .for_each(|unread| unread.retain(|(other, end)| other != partition || reached < *end));
-            Ok(())
-        })?;
-        if !fetched {
-            std::thread::park_timeout(Duration::from_millis(100));
-        }
-        Ok(Some(values))
-    }
 }
 
 /// Shows records as the jobs read them, so a field with another name in the input appears under its own.
@@ -129,7 +70,7 @@ struct View {
     decoder: JsonDecoder,
     encoder: JsonEncoder,
     row: Batch,
-    fields: Vec<tidemark_core::Field>,
+    fields: Vec<Field>,
     table: LiveTable,
 }
 

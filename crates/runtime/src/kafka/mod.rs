@@ -3,6 +3,7 @@
 mod admin;
 mod cluster;
 mod config;
+mod in_memory;
 mod instance;
 mod member;
 mod produce;
@@ -11,6 +12,7 @@ mod reader;
 mod watch;
 
 pub use self::cluster::{Cluster, Group};
+pub use self::in_memory::InMemory;
 pub use self::instance::Instance;
 pub(crate) use self::member::Member;
 pub use self::produce::{Publisher, Transaction, Transactor};

@@ -137,12 +137,11 @@ impl Message {
 
     fn topic(&self) -> std::borrow::Cow<'_, str> {
         let topic = self.get().rkt;
-        // SAFETY: the message holds a reference to its topic, whose name is a C string.
         if topic.is_null() {
-            "".into()
-        } else {
-            unsafe { CStr::from_ptr(rd::rd_kafka_topic_name(topic)) }.to_string_lossy()
+            return "".into();
         }
+        // SAFETY: the message holds a reference to its topic, whose name is a C string.
+        unsafe { CStr::from_ptr(rd::rd_kafka_topic_name(topic)) }.to_string_lossy()
     }
 
     /// # Safety

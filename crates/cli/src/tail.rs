@@ -1,0 +1,66 @@
+//! Follows the committed records of a stream, on all its partitions.
+
+use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_runtime::kafka::{Cluster, Reader, Seek};
+use tidemark_runtime::records::{Fetched, Offset, Partition};
+use tidemark_runtime::topics::reads;
+
+/// The most records that one call gives.
+const BATCH: usize = 16_384;
+
+/// Unparks the thread that made it when records arrive.
+pub struct Tail {
+    reader: Reader,
+    /// With `until_end`, the partitions that are not yet read to the end they had.
+    unread: Option<Vec<(Partition, Offset)>>,
+}
+
+impl Tail {
+    pub fn new(
+        cluster: &Cluster,
+        pipeline: &Pipeline,
+        stream: &Stream,
+        seek: Seek,
+        until_end: bool,
+    ) -> anyhow::Result<Self> {
+        let partitions = cluster.partitions_where(|topic| reads(pipeline, stream, topic))?;
+        let file = pipeline.path.display();
+        anyhow::ensure!(
+            !partitions.is_empty(),
+            "`{}` has no topic yet; `tidemark topics {file}` creates it",
+            stream.name
+        );
+        let reader = Reader::new(&pipeline.kafka, &pipeline.name, until_end)?;
+        let at = |seek| {
+            anyhow::Ok(
+                partitions.iter().cloned().zip(cluster.offsets(&partitions, seek)?).collect::<Vec<_>>(),
+            )
+        };
+        reader.read(&at(seek)?)?;
+        Ok(Self { reader, unread: until_end.then(|| at(Seek::End)).transpose()? })
+    }
+
+    pub fn has_ended(&self) -> bool {
+        self.unread.as_ref().is_some_and(Vec::is_empty)
+    }
+
+    /// What has arrived. It never waits.
+    pub fn take(&mut self) -> anyhow::Result<Vec<Vec<u8>>> {
+        self.reader.serve_events()?;
+        let mut values = Vec::new();
+        self.reader.fetch(BATCH, &mut |partition, fetched| {
+            let reached = match fetched {
+                Fetched::Records(records) => {
+                    values.extend((0..records.count()).map(|index| records.raw(index).to_vec()));
+                    records.offset(records.count() - 1).next()
+                }
+                Fetched::End(end) => end,
+            };
+            if let Some(unread) = &mut self.unread {
+                unread.retain(|(other, end)| other != partition || reached < *end);
+            }
+            Ok(())
+        })?;
+        Ok(values)
+    }
+}
