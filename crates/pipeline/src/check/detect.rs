@@ -7,19 +7,24 @@ use super::fingerprint::Fingerprint;
 use super::inputs::{Reading, Used};
 use super::job::{self, Columns, Draft};
 use crate::file::{Checked, Item, all};
-use crate::{Detect, JobKind, Method, Stream, Watch, Window};
+use crate::{Detect, Early, Function, JobKind, Method, Mode, Stream, Watch, Window};
 
 const DEFAULT_HISTORY: u64 = 30;
 const MAX_HISTORY: u64 = 100_000;
 const DEFAULT_THRESHOLD: f64 = 3.0;
+/// By default a silent key is kept this long, or for `KEPT_WINDOWS` if that is longer.
+const KEPT_FOR: Span = Span::days(35);
+const KEPT_WINDOWS: i64 = 30;
+/// With `missing`, each silent window is work, so by default a key is kept for this many.
+const FILLED_WINDOWS: i64 = 1440;
 const WINDOW: [&str; 2] = ["window_start", "window_end"];
 
 /// Each method's settings, and what reads them.
 type ReadMethod = fn(&Item, &Reading) -> Checked<Method>;
 const METHODS: [(&str, (&[&str], ReadMethod)); 4] = [
-    ("adaptive", (&["metric", "missing", "trials", "threshold"], adaptive)),
-    ("zscore", (&["metric", "missing", "history", "threshold"], zscore)),
-    ("threshold", (&["metric", "missing", "above", "below"], threshold)),
+    ("adaptive", (&["metric", "missing", "early", "trials", "threshold"], adaptive)),
+    ("zscore", (&["metric", "missing", "early", "history", "threshold", "min_spread"], zscore)),
+    ("threshold", (&["metric", "missing", "early", "above", "below"], threshold)),
     ("window_zscore", (&["metric", "mean", "stddev", "min", "max", "threshold"], window_zscore)),
 ];
 
@@ -34,6 +39,12 @@ fn findings() -> Vec<Field> {
         Field::optional("anomaly_type", DataType::String),
         Field::required("anomaly_score", DataType::Float),
         Field::required("is_anomaly", DataType::Bool),
+        Field::optional("expected_low", DataType::Float),
+        Field::optional("expected_high", DataType::Float),
+        Field::required("status", DataType::String),
+        Field::optional("incident_id", DataType::String),
+        Field::optional("incident_start", DataType::Timestamp),
+        Field::optional("message", DataType::String),
     ]
 }
 
@@ -59,6 +70,8 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
         let used = Used(columns.iter().map(|column| **column).collect());
         columns.iter_mut().for_each(|column| **column = used.position(**column));
         inputs.extend(reading.inputs(&used));
+        inputs[input].final_only &=
+            !watches.iter().any(|watch| watch.input == input && watch.early.is_some());
     }
     let kind = JobKind::Detect(Detect { watches, emit_all });
     Ok(Draft { kind, inputs, output: Some(columns), fingerprint: detector.fingerprint })
@@ -73,6 +86,7 @@ fn input_columns(watch: &mut Watch) -> Vec<&mut usize> {
     columns.push(&mut watch.value);
     columns.extend(watch.key.iter_mut().map(|(input, _)| input));
     columns.extend(watch.window.iter_mut().flat_map(|(start, end)| [start, end]));
+    columns.extend(watch.early.iter_mut().flat_map(|early| [&mut early.is_final, &mut early.is_deleted]));
     columns
 }
 
@@ -88,7 +102,7 @@ impl Detector {
     fn watch(&mut self, checker: &mut Checker<'_>, item: &Item) -> Checked<Watch> {
         let (settings, read_method) =
             item.read("method", |item| item.choice(&METHODS))?.unwrap_or(METHODS[0].1);
-        item.allow(&[&["from", "method", "by"], settings])?;
+        item.allow(&[&["from", "method", "by", "incidents", "forget"], settings])?;
         let stream = checker.stream(item.need("from")?)?;
         let known = self.readings.iter().position(|reading| reading.streams[0].name == stream.name);
         let input = known.unwrap_or(self.readings.len());
@@ -106,12 +120,25 @@ impl Detector {
         }
         let key = key(item, reading, &mut self.columns)?;
         let missing = item.read("missing", Item::number)?;
-        let watch = Watch { input, key, window: window(&stream), step, metric, value, missing, method };
-        self.describe(&watch, item.read("method", Item::text)?.unwrap_or(METHODS[0].0));
+        let early = item.read("early", |item| early(checker, item, &stream, value, &method))?.flatten();
+        let incidents = item.read("incidents", |item| match item.flag()? {
+            false if early.is_some() => {
+                Err(item.wrong("`early` alerts once for an incident, so it needs this"))
+            }
+            incidents => Ok(incidents),
+        })?;
+        let incidents = incidents.unwrap_or(early.is_some() || matches!(method, Method::Adaptive { .. }));
+        let windows = |count: i64| Span(step.map_or(0, |step| step.0.saturating_mul(count)));
+        let kept =
+            if missing.is_some() { windows(FILLED_WINDOWS) } else { windows(KEPT_WINDOWS).max(KEPT_FOR) };
+        let (forget, window) = (item.read("forget", Item::span)?.unwrap_or(kept), window(&stream));
+        let watch =
+            Watch { input, key, window, step, metric, value, missing, incidents, early, forget, method };
+        self.describe(&watch);
         Ok(watch)
     }
 
-    fn describe(&mut self, watch: &Watch, method: &str) {
+    fn describe(&mut self, watch: &Watch) {
         self.watches += 1;
         let setting = |name: &str| format!("watch.{}.{name}", self.watches);
         let fields = self.readings[watch.input].scope.fields();
@@ -119,7 +146,7 @@ impl Detector {
         self.fingerprint.add(setting("from"), format!("input {}", watch.input + 1));
         self.fingerprint.add(setting("by"), key.join(", "));
         self.fingerprint.add(setting("metric"), &fields[watch.value].name);
-        self.fingerprint.add(setting("method"), method);
+        self.fingerprint.add(setting("method"), watch.method.name());
         if let Method::Adaptive { trials: Some(trials), .. } = watch.method {
             self.fingerprint.add(setting("trials"), &fields[trials].name);
         }
@@ -174,6 +201,48 @@ fn step(checker: &Checker<'_>, stream: &Stream) -> Option<Span> {
     }
 }
 
+/// Part of a window is evidence only of a metric that never falls, or of a ratio with its trials.
+fn early(
+    checker: &Checker<'_>,
+    item: &Item,
+    stream: &Stream,
+    metric: usize,
+    method: &Method,
+) -> Checked<Option<Early>> {
+    if !item.flag()? {
+        return Ok(None);
+    }
+    let aggregate = checker.maker(stream).and_then(|maker| match &maker.kind {
+        JobKind::Aggregate(aggregate) if aggregate.mode != Mode::Append => Some(aggregate),
+        _ => None,
+    });
+    let fixed = aggregate.filter(|it| matches!(it.window, Some(Window::Fixed { .. } | Window::Days { .. })));
+    let Some((aggregate, versions)) = fixed.zip(stream.versions) else {
+        return Err(item.wrong("`early` needs an aggregate with windows of a fixed size, not in append mode"));
+    };
+    let first = WINDOW.len() + aggregate.by.len();
+    let call = || {
+        aggregate
+            .calls
+            .get(aggregate.select.get(metric.checked_sub(first)?)?.as_column()?.checked_sub(first)?)
+    };
+    let only_grows = call().is_some_and(|call| {
+        use Function::{ApproxCountDistinct, Count, CountDistinct, Max, Sum};
+        matches!(call.function, Count | CountDistinct | ApproxCountDistinct | Sum | Max)
+    });
+    match method {
+        Method::Threshold { above: None, .. } => {
+            Err(item.wrong("`early` needs `above`, since every open window starts low"))
+        }
+        _ if only_grows || matches!(method, Method::Adaptive { trials: Some(_), .. }) => {
+            Ok(Some(Early { is_final: versions.is_final, is_deleted: versions.is_deleted }))
+        }
+        _ => {
+            Err(item.wrong("`early` needs a metric that is a count, sum or max, or `adaptive` with `trials`"))
+        }
+    }
+}
+
 fn number(item: &Item, reading: &Reading) -> Checked<usize> {
     let column = reading.scope.named_by(item)?;
     match &reading.scope.fields()[column] {
@@ -184,10 +253,12 @@ fn number(item: &Item, reading: &Reading) -> Checked<usize> {
     }
 }
 
+fn positive(item: &Item) -> Checked<f64> {
+    Some(item.number()?).filter(|it| *it > 0.0).ok_or_else(|| item.expected("more than 0"))
+}
+
 fn score(watch: &Item) -> Checked<Option<f64>> {
-    watch.read("threshold", |item| {
-        Some(item.number()?).filter(|it| *it > 0.0).ok_or_else(|| item.expected("more than 0"))
-    })
+    watch.read("threshold", positive)
 }
 
 fn adaptive(watch: &Item, reading: &Reading) -> Checked<Method> {
@@ -199,7 +270,11 @@ fn adaptive(watch: &Item, reading: &Reading) -> Checked<Method> {
 
 fn zscore(watch: &Item, _: &Reading) -> Checked<Method> {
     let history = watch.read("history", |item| item.within(2..=MAX_HISTORY))?.unwrap_or(DEFAULT_HISTORY);
-    Ok(Method::Zscore { history: history as usize, threshold: score(watch)?.unwrap_or(DEFAULT_THRESHOLD) })
+    Ok(Method::Zscore {
+        history: history as usize,
+        threshold: score(watch)?.unwrap_or(DEFAULT_THRESHOLD),
+        min_spread: watch.read("min_spread", positive)?,
+    })
 }
 
 fn threshold(watch: &Item, _: &Reading) -> Checked<Method> {

@@ -3,8 +3,11 @@
 use tidemark_core::Span;
 
 /// Its stream has `window_start`, `window_end`, the key columns of all its watches by name (null where a watch
-/// has none of that name), `key`, `metric`, `method`, `value`, `expected`, `anomaly_type`, `anomaly_score`
-/// and `is_anomaly`.
+/// has none of that name), `key`, `metric`, `method`, `value`, `expected`, `anomaly_type`, `anomaly_score`,
+/// `is_anomaly`, `expected_low`, `expected_high`, `status`, `incident_id`, `incident_start` and `message`.
+///
+/// `status` is `firing` on the row that raises an alert, the only one with `is_anomaly`, and `resolved` on the
+/// notice of its end; both have the same `incident_id`. With `emit_all` it may also be `ongoing` or `ok`.
 #[derive(Debug)]
 pub struct Detect {
     pub watches: Vec<Watch>,
@@ -13,7 +16,7 @@ pub struct Detect {
 }
 
 /// Columns are those of its input.
-#[derive(Debug)]
+#[derive(Clone, Debug)]
 pub struct Watch {
     pub input: usize,
     /// For each column of the key: where it is in the input, and where in the output.
@@ -28,13 +31,45 @@ pub struct Watch {
     pub value: usize,
     /// Stands in for a window in which a known key has no row.
     pub missing: Option<f64>,
+    /// One alert for a stretch of anomalous rows and a notice at its end, not an alert for each row.
+    pub incidents: bool,
+    /// Set if it looks at open windows too. Its input then has every update.
+    pub early: Option<Early>,
+    /// A key with no row for longer than this starts afresh.
+    pub forget: Span,
     pub method: Method,
 }
 
-#[derive(Debug)]
+impl Watch {
+    /// Whether it keeps anything for a key.
+    pub fn remembers(&self) -> bool {
+        let has_model = matches!(self.method, Method::Zscore { .. } | Method::Adaptive { .. });
+        has_model || self.incidents || self.missing.is_some()
+    }
+}
+
+/// The columns that tell an aggregate's updates from its final rows.
+#[derive(Clone, Copy, Debug)]
+pub struct Early {
+    pub is_final: usize,
+    pub is_deleted: usize,
+}
+
+#[derive(Clone, Copy, Debug)]
 pub enum Method {
     WindowZscore { stddev: usize, min: usize, max: usize, threshold: f64 },
-    Zscore { history: usize, threshold: f64 },
+    Zscore { history: usize, threshold: f64, min_spread: Option<f64> },
     Threshold { above: Option<f64>, below: Option<f64> },
     Adaptive { trials: Option<usize>, threshold: Option<f64> },
+}
+
+impl Method {
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::WindowZscore { .. } => "window_zscore",
+            Self::Zscore { .. } => "zscore",
+            Self::Threshold { .. } => "threshold",
+            Self::Adaptive { .. } => "adaptive",
+        }
+    }
 }

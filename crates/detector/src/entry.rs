@@ -1,0 +1,76 @@
+//! What the first step sends to the second.
+
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{EventTime, Fault, RowId};
+
+use crate::stored::{Stored, stored};
+
+/// What one watch takes from one row.
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub struct Reading {
+    /// The start of the window, or the row's own time.
+    pub time: EventTime,
+    pub end: EventTime,
+    /// The row's identity, unless the key and the window name it.
+    pub source: Option<RowId>,
+    pub value: Option<f64>,
+    /// The trials for `adaptive`; the standard deviation, least and greatest for `window_zscore`.
+    pub extras: [Option<f64>; 3],
+}
+
+stored!(Reading { time, end, source, value, extras });
+
+pub enum Entry<'a> {
+    Row(Sent<'a>),
+    /// The newest time of an input. Every partition hears it, to know where the data ends.
+    Newest {
+        input: usize,
+        time: EventTime,
+    },
+}
+
+pub struct Sent<'a> {
+    pub series: &'a [u8],
+    pub reading: Reading,
+    /// False while the window is open.
+    pub is_final: bool,
+    /// Set for one of a row's watches, which answers for the row in the job's counts.
+    pub is_counted: bool,
+    /// The whole row, if it may be late.
+    pub json: &'a str,
+}
+
+const ROW: u8 = 0;
+const NEWEST: u8 = 1;
+
+impl<'a> Entry<'a> {
+    pub fn put(&self, out: &mut Vec<u8>) {
+        match self {
+            Self::Row(sent) => {
+                out.put_raw(&[ROW, sent.is_final.into(), sent.is_counted.into()]);
+                out.put_bytes(sent.series);
+                sent.reading.put(out);
+                out.put_str(sent.json);
+            }
+            Self::Newest { input, time } => {
+                out.put_u8(NEWEST);
+                out.put_usize(*input);
+                out.put_time(*time);
+            }
+        }
+    }
+
+    pub fn load(from: &mut Reader<'a>) -> Result<Self, Fault> {
+        match from.u8()? {
+            ROW => Ok(Self::Row(Sent {
+                is_final: from.bool()?,
+                is_counted: from.bool()?,
+                series: from.bytes()?,
+                reading: Reading::load(from)?,
+                json: from.str()?,
+            })),
+            NEWEST => Ok(Self::Newest { input: from.usize()?, time: from.time()? }),
+            _ => Err(Fault::Damaged("a detector's entry is of an unknown kind")),
+        }
+    }
+}
