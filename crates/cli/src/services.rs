@@ -9,6 +9,7 @@ const SERVICES: &[Build] = &[
     tidemark_transformer::build,
     tidemark_aggregator::build,
     tidemark_joiner::build,
+    tidemark_detector::build,
     tidemark_clickhouse_sink::build,
 ];
 
