@@ -120,6 +120,12 @@ CREATE TABLE IF NOT EXISTS `rtb`.`anomaly_alerts__rows`
     `anomaly_type` Nullable(String),
     `anomaly_score` Float64,
     `is_anomaly` Bool,
+    `expected_low` Nullable(Float64),
+    `expected_high` Nullable(Float64),
+    `status` String,
+    `incident_id` Nullable(String),
+    `incident_start` Nullable(DateTime64(6, 'UTC')),
+    `message` Nullable(String),
     `tidemark_id` UInt128,
     `tidemark_stored_at` DateTime64(6, 'UTC')
 )
@@ -130,7 +136,7 @@ COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.anomaly_alerts","tim
 
 CREATE VIEW IF NOT EXISTS `rtb`.`anomaly_alerts` AS
 (
-    SELECT `window_start`, `window_end`, `event_type`, `country`, `ad_format`, `campaign_id`, `key`, `metric`, `method`, `value`, `expected`, `anomaly_type`, `anomaly_score`, `is_anomaly`, `tidemark_stored_at` AS `created_at` FROM `rtb`.`anomaly_alerts__rows` FINAL
+    SELECT `window_start`, `window_end`, `event_type`, `country`, `ad_format`, `campaign_id`, `key`, `metric`, `method`, `value`, `expected`, `anomaly_type`, `anomaly_score`, `is_anomaly`, `expected_low`, `expected_high`, `status`, `incident_id`, `incident_start`, `message`, `tidemark_stored_at` AS `created_at` FROM `rtb`.`anomaly_alerts__rows` FINAL
 )
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.anomaly_alerts","time":"window_start","versioned":false}';
 
