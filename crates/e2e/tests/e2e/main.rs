@@ -5,3 +5,4 @@ mod changing;
 mod commands;
 mod harness;
 mod running;
+mod secure;
