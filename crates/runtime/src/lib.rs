@@ -37,4 +37,5 @@ pub use process::{LogFormat, Process, ProcessArgs, Stop, Usage, exit_code, init_
 pub use service::{RunArgs, main, run};
 pub use sink::{BatchId, Delivery, Sink, SinkError};
 pub use step::commit::Tally;
+pub use step::emit::DeadLetters;
 pub use work::{Build, Task, TaskContext, Work};

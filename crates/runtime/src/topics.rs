@@ -1,6 +1,6 @@
 //! The topics that a pipeline uses, and the settings that each needs.
 
-use tidemark_pipeline::{Job, Pipeline, Stream, Topics};
+use tidemark_pipeline::{Collect, Job, JobKind, Pipeline, Stream, Topics};
 
 /// The largest record of a topic that Tidemark creates. A dead letter holds a whole record, escaped.
 pub const MAX_TOPIC_RECORD_BYTES: usize = 8 << 20;
@@ -134,11 +134,12 @@ pub fn all_topics(pipeline: &Pipeline) -> Vec<TopicSpec> {
 
 pub fn internal_topics(pipeline: &Pipeline, job: &Job) -> Vec<TopicSpec> {
     let (names, many) = (JobTopics::new(pipeline, job), pipeline.kafka.partitions);
+    let has_offsets = !job.inputs.is_empty() || matches!(job.kind, JobKind::Collect(Collect::Files(_)));
     let candidates = [
         (job.is_stateful(), names.shuffle, Role::Queue, many),
         (job.is_stateful(), names.state, Role::Table, many),
         (job.made().is_some(), names.progress, Role::Queue, 1),
-        (!job.inputs.is_empty(), names.offsets, Role::Table, 1),
+        (has_offsets, names.offsets, Role::Table, 1),
     ];
     let needed = candidates.into_iter().filter(|(needed, ..)| *needed);
     needed.map(|(_, name, role, partitions)| TopicSpec { name, role, partitions }).collect()

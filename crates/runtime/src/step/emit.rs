@@ -10,7 +10,7 @@ use tidemark_formats::JsonEncoder;
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
 use super::commit::{Commit, Tally};
-use crate::records::{Outgoing, Stamp};
+use crate::records::{Buffer, Outgoing, Stamp};
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
 use crate::work::follows;
 
@@ -23,6 +23,30 @@ const CUT_PAYLOAD_BYTES: usize = 1 << 20;
 /// The identity of a job's dead letter from that of the row, and the other way round.
 pub(crate) fn reject_id(job: &str, id: RowId) -> RowId {
     RowId(RowId::of_bytes(job.as_bytes()).0 ^ id.0)
+}
+
+/// Makes the dead letters of a job that has no steps, such as a collector.
+pub struct DeadLetters {
+    emitter: Emitter,
+    topic: String,
+}
+
+impl DeadLetters {
+    pub fn new(pipeline: &Pipeline, job: &Job) -> Self {
+        Self {
+            emitter: Emitter::new(pipeline, job, EventTime::MIN, 0),
+            topic: pipeline.prefix(Stream::DEAD_LETTERS),
+        }
+    }
+
+    pub fn topic(&self) -> &str {
+        &self.topic
+    }
+
+    pub fn write(&mut self, reject: Reject, records: &mut Buffer) {
+        let born = reject.time;
+        self.emitter.write_reject(reject, records, born);
+    }
 }
 
 pub(crate) struct Emitter {
@@ -60,7 +84,7 @@ impl Emitter {
         let born = commit.born.unwrap_or(now);
         let rows_out = self.write_rows(&out.rows, &mut out.rejects, commit, born);
         out.rows.clear();
-        out.rejects.drain(..).for_each(|reject| self.write_reject(reject, commit, born));
+        out.rejects.drain(..).for_each(|reject| self.write_reject(reject, &mut commit.dead_letters, born));
         out.late.drain(..).for_each(|late| self.write_late(late, commit, born));
         Tally { counts: std::mem::take(&mut out.counts), rows_out, ..Tally::default() }
     }
@@ -101,7 +125,7 @@ impl Emitter {
         written
     }
 
-    fn write_reject(&mut self, mut reject: Reject, commit: &mut Commit, born: EventTime) {
+    fn write_reject(&mut self, mut reject: Reject, records: &mut Buffer, born: EventTime) {
         let Some(schema) = &self.dead_letters else {
             return tracing::warn!(origin = ?reject.origin, "a dead letter was itself rejected: {}", reject.reason);
         };
@@ -136,14 +160,10 @@ impl Emitter {
         if self.value.len() > MAX_ROW_BYTES && reject.payload.len() > CUT_PAYLOAD_BYTES {
             reject.reason += &format!(" (only the first {CUT_PAYLOAD_BYTES} bytes of the payload fit here)");
             reject.payload.truncate(CUT_PAYLOAD_BYTES);
-            return self.write_reject(reject, commit, born);
+            return self.write_reject(reject, records, born);
         }
         let stamp = Stamp { id: reject_id(&self.job, reject.id), time, born };
-        commit.dead_letters.push(Outgoing {
-            value: Some(&self.value),
-            stamp: Some(stamp),
-            ..Outgoing::default()
-        });
+        records.push(Outgoing { value: Some(&self.value), stamp: Some(stamp), ..Outgoing::default() });
     }
 
     fn write_late(&mut self, late: Late, commit: &mut Commit, born: EventTime) {
