@@ -30,6 +30,9 @@ pub trait Folder: Send + Sync {
     /// Succeeds if there is no such file.
     fn delete(&self, name: &str) -> Result<()>;
 
+    /// Replaces a file named `to`. After a crash in S3 both names may be left.
+    fn rename(&self, from: &str, to: &str) -> Result<()>;
+
     /// The whole path or address of a name, for messages.
     fn show(&self, name: &str) -> String;
 }

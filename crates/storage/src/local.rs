@@ -138,6 +138,14 @@ impl Folder for Disk {
         self.attempt("delete", name, |path| unless_missing(fs::remove_file(path)).map(drop))
     }
 
+    fn rename(&self, from: &str, to: &str) -> Result<()> {
+        self.attempt("write", to, |path| {
+            make_folder(parent(path))?;
+            fs::rename(self.root.join(from), path)?;
+            sync_name(path)
+        })
+    }
+
     fn show(&self, name: &str) -> String {
         let path = self.root.join(name);
         path.strip_prefix(".").unwrap_or(&path).display().to_string()
@@ -166,6 +174,9 @@ mod tests {
             |under| Vec::from_iter(disk.list(under).unwrap().into_iter().map(|it| (it.name, it.bytes)));
         assert_eq!(listed(""), [("a".into(), 5), ("b/c/one".into(), 2)]);
         assert_eq!(listed("b"), [("b/c/one".into(), 2)]);
+        disk.rename("a", "d/e").unwrap();
+        assert_eq!([text(&disk, "a"), text(&disk, "d/e")], [None, Some("first".into())]);
+        disk.rename("d/e", "a").unwrap();
         disk.delete("a").and_then(|()| disk.delete("a")).unwrap();
         assert_eq!(text(&disk, "a"), None);
         assert!(!disk.put("b/c/one/under", Vec::new()).unwrap_err().is_transient);

@@ -147,6 +147,11 @@ impl Folder for Bucket {
         self.attempt("delete", name, async |path| self.store.delete(path).await)
     }
 
+    fn rename(&self, from: &str, to: &str) -> Result<()> {
+        let to = Path::parse(format!("{}/{to}", self.prefix));
+        self.attempt("move", from, async |path| self.store.rename(path, &to?).await)
+    }
+
     fn show(&self, name: &str) -> String {
         let parts = [self.name.as_str(), self.prefix.as_ref(), name];
         format!("s3://{}", Vec::from_iter(parts.into_iter().filter(|part| !part.is_empty())).join("/"))
