@@ -6,6 +6,7 @@ use tidemark_pipeline::{Job, Pipeline};
 use tidemark_runtime::{Build, Work};
 
 const SERVICES: &[Build] = &[
+    tidemark_collector::build,
     tidemark_transformer::build,
     tidemark_aggregator::build,
     tidemark_joiner::build,

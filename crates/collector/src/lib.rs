@@ -1,1 +1,33 @@
-//! Brings files, sockets and HTTP posts into a stream.
+//! Brings files, lines from a socket and HTTP posts into a stream's topic.
+//!
+//! It only turns input into JSON records. It must never judge them by the stream's fields: each job
+//! that reads the topic does so, as it does for any other producer.
+
+mod files;
+mod network;
+mod outbox;
+
+use std::sync::Arc;
+
+use tidemark_pipeline::{Collect, Job, JobKind, Pipeline};
+use tidemark_runtime::{TaskContext, Work};
+
+use outbox::Outbox;
+
+/// The work of a `[collect]` job.
+pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {
+    let (pipeline, job) = (Arc::clone(pipeline), Arc::clone(job));
+    let is_ours = matches!(job.kind, JobKind::Collect(_));
+    let task = move |context: &TaskContext| {
+        let (JobKind::Collect(collect), Some(stream)) = (&job.kind, &job.output) else { return Ok(()) };
+        let outbox = Outbox::new(&pipeline, &job, stream);
+        match collect {
+            Collect::Files(settings) => files::run(settings, &pipeline, &job, outbox, context),
+            // Nothing waits on a network, so there is nothing to work off.
+            _ if context.until_end => Ok(()),
+            Collect::Socket(socket) => network::socket::run(socket, outbox, context),
+            Collect::Http(settings) => network::http::run(settings, outbox, context),
+        }
+    };
+    Ok(is_ours.then(|| Work::Task(Box::new(task))))
+}

@@ -13,6 +13,7 @@ mod problem;
 mod scalar;
 mod time;
 
-pub use file::{Chunk, FileError, FileReader, MAX_RECORD_BYTES, Record};
+pub use file::{Chunk, FileError, FileReader, MAX_RECORD_BYTES, Record, is_columnar};
 pub use json::{DecodeError, JsonDecoder, JsonEncoder, MAX_DEPTH};
+pub use near::is_slip;
 pub use time::{TimeError, parse_time};

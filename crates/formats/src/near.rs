@@ -12,7 +12,7 @@ pub(crate) fn same_letters(left: &str, right: &str) -> bool {
 ///
 /// One slip of a letter counts, and only in a word long enough that the result is seldom another word:
 /// `user_ip` is not `user_id`, nor `feature_2` `feature_1`, nor `host` `cost`.
-pub(crate) fn is_slip(declared: &str, found: &str) -> bool {
+pub fn is_slip(declared: &str, found: &str) -> bool {
     if same_letters(declared, found) {
         return true;
     }

@@ -3,6 +3,8 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
+use tidemark_core::ReadSpec;
+
 /// Some records of a file, in order.
 #[derive(Debug, Default)]
 pub struct Chunk {
@@ -32,8 +34,15 @@ struct Entry {
 }
 
 impl Chunk {
-    /// Whole lines of JSON.
-    pub(super) fn of_lines(bytes: Vec<u8>, first_line: u64) -> Self {
+    /// Whole lines of UTF-8: plain text if the only field of `spec` is a string, and otherwise JSON.
+    pub fn of_lines(bytes: Vec<u8>, first_line: u64, spec: &ReadSpec) -> Self {
+        match super::detect::text_key(spec) {
+            Some(key) => super::lines::text_chunk(&bytes, first_line, key),
+            None => Self::of_json_lines(bytes, first_line),
+        }
+    }
+
+    pub(super) fn of_json_lines(bytes: Vec<u8>, first_line: u64) -> Self {
         Self { bytes, first_line, entries: OnceLock::new() }
     }
 

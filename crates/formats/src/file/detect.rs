@@ -50,16 +50,24 @@ pub(super) fn refuse_binary(head: &[u8]) -> Result<(), Failure> {
     found.map_or(Ok(()), |(_, kind)| Err(Failure::Content(format!("is {kind}"))))
 }
 
+/// The key that a line of plain text goes under, if the stream can take one.
+pub(super) fn text_key(spec: &ReadSpec) -> Option<&str> {
+    match &spec.fields[..] {
+        [only] if only.field.ty == DataType::String => Some(only.source()),
+        _ => None,
+    }
+}
+
 pub(super) fn layout<'a>(head: &[u8], name: &str, spec: &'a ReadSpec) -> Layout<'a> {
     let name = name.to_lowercase();
     let ending = name.trim_end_matches(".gz").rsplit('.').next().unwrap_or_default();
     let named_json = matches!(ending, "json" | "jsonl" | "ndjson");
     let json = json_layout(head.trim_ascii_start());
-    match &spec.fields[..] {
-        [only] if only.field.ty == DataType::String && !named_json && !matches!(ending, "csv" | "tsv") => {
-            let key = format!("\"{}\"", only.source().split('.').next().unwrap_or_default());
+    match text_key(spec) {
+        Some(source) if !named_json && !matches!(ending, "csv" | "tsv") => {
+            let key = format!("\"{}\"", source.split('.').next().unwrap_or_default());
             let keyed = memchr::memmem::find(head, key.as_bytes()).is_some();
-            json.filter(|_| keyed && !matches!(ending, "txt" | "log")).unwrap_or(Layout::Text(only.source()))
+            json.filter(|_| keyed && !matches!(ending, "txt" | "log")).unwrap_or(Layout::Text(source))
         }
         _ if named_json || head.trim_ascii().is_empty() => json.unwrap_or(Layout::JsonLines),
         _ => json.unwrap_or(Layout::Csv),

@@ -47,13 +47,13 @@ impl Source for Lines {
         };
         let bytes = input.take(end);
         Ok((end > 0).then(|| match &self.key {
-            None => Chunk::of_lines(bytes, line),
+            None => Chunk::of_json_lines(bytes, line),
             Some(key) => text_chunk(&bytes, line, key),
         }))
     }
 }
 
-fn text_chunk(bytes: &[u8], first_line: u64, key: &str) -> Chunk {
+pub(super) fn text_chunk(bytes: &[u8], first_line: u64, key: &str) -> Chunk {
     let mut chunk = Chunk::default();
     for (line, raw) in (first_line..).zip(bytes.split(|byte| *byte == b'\n')) {
         let raw = &raw[content(raw, 0..raw.len())];

@@ -51,6 +51,10 @@ enum Failure {
 /// One format's way through a file. A chunk may be empty.
 trait Source: Send {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure>;
+
+    fn is_csv(&self) -> bool {
+        false
+    }
 }
 
 /// Reads JSON Lines, JSON, CSV, plain text, Parquet or ORC, with or without gzip.
@@ -71,6 +75,10 @@ impl FileReader {
         }
     }
 
+    pub fn is_csv(&self) -> bool {
+        self.source.is_csv()
+    }
+
     /// The next records, at least one, or `None` at the end of the file.
     pub fn next_chunk(&mut self) -> Result<Option<Chunk>, FileError> {
         loop {
@@ -80,6 +88,11 @@ impl FileReader {
             }
         }
     }
+}
+
+/// Whether a file that starts so is Parquet or ORC.
+pub fn is_columnar(start: &[u8]) -> bool {
+    detect::columnar(start).is_some()
 }
 
 fn source(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Box<dyn Source>, Failure> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tidemark_core::{Field, ReadSpec, Schema};
 
 use super::fingerprint::Fingerprint;
-use super::{Checker, export, names};
+use super::{Checker, collect, export, names};
 use crate::file::{Checked, Item, all};
 use crate::sql::Scope;
 use crate::{Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics, Versions};
@@ -62,11 +62,15 @@ impl Draft {
 
     pub fn finish(self, checker: &mut Checker<'_>, name: String, item: &Item) -> Checked<Job> {
         let output = self.output.map(|columns| stream(columns, &self.inputs, item)).transpose()?;
+        let output = match self.kind {
+            JobKind::Collect(_) => Some(collect::fed(checker, item)?),
+            _ => output.map(Arc::new),
+        };
         let trigger = item.read("trigger", Item::span)?.or(export::default_trigger(&self.kind));
         let mut job = Job {
             kind: self.kind,
             inputs: self.inputs,
-            output: output.map(Arc::new),
+            output,
             trigger,
             group: item.read("group", Item::string)?.unwrap_or_else(|| format!("{}.{name}", checker.name)),
             fingerprint: Vec::new(),

@@ -10,7 +10,11 @@ use crate::{Location, S3};
 pub const SETTINGS: &[&str] = &["path", "s3"];
 
 pub fn check(section: &Item, file: &Path) -> Checked<Location> {
-    let path = section.need("path")?;
+    at(section.need("path")?, section, file)
+}
+
+/// As [`check`], for another setting of the section than `path`.
+pub fn at(path: &Item, section: &Item, file: &Path) -> Checked<Location> {
     let Some((scheme, rest)) = path.text()?.split_once("://") else {
         section.refuse("s3", "is only for a `path` that starts with s3://")?;
         return path_from(file, path).map(Location::Local);

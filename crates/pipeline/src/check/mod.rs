@@ -1,6 +1,7 @@
 //! Builds the plan from the file's items, a module for each section.
 
 mod aggregate;
+mod collect;
 mod custom;
 mod detect;
 mod export;
@@ -46,7 +47,8 @@ const MAKERS: [(&str, CheckJob); 5] = [
 ];
 
 /// The sections whose jobs are named `section.NAME`.
-const CONNECTORS: [(&str, CheckJob); 2] = [("store", store::check), ("export", export::check)];
+const CONNECTORS: [(&str, CheckJob); 3] =
+    [("collect", collect::check), ("store", store::check), ("export", export::check)];
 
 enum Known<'a> {
     /// A job that is checked when its turn comes, or when another reads its stream.

@@ -1,4 +1,4 @@
-//! `[store]`, `[export]` and `[collect]`: the jobs with one end outside Kafka.
+//! `[store]` and `[export]`: the jobs that write outside Kafka.
 
 use std::path::PathBuf;
 
@@ -91,6 +91,3 @@ pub enum WebhookFormat {
     Slack,
     Alertmanager,
 }
-
-#[derive(Debug)]
-pub enum Collect {}

@@ -1,6 +1,7 @@
 //! The checked plan: what a pipeline file means, with every default filled in.
 
 mod aggregate;
+mod collect;
 mod connector;
 mod detect;
 mod job;
@@ -14,7 +15,7 @@ use std::sync::Arc;
 
 use tidemark_core::Span;
 
-pub use self::{aggregate::*, connector::*, detect::*, job::*, join::*, stream::*, transform::*};
+pub use self::{aggregate::*, collect::*, connector::*, detect::*, job::*, join::*, stream::*, transform::*};
 
 #[derive(Debug)]
 pub struct Pipeline {

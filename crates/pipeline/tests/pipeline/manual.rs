@@ -23,6 +23,13 @@ fn the_examples_of_the_file_make_one_pipeline() {
 }
 
 #[test]
+fn the_examples_of_input_and_collecting_check() {
+    for (name, jobs) in [("input.md", 0), ("collecting.md", 3)] {
+        assert_eq!(accept(&format!("name = 'p'\n{}", toml_blocks(&page(name)).concat())).jobs.len(), jobs);
+    }
+}
+
+#[test]
 fn each_example_expression_gives_its_result() {
     let page = page("expressions.md").replace("\\|", "¦");
     let rows = page.lines().map(|line| line.split('|').map(|cell| cell.trim().trim_matches('`')).collect());

@@ -158,3 +158,18 @@ fn no_report_shows_a_secret() {
     let pipeline = parse("name = 'p'\nclickhouse.url = 'http://me:hunter2@db'", &[]).unwrap();
     assert!(!format!("{pipeline:?}").contains("hunter2"));
 }
+
+#[test]
+fn mistakes_in_a_collector() {
+    let files = |settings| format!("[collect.c]\nfrom = 'files'\nto = 'events'\n{settings}");
+    check(&[
+        ("[collect.c]\nfrom = 'http'\nlisten = 1\nto = ^'dead_letters'", "only Tidemark writes"),
+        ("[collect.c]\nfrom = 'http'\nto = 'events'\nlisten = ^'http://a:1'", "a port, or HOST:PORT"),
+        ("[collect.^c]\nfrom = 'socket'\nto = 'events'", "either `listen` or `connect`"),
+        (&files("path = ^'in/[a'"), "unclosed character class"),
+        (&files("path = 'in/**'\narchive = ^'in/done'"), "collected again"),
+        (&files("path = 'in/*.csv'\narchive = ^'./in/'"), "collected again"),
+        (&files("path = 's3://a/in'\narchive = ^'s3://b/done'"), "in the same bucket"),
+        (&files("path = 'in'\nwhen_done = 'delete'\n^archive = 'done'"), "is only for"),
+    ]);
+}

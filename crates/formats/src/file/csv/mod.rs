@@ -65,6 +65,10 @@ impl Csv {
 }
 
 impl Source for Csv {
+    fn is_csv(&self) -> bool {
+        true
+    }
+
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
         let mut chunk = Chunk::default();
         if self.surveyed == 0 {

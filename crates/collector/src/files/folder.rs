@@ -1,0 +1,64 @@
+//! A place that files are collected from.
+
+use std::io::{self, Read};
+use std::time::{SystemTime, UNIX_EPOCH};
+
+use serde::{Deserialize, Serialize};
+
+/// Changes whenever the file does.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Version {
+    pub bytes: u64,
+    /// In microseconds since the epoch.
+    pub modified: i64,
+}
+
+impl Version {
+    pub fn new(bytes: u64, modified: SystemTime) -> Self {
+        Self { bytes, modified: modified.duration_since(UNIX_EPOCH).unwrap_or_default().as_micros() as i64 }
+    }
+}
+
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct File {
+    /// Its path below the folder, with `/` between the parts.
+    pub name: String,
+    pub version: Version,
+}
+
+pub trait Folder {
+    /// The files, of which those with more than `depth` parts to their names may be left out.
+    fn list(&self, depth: usize) -> io::Result<Vec<File>>;
+
+    fn open(&self, name: &str) -> io::Result<Box<dyn Read + Send>>;
+
+    /// Whether files only ever appear whole.
+    fn is_atomic(&self) -> bool;
+
+    /// Whether a program is known to have it open for writing.
+    fn is_being_written(&self, _name: &str) -> bool {
+        false
+    }
+
+    /// Deletes the file, or moves it if the folder has an archive.
+    fn remove(&self, file: &File) -> io::Result<()>;
+
+    /// The file's whole address, for messages.
+    fn address(&self, name: &str) -> String;
+}
+
+/// By custom, such a file or folder is hidden, or is still being written and will be renamed.
+pub fn is_temporary(part: &str) -> bool {
+    const ENDINGS: [&str; 8] =
+        [".tmp", ".temp", ".part", ".partial", ".filepart", ".crdownload", "._COPYING_", "~"];
+    part.starts_with(['.', '_'])
+        || part.starts_with("~$")
+        || ENDINGS.iter().any(|ending| part.ends_with(ending))
+}
+
+/// The names to try in an archive, so that a file never replaces an earlier one of its name.
+pub fn archive_names(name: &str) -> impl Iterator<Item = String> {
+    let start = name.rfind('/').map_or(0, |slash| slash + 1);
+    let (stem, ending) = name.split_at(name[start..].find('.').map_or(name.len(), |dot| start + dot));
+    std::iter::once(name.to_owned()).chain((2_u64..).map(move |number| format!("{stem}-{number}{ending}")))
+}

@@ -1,0 +1,50 @@
+//! Records that arrive over a network. Tokio's tasks receive them, and the job's own thread writes them.
+//!
+//! A sender cannot be rewound, so these go through a plain idempotent producer and may repeat.
+
+pub mod http;
+pub mod socket;
+
+use anyhow::Context;
+use tidemark_runtime::kafka::Publisher;
+use tidemark_runtime::{Failure, TaskContext};
+use tokio::net::TcpListener;
+
+use crate::Outbox;
+
+fn listen(address: &str, context: &TaskContext) -> anyhow::Result<TcpListener> {
+    let listener = context.tokio.block_on(TcpListener::bind(address));
+    let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
+    tracing::info!("collecting on {address}");
+    Ok(listener)
+}
+
+struct Writer<'a> {
+    /// `None` after a failure, which may have spoilt it.
+    publisher: Option<Publisher>,
+    context: &'a TaskContext,
+}
+
+impl<'a> Writer<'a> {
+    fn new(context: &'a TaskContext) -> Result<Self, Failure> {
+        Ok(Self { publisher: Some(Publisher::new(context.cluster.settings())?), context })
+    }
+
+    /// Returns once Kafka has all of the outbox, and then empties it.
+    fn write(&mut self, outbox: &mut Outbox) -> Result<(), Failure> {
+        let publisher =
+            self.publisher.take().map_or_else(|| Publisher::new(self.context.cluster.settings()), Ok)?;
+        let written = outbox.send(&publisher).and_then(|()| publisher.flush());
+        match &written {
+            Ok(()) => {
+                self.context.report.count(&outbox.clear());
+                self.publisher = Some(publisher);
+            }
+            Err(failure) => {
+                tracing::warn!("{failure}");
+                self.context.report.retried();
+            }
+        }
+        written
+    }
+}
