@@ -25,6 +25,7 @@ Exit codes: 0 done, 1 failed, 2 wrong call or pipeline file.";
 #[derive(Parser)]
 #[command(name = "tidemark", version, after_help = EXAMPLES)]
 enum Command {
+    Init(commands::init::Args),
     Check(commands::check::Args),
     Run(commands::run::Args),
     Up(commands::up::Args),
@@ -47,6 +48,7 @@ enum Command {
 
 fn main() -> ExitCode {
     tidemark_runtime::exit_code(match Command::parse() {
+        Command::Init(args) => commands::init::run(&args),
         Command::Check(args) => commands::check::run(&args),
         Command::Run(args) => commands::run::run(&args),
         Command::Up(args) => commands::up::run(&args),

@@ -2,6 +2,7 @@
 
 pub mod check;
 pub mod demo;
+pub mod init;
 pub mod reset;
 pub mod retry;
 pub mod run;

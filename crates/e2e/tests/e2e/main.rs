@@ -2,7 +2,9 @@
 
 mod aggregator;
 mod changing;
+mod collector;
 mod commands;
 mod harness;
+mod init;
 mod running;
 mod secure;
