@@ -6,5 +6,6 @@ mod collector;
 mod commands;
 mod harness;
 mod init;
+mod relational;
 mod running;
 mod secure;
