@@ -4,6 +4,7 @@ mod aggregator;
 mod changing;
 mod collector;
 mod commands;
+mod generator;
 mod harness;
 mod init;
 mod relational;
