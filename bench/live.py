@@ -16,7 +16,9 @@ QUIET, BUSY = 82, 50_000
 # The busy rate comes first: it warms the paths that the quiet one would leave cold for minutes.
 DELAY_RATES = (BUSY, QUIET)
 DELAY_COMMIT_MS = 100
-DELAY_LEAD_IN_SECONDS = 4
+LEAD_IN_SECONDS = 4
+# A backlog does not warm a JVM's path for frequent commits.
+JVM_LEAD_IN_SECONDS = 10
 # The trigger of ads.toml.
 IDLE_COMMIT_MS = 200
 
@@ -77,7 +79,8 @@ def probe(
 
 def delay(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
     with running(rig, case, DELAY_COMMIT_MS, warm=True) as (system, where):
-        phases = list(probe(rig, system, where, DELAY_RATES, DELAY_LEAD_IN_SECONDS))
+        lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else JVM_LEAD_IN_SECONDS
+        phases = list(probe(rig, system, where, DELAY_RATES, lead_in))
     yield {
         f"{name}_at_{rate}": value for rate, each in zip(DELAY_RATES, phases) for name, value in each.items()
     }
@@ -86,6 +89,6 @@ def delay(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
 def idle(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
     # A warm-up on a backlog would leave a heap that a quiet stream never needs.
     with running(rig, case, IDLE_COMMIT_MS, warm=False) as (system, where):
-        lead_in = DELAY_LEAD_IN_SECONDS if case.system == "tidemark" else 2 * rig.settings.live
+        lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else 2 * rig.settings.live
         [figures] = probe(rig, system, where, [QUIET], lead_in)
     yield figures

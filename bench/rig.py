@@ -56,6 +56,7 @@ class Rig:
         self.folder = settings.folder
         self.logs = self.folder / "logs"
         self.logs.mkdir(parents=True, exist_ok=True)
+        self.warm: set[str] = set()
 
     @cached_property
     def brokers(self) -> str:
@@ -117,6 +118,10 @@ class Rig:
             # Otherwise the first run would share the disk with this.
             os.sync()
             (events.folder / "loaded").touch()
+        # Reading it once also spares the first run a cold broker and page cache.
+        if events.topic not in self.warm and self.count(events.topic) != count:
+            raise local.Failure(f"topic {events.topic} is not whole: delete {events.folder} to load it again")
+        self.warm.add(events.topic)
         return events
 
     def clear(self) -> None:

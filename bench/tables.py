@@ -130,6 +130,8 @@ class Report:
                 best = min(ratios, key=ratios.__getitem__)
                 bound = " (given up, so a lower bound)" if unfinished(peers[best]) else ""
                 self.target(f"({job}) times {word} than {NAMES[best]}{bound}", ratios[best], goal)
+                if bound and ratios[best] < goal:
+                    self.targets[-1][-1] = "undecided"
 
     def tenth(self) -> list[str]:
         rows = []

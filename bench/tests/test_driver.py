@@ -63,7 +63,7 @@ def test_the_report_judges_against_the_best_peer_on_each_measure(tmp_path):
         ("tidemark", 8, 2, 100, {}),
         ("flink", 8, 12, 900, {}),
         ("spark", 20, 4, 800, {}),
-        ("streams", 40, 50, 500, {"unfinished": True}),
+        ("streams", 40, 50, 250, {"unfinished": True}),
     ]:
         figures = {"seconds": seconds, "cpu_seconds": cpu, "peak_mb": memory, "broker_cpu_seconds": 1}
         results.add(Case("backlog", system, "c", 4_000_000), figures | more)
@@ -75,10 +75,10 @@ def test_the_report_judges_against_the_best_peer_on_each_measure(tmp_path):
     assert text.startswith("before\n") and text.endswith("\nafter\n") and "stale" not in text
     for row in [
         "| Tidemark | 3 | 2.00 (0.50 to 4.00) |",
-        "| Kafka Streams | given up | under 0.10 | over 12.5 | over 500 |",
+        "| Kafka Streams | given up | under 0.10 | over 12.5 | over 250 |",
         "| (c) times faster than Flink | at least 3 | 4.00 | met |",
         "| (c) times less CPU than Spark | at least 3 | 2.00 | **missed** by 33.3% |",
-        "| (c) times less memory than Kafka Streams (given up, so a lower bound) | at least 3 | 5.00 | met |",
+        "less memory than Kafka Streams (given up, so a lower bound) | at least 3 | 2.50 | undecided |",
     ]:
         assert row in text
     bars = ElementTree.parse(tmp_path / "page.svg").findall("{*}rect[@rx]")
