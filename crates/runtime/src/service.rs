@@ -177,8 +177,10 @@ fn run_step(
         let began = Instant::now();
         let attempt = Member::connect(cluster, plan, instance).and_then(|member| {
             let result = drive(plan, &member, cluster, stop, finished);
-            if !matches!(result, Err(Failure::Transient(_))) || stop.is_requested() {
-                member.leave();
+            match &result {
+                // Said before the member closes, which can take long when Kafka is gone.
+                Err(Failure::Transient(reason)) if !stop.is_requested() => not_ready(plan, reason),
+                _ => member.leave(),
             }
             result
         });
@@ -208,7 +210,7 @@ fn drive(
             Turn::Rest(rest) => {
                 // A broker that has gone is only heard of here. If no other answers, the step is not ready.
                 if member.take_trouble().is_some() {
-                    cluster.ping()?;
+                    cluster.patiently(stop, &|reason| not_ready(plan, reason), || Ok(()))?;
                 }
                 std::thread::park_timeout(rest.to_duration());
             }

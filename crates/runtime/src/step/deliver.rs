@@ -61,7 +61,6 @@ pub(super) struct DeliverStep {
     trouble: Option<(String, EventTime)>,
     /// A sink that replaces rows can repeat some, so the lasting copy of its offsets may trail.
     copy_offsets: Every,
-    newest: Option<EventTime>,
 }
 
 impl DeliverStep {
@@ -84,7 +83,6 @@ impl DeliverStep {
             backoff: Backoff::default(),
             trouble: None,
             copy_offsets: Every::new(Span::minutes(1)),
-            newest: None,
             plan: plan.clone(),
         }
     }
@@ -199,7 +197,6 @@ impl DeliverStep {
             };
             self.backoff.reset();
             refused.into_iter().for_each(|(row, reason)| load.refuse(row, reason, &self.plan));
-            self.newest = self.newest.max(load.out.rows.times.iter().copied().max());
         }
         commit.saw(load.born);
         self.emitter.drain(&mut load.out, commit, now);
@@ -399,7 +396,6 @@ impl Step for DeliverStep {
     }
 
     fn describe(&self, report: &mut StepReport) {
-        report.watermark = self.newest;
         report.trouble = self.trouble.as_ref().map(|(reason, _)| reason.clone());
     }
 }
