@@ -6,6 +6,7 @@ use tidemark_pipeline::Method;
 
 use crate::adaptive::{self, Adaptive, Cause, Judgement, Sample};
 use crate::entry::Reading;
+use crate::series::CALM_ROWS;
 use crate::stored::Stored;
 use crate::zscore::History;
 
@@ -65,7 +66,7 @@ impl Verdict {
     }
 
     pub fn has_settled(&self) -> bool {
-        matches!(self.basis, Basis::Adaptive { judgement, .. } if judgement.has_settled())
+        matches!(self.basis, Basis::Adaptive { judgement, .. } if judgement.has_settled_within(2 * CALM_ROWS))
     }
 
     fn of_zscore(value: f64, mean: f64, spread: f64, threshold: f64) -> Self {

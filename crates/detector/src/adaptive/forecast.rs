@@ -3,7 +3,7 @@
 //! Twelve moving averages compete: four speeds, each with no season, the daily one or the weekly one. The one
 //! that has lately erred least speaks.
 
-use super::noise::Noise;
+use super::noise::{Noise, memory};
 use super::season::{CYCLES_KNOWN, Season};
 use super::{Sample, median};
 use crate::stored::stored;
@@ -11,11 +11,15 @@ use crate::stored::stored;
 /// The rows that the first forecast is made from.
 pub const WARM_UP_ROWS: usize = 8;
 /// A departure that lasts this many rows is the new level.
-pub const SETTLE_ROWS: i64 = 24;
+const SETTLE_ROWS: i64 = 24;
 /// The share of its error that each moving average takes up, fastest first.
 const GAINS: [f64; 4] = [0.6, 0.25, 0.08, 0.02];
 /// A value further off than this many standard deviations is learnt as if it were only so far.
 const OUTLIER: f64 = 3.5;
+/// A surprise that is habitual at its time counts as about this many standard deviations.
+const HABITUAL: f64 = 2.5;
+/// A season has proved itself when it errs this much less than any shorter one.
+const PROOF: f64 = 0.5;
 /// The averages are compared over about this many rows.
 const CONTEST_ROWS: f64 = 500.0;
 /// For this many rows after a change of level, a return to the old one is no news.
@@ -57,6 +61,8 @@ pub struct Forecast {
     /// The level before the last change, until the row `former_until`.
     former: f64,
     former_until: u64,
+    /// The longest season that has clearly beaten the shorter ones, as an index of `averages`.
+    proven: u8,
 }
 
 stored!(Forecast {
@@ -70,7 +76,8 @@ stored!(Forecast {
     run,
     run_level,
     former,
-    former_until
+    former_until,
+    proven
 });
 
 #[derive(Clone, Copy, Debug)]
@@ -84,8 +91,10 @@ pub struct Surprise {
     /// What both were divided by, for a short history or a habit of this time of day.
     pub allowance: f64,
     pub noise: Noise,
-    /// Whether a new level was accepted only just now.
-    pub has_settled: bool,
+    /// The rows since a new level was accepted.
+    pub settled_for: Option<u64>,
+    /// Whether a season has just proved itself, which explains the surprises so far.
+    pub has_new_season: bool,
 }
 
 impl Forecast {
@@ -129,7 +138,7 @@ impl Forecast {
             (expected, z, self.former_until) = (value, 0.0, 0);
         }
         let habit = self.seasons.iter().zip(CYCLES_KNOWN).map(|(season, cycle)| season.habit(cycle));
-        let excuse = habit.fold(OUTLIER, f64::max) / OUTLIER;
+        let excuse = 1.0 + (habit.fold(OUTLIER, f64::max) - OUTLIER) / HABITUAL;
         let (slow_season, slowest) = self.best(GAINS.len() - 1);
         let surprise = Surprise {
             expected,
@@ -138,7 +147,9 @@ impl Forecast {
             pooled: self.pool(value, expected, trials, excuse) / doubt,
             allowance: doubt * excuse,
             noise: self.noise,
-            has_settled: self.rows + RETURN_ROWS < self.former_until.saturating_add(SETTLE_ROWS as u64),
+            settled_for: (self.former_until > 0)
+                .then(|| (self.rows + RETURN_ROWS).saturating_sub(self.former_until)),
+            has_new_season: self.proves_season(season, gain),
         };
         self.learn(sample, expected, z);
         surprise
@@ -155,6 +166,16 @@ impl Forecast {
             }
         }
         best
+    }
+
+    fn proves_season(&mut self, season: usize, gain: usize) -> bool {
+        let loss = self.averages[season][gain].loss;
+        let is_new = season > usize::from(self.proven)
+            && self.averages[..season].as_flattened().iter().all(|shorter| loss < PROOF * shorter.loss);
+        if is_new {
+            self.proven = season as u8;
+        }
+        is_new
     }
 
     /// Carries the seasonal averages along their seasons to `time`.
@@ -203,7 +224,7 @@ impl Forecast {
         self.seasons.iter_mut().for_each(|season| season.learn(value, trials, z.abs()));
         for average in self.averages.as_flattened_mut() {
             let error = (noise.deviance(value, average.level, trials) / spread).abs().min(2.0 * OUTLIER);
-            average.loss += (error * error - average.loss) / rows.min(CONTEST_ROWS);
+            average.loss += (error * error - average.loss) / memory(rows, CONTEST_ROWS);
         }
 
         let side = if z.abs() > OUTLIER { z.signum() as i64 } else { 0 };

@@ -12,6 +12,8 @@ mod shapes;
 #[cfg(test)]
 mod tests;
 
+use std::ops::Range;
+
 use self::forecast::{Forecast, Surprise, WARM_UP_ROWS};
 use self::novelty::Novelty;
 use self::peaks::{Peaks, fading};
@@ -25,10 +27,16 @@ const TRAIT_OCCASIONS: usize = 4;
 const NORMAL_TRAIT: f64 = 3.5;
 /// For each standard deviation that a series' traits go beyond that, an alert takes this many more.
 const TRAIT_MARGIN: f64 = 2.2;
+/// When a season proves itself, traits are cut to this. The rest of them was the season.
+const UNEXPLAINED_TRAIT: f64 = 6.0;
 /// How far past its records a series must go: a wild one, and one whose noise the forecast describes well.
 const RECORD_MARGINS: (f64, f64) = (1.15, 1.55);
 /// The surprises that are traits of those two.
 const WILD_AND_TAME: (f64, f64) = (5.5, 4.0);
+/// So many rows after an alarm, the slow views are still taking it in, and their records are no news.
+const ECHO_ROWS: Range<u64> = 10..100;
+/// They take this many to get used to a new level.
+const NEW_LEVEL_ROWS: u64 = 240;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Sample {
@@ -79,8 +87,9 @@ impl Judgement {
         self.surprise.expected
     }
 
-    pub fn has_settled(&self) -> bool {
-        self.surprise.has_settled
+    /// Whether a new level was accepted within the last `rows`.
+    pub fn has_settled_within(&self, rows: u64) -> bool {
+        self.surprise.settled_for.is_some_and(|since| since <= rows)
     }
 
     /// The lowest and highest value that would not, by itself, have scored more than `threshold`.
@@ -105,9 +114,11 @@ pub struct Adaptive {
     /// Of single and of pooled surprises, each high and low.
     surprises: [[Peaks; 2]; 2],
     novelty: Novelty,
+    /// The last row that scored over [`THRESHOLD`].
+    last_alarm: Option<u64>,
 }
 
-stored!(Adaptive { first, forecast, surprises, novelty });
+stored!(Adaptive { first, forecast, surprises, novelty, last_alarm });
 
 impl Adaptive {
     /// Judges a row, then learns from it. `None` during the warm-up.
@@ -120,7 +131,10 @@ impl Adaptive {
             return None;
         };
         let surprise = forecast.observe(sample);
-        let fading = fading(forecast.step);
+        let (row, fading) = (forecast.rows, fading(forecast.step));
+        if surprise.has_new_season {
+            self.surprises.as_flattened_mut().iter_mut().for_each(|peaks| peaks.cap(UNEXPLAINED_TRAIT));
+        }
         let mut judgement = self.judge_single(sample, surprise);
         let is_high = surprise.pooled > 0.0;
         let pooled = surprise.pooled.abs() / scale(&self.surprises[1][usize::from(!is_high)]);
@@ -132,7 +146,13 @@ impl Adaptive {
         if sample.trials.is_none() {
             let novelty = self.novelty.observe(sample.time, sample.value, surprise.baseline, fading);
             let cause = if judgement.score > THRESHOLD { judgement.cause } else { Cause::Novel };
-            judgement.consider(THRESHOLD * novelty / self.record_margin(), cause, judgement.is_high);
+            let is_echo = self.last_alarm.is_some_and(|alarm| ECHO_ROWS.contains(&row.saturating_sub(alarm)));
+            if !is_echo && !judgement.has_settled_within(NEW_LEVEL_ROWS) {
+                judgement.consider(THRESHOLD * novelty / self.record_margin(), cause, judgement.is_high);
+            }
+        }
+        if judgement.score > THRESHOLD {
+            self.last_alarm = Some(row);
         }
         for (peaks, z) in self.surprises.iter_mut().zip([surprise.single, surprise.pooled]) {
             peaks[0].learn(z, TRAIT_OCCASIONS, 0.0, fading);

@@ -10,6 +10,11 @@ const LEAST_SHARE: f64 = 0.002;
 /// narrows slowly.
 const SPREAD_ROWS: [f64; 2] = [100.0, 500.0];
 
+/// How many rows an average of errors spans. A young one forgets its first rows, which had no season to go by.
+pub fn memory(rows: f64, span: f64) -> f64 {
+    rows.min(16.0).max(rows / 3.0).min(span)
+}
+
 /// What kind of number the series has held so far.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct Noise {
@@ -43,7 +48,7 @@ impl Noise {
 
     pub fn learn_spread(&mut self, deviance: f64, rows: f64) {
         for (variance, span) in self.variances.iter_mut().zip(SPREAD_ROWS) {
-            *variance += (deviance * deviance - *variance) / rows.min(span);
+            *variance += (deviance * deviance - *variance) / memory(rows, span);
         }
     }
 
@@ -77,7 +82,13 @@ impl Noise {
             return (value - level) / self.unit(level) * trials.sqrt();
         }
         let term = |seen: f64, due: f64| if seen > 0.0 { seen * (seen / due).ln() - seen + due } else { due };
-        let due = self.plausible(level);
+        let mut due = self.plausible(level);
+        // Moving the level off the end of the range must make no value more surprising.
+        if (value - level) * (value - due) <= 0.0 {
+            return 0.0;
+        } else if (value - level).abs() < (value - due).abs() {
+            due = level;
+        }
         let failures = if self.is_proportion() { term(1.0 - value, (1.0 - due).max(TINY)) } else { 0.0 };
         (2.0 * trials * (term(value, due) + failures).max(0.0)).sqrt().copysign(value - due)
     }

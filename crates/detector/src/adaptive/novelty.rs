@@ -3,12 +3,15 @@
 //! This needs no model of the noise, so it serves the spiky and wandering series that have none. The series is
 //! looked at in several ways, each view is held against its own records, and two must agree.
 
+use std::ops::Range;
+
 use super::median;
 use super::noise::TINY;
 use super::peaks::Peaks;
 use super::shapes::Shapes;
 use crate::stored::stored;
 
+const SKIPPED_ROWS: u64 = 16;
 /// Records mean little until there are this many rows, and a whole day's rise and fall, behind them.
 const WARM_UP_ROWS: u64 = 150;
 const WARM_UP_MICROS: i64 = 86_400_000_000;
@@ -16,6 +19,8 @@ const WARM_UP_MICROS: i64 = 86_400_000_000;
 const AMPLE_ROWS: u64 = 10_000;
 /// Young records are easily broken, so scores are divided by 1 + this / rows.
 const YOUTH_ROWS: f64 = 30.0;
+/// At these shares of its usual roughness a series is freezing. Below them that is no longer news.
+const FREEZING: Range<f64> = 0.02..0.25;
 /// The rows that the moving averages span: three of the value, then its change from row to row, then its
 /// distance from the seasonal baseline.
 const SPANS: [f64; 5] = [4.0, 16.0, 64.0, 16.0, 12.0];
@@ -82,6 +87,10 @@ impl Novelty {
         }
         self.latest.rotate_right(1);
         self.latest[0] = value;
+        // The first averages rest on too few rows, and would set records of their own.
+        if self.rows <= SKIPPED_ROWS {
+            return 0.0;
+        }
 
         let [brief, medium, long, roughness, departure] = self.averages;
         let middle = median(&mut { self.latest });
@@ -93,14 +102,17 @@ impl Novelty {
 
         let mut scores = [0.0; 7];
         for ((score, view), measure) in scores.iter_mut().zip(&mut self.views).zip(measures) {
-            *score = view.observe(measure, rows, fading);
+            *score = view.observe(measure, rows - SKIPPED_ROWS as f64, fading);
         }
         // A shape cannot be too familiar.
         scores[6] = scores[6].max(0.0);
+        // A series that freezes shows in its roughness alone.
+        let is_freezing = FREEZING.contains(&(roughness / self.views[4].centre));
+        let stillness = if is_freezing { -scores[4] } else { 0.0 };
         scores.sort_by(|left, right| right.abs().total_cmp(&left.abs()));
         let has_seen_a_day = time.saturating_sub(self.since) >= WARM_UP_MICROS || self.rows >= AMPLE_ROWS;
         if self.rows >= WARM_UP_ROWS && has_seen_a_day {
-            scores[1].abs() / (1.0 + YOUTH_ROWS / rows)
+            scores[1].abs().max(stillness) / (1.0 + YOUTH_ROWS / rows)
         } else {
             0.0
         }

@@ -4,6 +4,8 @@ use crate::stored::stored;
 
 /// A peak is over when nothing has topped it for this many rows.
 const OCCASION_ROWS: u64 = 30;
+/// Topping it by less than this share does not count.
+const LEAST_GAIN: f64 = 0.002;
 /// A peak fades by half in this many rows, or in this many microseconds if that is longer.
 const HALF_LIFE_ROWS: f64 = 6000.0;
 const HALF_LIFE_MICROS: f64 = 21.0 * 86_400e6;
@@ -29,7 +31,11 @@ impl Peaks {
     pub fn learn(&mut self, value: f64, keep: usize, rest: f64, fading: f64) {
         self.past.iter_mut().for_each(|peak| *peak += (rest - *peak) * fading);
         if self.age == 0 || value > self.open {
-            (self.open, self.age) = (value, 0);
+            // An average that creeps towards a constant would otherwise never be past its peak.
+            if value - self.open > LEAST_GAIN * (self.open - rest).abs() {
+                self.age = 0;
+            }
+            self.open = value;
         }
         self.age += 1;
         if self.age >= OCCASION_ROWS {
@@ -37,6 +43,10 @@ impl Peaks {
             self.past.truncate(keep);
             self.age = 0;
         }
+    }
+
+    pub fn cap(&mut self, most: f64) {
+        self.past.iter_mut().for_each(|peak| *peak = peak.min(most));
     }
 
     /// The height that has been reached on `times` past occasions.

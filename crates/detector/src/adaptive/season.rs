@@ -11,6 +11,8 @@ const HOUR: i64 = 3_600_000_000;
 const CYCLES: usize = 4;
 /// Rises are kept in two bytes, since slots are most of a key's memory.
 const RISE_UNIT: f64 = 1.0 / 2048.0;
+/// Surprises are kept in one byte, as logarithms.
+const SURPRISE_UNIT: f64 = 1.0 / 20.0;
 
 #[derive(Clone, Copy, Debug)]
 pub struct Cycle {
@@ -28,7 +30,7 @@ pub const CYCLES_KNOWN: [Cycle; 2] =
 struct Slot {
     known: u8,
     rises: [i16; CYCLES],
-    /// The greatest surprise of each of the last cycles, in whole standard deviations.
+    /// The greatest surprise of each of the last cycles, in steps of [`SURPRISE_UNIT`].
     surprises: [u8; 3],
 }
 
@@ -91,7 +93,8 @@ impl Season {
         };
         // A daily job may start a little early or late.
         let slack = cycle.proof as i64 - 1;
-        (self.current - slack..=self.current + slack).map(usual).fold(0.0, f64::max)
+        ((self.current - slack..=self.current + slack).map(usual).fold(0.0, f64::max) * SURPRISE_UNIT)
+            .exp_m1()
     }
 
     fn close_slot(&mut self, cycle: Cycle, knee: f64) {
@@ -109,7 +112,7 @@ impl Season {
             slot.known = slot.known.saturating_add(1);
         }
         slot.surprises.rotate_right(1);
-        slot.surprises[0] = self.surprise.round() as u8;
+        slot.surprises[0] = (self.surprise.ln_1p() / SURPRISE_UNIT).round() as u8;
         (self.before, self.total, self.weight, self.surprise) = (mean, 0.0, 0.0, 0.0);
     }
 

@@ -71,6 +71,14 @@ fn a_lasting_change_becomes_the_level_and_the_way_back_is_no_news() {
 }
 
 #[test]
+fn a_change_of_level_does_not_alarm_again_while_the_slow_views_catch_up() {
+    for after in [0.0, 3.0] {
+        let level = |row| if row < 400 { 1.0 } else { after };
+        assert_only_within(&alarms(5, 900, |row, noise| level(row) * (500.0 + 20.0 * noise)), 400..425);
+    }
+}
+
+#[test]
 fn a_value_is_held_against_its_time_of_day() {
     let usual = |row| 1000.0 + 700.0 * wave(row, 24);
     // At the daily low it is only as high as on any afternoon.

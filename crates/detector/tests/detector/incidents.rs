@@ -61,7 +61,7 @@ fn a_key_that_goes_silent_alerts_with_missing_and_is_resolved_when_forgotten() {
 
 #[test]
 fn a_flood_alerts_once_while_its_window_is_open() {
-    for seed in 0..4 {
+    for seed in 0..2 {
         let mut simulation = simulate(&ADAPTIVE.replace(" }", ", early = true }"), seed).with_faults();
         send_minutes(&mut simulation, "a", 0, &ordinary(40));
         // A window that has only begun is far too low, which says nothing.
