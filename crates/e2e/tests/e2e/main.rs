@@ -10,3 +10,4 @@ mod init;
 mod relational;
 mod running;
 mod secure;
+mod store;
