@@ -97,7 +97,7 @@ function alertMarks(scale, alerts) {
     svg("path", { class: "alert-flag", d: `M${(x(start) + x(end)) / 2} ${MARGIN.top - 4}l-4-8h8Z` }),
   ];
   const range = ({ start, end, value, expected_low: low, expected_high: high }) => {
-    const [middle, width] = [(x(start) + x(end)) / 2, Math.max(8, x(end) - x(start))];
+    const [middle, width] = [(x(start) + x(end)) / 2, Math.min(14, Math.max(5, (x(end) - x(start)) / 2))];
     const [top, bottom] = [y(high ?? ticks.at(-1)), y(Math.max(low ?? ticks[0], ticks[0]))];
     return [
       (low !== null || high !== null) &&

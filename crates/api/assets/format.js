@@ -34,7 +34,10 @@ export function figure(name, value) {
 
 const spellOther = (value) => (typeof value === "object" ? JSON.stringify(value) : String(value));
 
-export const short = (name, value) => spell(value, { ...unitOf(name), notation: "compact", maximumSignificantDigits: 3 });
+export function short(name, value) {
+  const hasCents = unitOf(name) === MONEY && Math.abs(value) >= 0.1 && Math.abs(value) < 1000 && value % 1 !== 0;
+  return spell(value, { ...unitOf(name), ...(hasCents ? {} : { notation: "compact", maximumSignificantDigits: 3 }) });
+}
 
 export function duration(seconds) {
   const [size, unit] = [[86400, "d"], [3600, "h"], [60, "min"]].find(([size]) => seconds >= size) ?? [1, "s"];
@@ -62,8 +65,10 @@ export function period(from, to) {
   return `${moment(from)} – ${isOneDay ? clock(to) : moment(to)}`;
 }
 
-export function expectation({ metric, expected, expected_low: low, expected_high: high }) {
-  const spelled = (value) => figure(metric, value);
+export function expectation({ metric, value, expected, expected_low, expected_high: high }) {
+  const spelled = (number) => figure(metric, number);
+  // "-7 to 25" reads oddly for a count, and the lower end is not what a high value crossed.
+  const low = expected_low < 0 && high > 0 && value > high ? null : expected_low;
   if (low !== null && high !== null) return `${spelled(low)} to ${spelled(high)}`;
   if (low !== null || high !== null) return low === null ? `at most ${spelled(high)}` : `at least ${spelled(low)}`;
   return `about ${spelled(expected)}`;
