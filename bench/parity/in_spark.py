@@ -23,6 +23,8 @@ def session(folder: Path) -> Any:
         "spark.driver.bindAddress": "127.0.0.1",
         "spark.driver.extraJavaOptions": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
         "spark.log.level": "ERROR",
+        # A busy machine can miss heartbeats for longer than the default allows.
+        "spark.network.timeout": "1h",
         "spark.ui.enabled": "false",
         "spark.ui.showConsoleProgress": "false",
         "spark.sql.session.timeZone": "UTC",
