@@ -55,6 +55,22 @@ impl ReadSpec {
         }
     }
 
+    /// An `encoding` as the web's standard labels it, from the other names that Python and Windows use.
+    pub fn web_label(encoding: &str) -> String {
+        let label = encoding.trim().to_lowercase();
+        let known = match label.replace('_', "-").as_str() {
+            "latin-1" => "latin1",
+            "cp932" => "shift_jis",
+            "cp936" => "gbk",
+            "cp949" | "euc-kr" => "euc-kr",
+            "cp950" => "big5",
+            "utf-8-sig" => "utf-8",
+            "mac-roman" | "macroman" => "macintosh",
+            _ => return label,
+        };
+        known.to_owned()
+    }
+
     pub fn schema(&self) -> Schema {
         self.fields.iter().map(|read| read.field.clone()).collect()
     }

@@ -38,14 +38,17 @@ pub fn is_slip(declared: &str, found: &str) -> bool {
 /// The name to suggest for one that is missing. A wrong guess costs little, so this is generous.
 pub(crate) fn nearest<'a>(missing: &str, names: impl Iterator<Item = &'a str>) -> Option<&'a str> {
     let lower = missing.to_lowercase();
-    let distance = |name: &str| match same_letters(missing, name) {
-        true => 0,
-        false => strsim::osa_distance(&lower, &name.to_lowercase()),
+    let most = (missing.len() / 4).max(1).min(missing.len().saturating_sub(1));
+    let distance = |name: &str| {
+        let name = name.to_lowercase();
+        let extends = name.len().min(lower.len()) >= 4 && (name.contains(&lower) || lower.contains(&name));
+        match same_letters(missing, &name) {
+            true => Some(0),
+            false => {
+                Some(strsim::osa_distance(&lower, &name)).filter(|distance| *distance <= most || extends)
+            }
+        }
     };
-    names
-        .filter(|name| name.len() <= 2 * missing.len() + 2)
-        .map(|name| (distance(name), name))
-        .filter(|(distance, _)| *distance <= missing.len().div_ceil(3).min(missing.len().saturating_sub(1)))
-        .min()
-        .map(|(_, name)| name)
+    let plausible = names.filter(|name| name.len() <= missing.len() + 16);
+    plausible.filter_map(|name| Some((distance(name)?, name))).min().map(|(_, name)| name)
 }

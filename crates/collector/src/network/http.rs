@@ -12,6 +12,7 @@ use axum::{Json, Router, routing};
 use serde_json::json;
 use tidemark_formats::{Chunk, FileReader, JsonDecoder};
 use tidemark_pipeline::HttpPosts;
+use tidemark_runtime::monitor::JobReport;
 use tidemark_runtime::{Failure, TaskContext};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
 use tokio::time::timeout;
@@ -72,16 +73,14 @@ struct Door {
     /// A permit for each byte that may wait.
     room: Arc<Semaphore>,
     queue: mpsc::UnboundedSender<Post>,
+    report: Arc<JobReport>,
 }
 
 pub fn run(settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
     let mut writer = Writer::new(context)?;
     let (queue, mut queued) = mpsc::unbounded_channel();
-    let door = Door {
-        settings: settings.clone(),
-        room: Arc::new(Semaphore::new(settings.max_pending_bytes)),
-        queue,
-    };
+    let room = Arc::new(Semaphore::new(settings.max_pending_bytes));
+    let door = Door { settings: settings.clone(), room, queue, report: Arc::clone(&context.report) };
     let router =
         Router::new().fallback(routing::post(receive)).layer(DefaultBodyLimit::max(settings.max_body_bytes));
     let server = axum::serve(listen(&settings.listen, context)?, router.with_state(Arc::new(door)));
@@ -105,6 +104,8 @@ pub fn run(settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> a
         }
         let written = writer.write(&mut outbox);
         outbox.clear();
+        // Also after a failure: a copy that stayed unready would get no request to recover by.
+        context.report.set_trouble(None);
         for (answer, count, room) in waiting {
             drop(room);
             let _ = answer.send(written.as_ref().map(|()| count).map_err(|_| Refusal::unconfirmed()));
@@ -146,8 +147,11 @@ async fn receive(State(door): State<Arc<Door>>, request: Request) -> Result<Resp
     };
     let (answer, answered) = oneshot::channel();
     door.queue.send(Post { body, name, answer, room }).map_err(|_| Refusal::unconfirmed())?;
-    let accepted =
-        timeout(PATIENCE, answered).await.ok().and_then(Result::ok).ok_or_else(Refusal::unconfirmed)??;
+    let Ok(Ok(result)) = timeout(PATIENCE, answered).await else {
+        door.report.set_trouble(Some("Kafka does not confirm events".into()));
+        return Err(Refusal::unconfirmed());
+    };
+    let accepted = result?;
     Ok(Json(json!({ "accepted": accepted })).into_response())
 }
 

@@ -4,6 +4,7 @@ use std::io::{self, Cursor, Read};
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
+use tidemark_core::ReadSpec;
 
 use super::{CHUNK_BYTES, Chunk, Failure};
 
@@ -83,7 +84,7 @@ impl Input {
     pub fn into_utf8(mut self, label: Option<&str>) -> Result<Self, Failure> {
         let named = label.map(|label| {
             let unknown = format!("`encoding` is \"{label}\", which is not a known code page");
-            code_page(label).ok_or(Failure::Content(unknown))
+            Encoding::for_label_no_replacement(ReadSpec::web_label(label).as_bytes()).ok_or(Failure::Content(unknown))
         });
         let named = named.transpose()?;
         let marked = Encoding::for_bom(self.bytes()).map(|(encoding, length)| {
@@ -101,24 +102,6 @@ impl Input {
         }
         Ok(self)
     }
-}
-
-/// Knows the web's labels, and the spellings that Python and Windows add.
-fn code_page(label: &str) -> Option<&'static Encoding> {
-    let label = label.to_lowercase();
-    let label = match label.as_str() {
-        "latin-1" | "latin_1" => "latin1",
-        "cp932" => "shift_jis",
-        "cp936" => "gbk",
-        "cp949" => "euc-kr",
-        "cp950" => "big5",
-        "utf-8-sig" => "utf-8",
-        "macroman" | "mac_roman" | "mac-roman" => "macintosh",
-        other => other,
-    };
-    [label.to_owned(), label.replace('_', "-")]
-        .iter()
-        .find_map(|label| Encoding::for_label_no_replacement(label.as_bytes()))
 }
 
 /// The encoding of text with no byte-order mark, where its bytes leave no doubt.

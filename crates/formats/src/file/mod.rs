@@ -5,9 +5,11 @@ mod chunk;
 mod columnar;
 mod csv;
 mod detect;
+mod evidence;
 mod input;
 mod lines;
 mod names;
+mod slashed;
 mod values;
 
 use std::io::Read;
@@ -17,6 +19,7 @@ use tidemark_core::ReadSpec;
 pub use chunk::{Chunk, Record};
 use detect::Layout;
 use input::Input;
+use slashed::Slashed;
 
 /// The longest record that a file may hold. A longer one is rejected, and only its start is kept.
 pub const MAX_RECORD_BYTES: usize = 16 << 20;
@@ -108,9 +111,9 @@ fn source(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Box
     detect::refuse_binary(input.bytes())?;
     let input = input.into_utf8(spec.encoding.as_deref())?;
     Ok(match detect::layout(input.bytes(), name, spec) {
-        Layout::JsonLines => Box::new(lines::Lines::json(input)),
+        Layout::JsonLines => Box::new(Slashed::new(lines::Lines::json(input), spec)),
         Layout::Text(key) => Box::new(lines::Lines::text(input, key)),
-        Layout::JsonValues => Box::new(values::Values::new(input)),
+        Layout::JsonValues => Box::new(Slashed::new(values::Values::new(input), spec)),
         Layout::Csv => Box::new(csv::Csv::new(input, spec)?),
     })
 }

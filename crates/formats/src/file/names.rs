@@ -16,9 +16,15 @@ pub(super) struct Binding<'a> {
 
 /// One binding for each of `names`. Case, spaces and punctuation count only between two that would match.
 pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Binding<'a>>, Failure> {
-    let mut bindings: Vec<_> =
-        names.iter().map(|name| Binding { key: name.clone(), fields: Vec::new() }).collect();
     let declared = |name: &str| spec.fields.iter().any(|read| read.source() == name);
+    // A column with no name of its own goes by its place. A repeated name that is wanted stays in doubt.
+    let own_name = |(at, name): (usize, &String)| {
+        let place = format!("column_{}", at + 1);
+        let repeated = names[..at].contains(name) && (declared(&place) || !spec.fields.iter().any(|read| near::same_letters(read.source(), name)));
+        if name.is_empty() || repeated { place } else { name.clone() }
+    };
+    let names: Vec<_> = names.iter().enumerate().map(own_name).collect();
+    let mut bindings: Vec<_> = names.iter().map(|name| Binding { key: name.clone(), fields: Vec::new() }).collect();
     let mut missing = Vec::new();
     for read in &spec.fields {
         let source = read.source();
@@ -45,14 +51,6 @@ pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Bindi
     }
     for read in missing {
         check_absence(read, &bindings)?;
-    }
-    for at in 0..bindings.len() {
-        let key = &bindings[at].key;
-        if bindings[at].fields.is_empty()
-            && (key.is_empty() || bindings[..at].iter().any(|other| other.key == *key))
-        {
-            bindings[at].key = format!("column_{}", at + 1);
-        }
     }
     Ok(bindings)
 }

@@ -124,6 +124,13 @@ impl JsonDecoder {
         Ok(())
     }
 
+    /// Where a valid record has its wanted values, in the record's order.
+    pub(crate) fn places(&mut self, record: &[u8]) -> Vec<std::ops::Range<usize>> {
+        let walked = self.walk.record(&mut Scanner { bytes: record, at: 0 }, &self.keys, &mut self.slots);
+        let wanted = self.walk.gaps.iter().filter(|gap| walked.is_ok() && gap.slot.is_some());
+        wanted.map(|gap| gap.value.start..gap.value.end).collect()
+    }
+
     fn find_values(&mut self, record: &[u8]) -> Result<(), DecodeError> {
         let mut scanner = Scanner { bytes: record, at: 0 };
         self.walk.record(&mut scanner, &self.keys, &mut self.slots).map_err(|refusal| match refusal {

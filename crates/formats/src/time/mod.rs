@@ -98,13 +98,17 @@ impl TimeReader {
     /// Whether `text` is a time with the day first, and with the month first, if it has such a date.
     pub fn readings(&self, text: &str) -> Option<[bool; 2]> {
         let read = |order| spelled::read(text, Some(order), &self.zone).ok();
-        let slashed = text.bytes().take(3).any(|byte| matches!(byte, b'/' | b'-'));
-        if !slashed || !matches!(self.format, Format::Any) {
+        if !is_slashed(text) || !matches!(self.format, Format::Any) {
             return None;
         }
         let (day_first, month_first) = (read(DayOrder::DayFirst), read(DayOrder::MonthFirst));
         (day_first != month_first).then_some([day_first.is_some(), month_first.is_some()])
     }
+}
+
+/// Whether it opens as a date does whose year comes last.
+pub(crate) fn is_slashed(text: &str) -> bool {
+    text.bytes().take(3).any(|byte| matches!(byte, b'/' | b'-'))
 }
 
 fn by_pattern(pattern: &str, text: &str, zone: &TimeZone) -> Option<i64> {

@@ -13,6 +13,10 @@ pub(crate) enum DayOrder {
     MonthFirst,
 }
 
+impl DayOrder {
+    pub const BOTH: [Self; 2] = [Self::DayFirst, Self::MonthFirst];
+}
+
 const MONTHS: &str = "january february march april may june july august september october november december";
 const WEEKDAYS: &str = "monday tuesday wednesday thursday friday saturday sunday";
 /// The zone names that RFC 2822 defines. Its parser would take any other for UTC.

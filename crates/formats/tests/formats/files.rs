@@ -107,6 +107,12 @@ fn a_csv_row_becomes_typed_json_with_its_other_columns() {
 }
 
 #[test]
+fn a_column_with_no_name_of_its_own_goes_by_its_place() {
+    let rows = read("-", ",a,a\n1,2,3\n", &spec("column_1 int; a int; column_3 int"));
+    assert_eq!(rows.unwrap(), [r#"{"column_1":1,"a":2,"column_3":3}"#]);
+}
+
+#[test]
 fn what_is_ambiguous_names_the_setting_that_settles_it() {
     let ads = spec(ADS);
     assert_stops(
@@ -138,6 +144,23 @@ fn a_cell_far_below_settles_the_cells_above() {
     let rows = read("a.csv", text, &spec("t timestamp; n decimal(1)")).unwrap();
     assert_eq!(rows[..1000], [r#"{"t":"2025-04-03T00:00:00.000Z","n":1234.0}"#; 1000]);
     assert_eq!(rows.len(), 1001);
+}
+
+#[test]
+fn a_json_file_s_other_times_settle_its_slashed_ones() {
+    let spec = spec("t timestamp from=meta.t; note string");
+    let row = |time: &str| {
+        format!(r#"{{"note":"03/04/2025","meta":{{"t":"{time}"}},"x":"{}"}}"#, "x".repeat(999)) + "\n"
+    };
+    for (last, first) in [
+        ("20/04/2025", r#"{"t":"2025-04-03T"#),
+        ("4/20/2025", r#"{"t":"2025-03-04T"#),
+        ("5/5/2025", "1: field `t`"),
+    ] {
+        let rows = read("-", row(r"03\/04\/2025").repeat(600) + &row(last), &spec).unwrap();
+        assert!(rows.len() == 601 && rows[0].starts_with(first), "{}", rows[0]);
+        assert!(rows[0].ends_with(r#""note":"03/04/2025"}"#) || rows[0].contains("`format`"));
+    }
 }
 
 #[test]

@@ -107,6 +107,9 @@ fn paths_reach_into_objects() {
 
 #[test]
 fn a_misspelt_key_is_never_a_null() {
+    check(&spec("timestamp timestamp"), r#"{"time":1}"#, "!did you mean `time`?");
+    let unrelated = crate::Rows::new(&spec("event_type string")).decode(br#"{"event_id":1}"#);
+    assert_eq!(unrelated, Err("field `event_type` is missing".into()));
     check(
         &spec("timestamp timestamp"),
         r#"{"timestmp":1}"#,

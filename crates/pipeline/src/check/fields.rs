@@ -91,7 +91,7 @@ fn typed_field(name: &str, item: &Item) -> Checked<Field> {
 }
 
 fn encoding(item: &Item) -> Checked<String> {
-    let label = item.string()?;
+    let label = ReadSpec::web_label(&item.string()?);
     if encoding_rs::Encoding::for_label_no_replacement(label.as_bytes()).is_none() {
         let help = "write a label such as windows-1252, latin1, shift_jis, euc-kr or gbk";
         return Err(item.wrong(format!("unknown encoding `{label}`")).help(help));

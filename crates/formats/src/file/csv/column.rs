@@ -2,6 +2,7 @@
 
 use tidemark_core::{DataType, ReadSpec, write_json_string};
 
+use crate::file::evidence::Evidence;
 use crate::file::names::Binding;
 use crate::json::{compact, is_valid};
 use crate::problem::{Problem, shown};
@@ -10,31 +11,6 @@ use crate::time::DayOrder;
 
 /// What databases and R write for a missing number, time or boolean.
 const NULLS: [&str; 4] = ["NULL", "null", "\\N", "NA"];
-
-/// What the cells so far say about a choice between two readings.
-#[derive(Clone, Debug, Default)]
-pub(super) struct Evidence {
-    /// How many cells allow only the first reading, and only the second.
-    votes: [u64; 2],
-    /// The first cell that allows both, with its line.
-    pub doubt: Option<(u64, String)>,
-}
-
-impl Evidence {
-    fn add(&mut self, readings: [bool; 2], line: u64, text: &str) {
-        match readings {
-            [true, true] if self.doubt.is_none() => self.doubt = Some((line, shown(text.as_bytes()))),
-            [true, false] => self.votes[0] += 1,
-            [false, true] => self.votes[1] += 1,
-            _ => {}
-        }
-    }
-
-    /// A stray cell does not overturn a column, but a true mixture settles nothing.
-    fn verdict(votes: [u64; 2]) -> Option<usize> {
-        (0..2).find(|side| votes[*side] > 10 * votes[1 - side])
-    }
-}
 
 struct Typed {
     reader: ScalarReader,
@@ -109,7 +85,7 @@ impl Column {
         let votes = if self.evidence.votes == [0, 0] { pooled } else { self.evidence.votes };
         let problem = match (reader.ty, Evidence::verdict(votes)) {
             (DataType::Timestamp, Some(side)) => {
-                reader.time.order = Some([DayOrder::DayFirst, DayOrder::MonthFirst][side]);
+                reader.time.order = Some(DayOrder::BOTH[side]);
                 return None;
             }
             (DataType::Timestamp, None) => Problem::WhichOrder,

@@ -6,14 +6,12 @@ mod row;
 
 use tidemark_core::ReadSpec;
 
+use super::evidence::LOOK_AHEAD_BYTES;
 use super::input::Input;
 use super::{CHUNK_BYTES, Chunk, Failure, MAX_RECORD_BYTES, NOT_UTF8, Source, names};
 use crate::near::same_letters;
 use column::Column;
 use row::{Cell, split};
-
-/// How far ahead a cell is looked for that settles how an earlier one is to be read.
-const LOOK_AHEAD_BYTES: usize = 32 << 20;
 
 pub(super) struct Csv {
     input: Input,
