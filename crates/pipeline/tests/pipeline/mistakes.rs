@@ -170,6 +170,6 @@ fn mistakes_in_a_collector() {
         (&files("path = 'in/**'\narchive = ^'in/done'"), "collected again"),
         (&files("path = 'in/*.csv'\narchive = ^'./in/'"), "collected again"),
         (&files("path = 's3://a/in'\narchive = ^'s3://b/done'"), "in the same bucket"),
-        (&files("path = 'in'\nwhen_done = 'delete'\n^archive = 'done'"), "is only for"),
+        (&files("path = 'in'\nwhen_done = 'delete'\n ^archive = 'done'"), "is only for"),
     ]);
 }
