@@ -1,6 +1,7 @@
 //! Every end-to-end test, in one binary because each link costs. `docs/testing.md` says how to run them.
 
 mod aggregator;
+mod api;
 mod changing;
 mod collector;
 mod commands;
