@@ -84,7 +84,8 @@ impl Input {
     pub fn into_utf8(mut self, label: Option<&str>) -> Result<Self, Failure> {
         let named = label.map(|label| {
             let unknown = format!("`encoding` is \"{label}\", which is not a known code page");
-            Encoding::for_label_no_replacement(ReadSpec::web_label(label).as_bytes()).ok_or(Failure::Content(unknown))
+            Encoding::for_label_no_replacement(ReadSpec::web_label(label).as_bytes())
+                .ok_or(Failure::Content(unknown))
         });
         let named = named.transpose()?;
         let marked = Encoding::for_bom(self.bytes()).map(|(encoding, length)| {

@@ -20,11 +20,13 @@ pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Bindi
     // A column with no name of its own goes by its place. A repeated name that is wanted stays in doubt.
     let own_name = |(at, name): (usize, &String)| {
         let place = format!("column_{}", at + 1);
-        let repeated = names[..at].contains(name) && (declared(&place) || !spec.fields.iter().any(|read| near::same_letters(read.source(), name)));
+        let repeated = names[..at].contains(name)
+            && (declared(&place) || !spec.fields.iter().any(|read| near::same_letters(read.source(), name)));
         if name.is_empty() || repeated { place } else { name.clone() }
     };
     let names: Vec<_> = names.iter().enumerate().map(own_name).collect();
-    let mut bindings: Vec<_> = names.iter().map(|name| Binding { key: name.clone(), fields: Vec::new() }).collect();
+    let mut bindings: Vec<_> =
+        names.iter().map(|name| Binding { key: name.clone(), fields: Vec::new() }).collect();
     let mut missing = Vec::new();
     for read in &spec.fields {
         let source = read.source();
