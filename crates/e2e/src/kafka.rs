@@ -8,7 +8,7 @@ use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicRe
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
-use rdkafka::message::Headers;
+use rdkafka::message::{Header, Headers, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use rdkafka::{ClientConfig, ClientContext, Message, Offset, TopicPartitionList};
 use serde_json::Value;
@@ -26,6 +26,7 @@ pub struct Record {
     pub key: Option<Vec<u8>>,
     pub partition: Option<i32>,
     pub timestamp_ms: Option<i64>,
+    pub headers: Vec<(String, Vec<u8>)>,
 }
 
 impl Record {
@@ -66,6 +67,12 @@ impl Received {
         let payload = self.payload.as_deref().unwrap_or_default();
         serde_json::from_slice(payload)
             .unwrap_or_else(|e| panic!("{}: {e}", String::from_utf8_lossy(payload)))
+    }
+
+    /// The same record, to produce once more.
+    pub fn again(&self) -> Record {
+        let Self { partition, timestamp_ms, key, payload, headers, .. } = self.clone();
+        Record { payload, key, partition: Some(partition), timestamp_ms, headers }
     }
 
     fn copy(message: &impl Message) -> Self {
@@ -175,6 +182,12 @@ impl Kafka {
             let mut next = BaseRecord::<[u8], [u8]>::to(topic);
             (next.payload, next.key) = (record.payload.as_deref(), record.key.as_deref());
             (next.partition, next.timestamp) = (record.partition, record.timestamp_ms);
+            next.headers = (!record.headers.is_empty()).then(|| {
+                let add = |all: OwnedHeaders, (key, value): &(String, Vec<u8>)| {
+                    all.insert(Header { key, value: Some(value) })
+                };
+                record.headers.iter().fold(OwnedHeaders::new(), add)
+            });
             while let Err((error, returned)) = producer.send(next) {
                 assert_eq!(error.rdkafka_error_code(), Some(RDKafkaErrorCode::QueueFull), "{topic}: {error}");
                 producer.poll(POLL);
