@@ -1,5 +1,6 @@
 //! The crate as its users meet it: text in, a plan or a report out.
 
+mod allocations;
 mod expressions;
 mod fingerprints;
 mod manual;
