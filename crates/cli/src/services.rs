@@ -12,6 +12,7 @@ const SERVICES: &[Build] = &[
     tidemark_joiner::build,
     tidemark_detector::build,
     tidemark_clickhouse_sink::build,
+    tidemark_exporter::build,
 ];
 
 pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {

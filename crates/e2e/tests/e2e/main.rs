@@ -5,6 +5,7 @@ mod api;
 mod changing;
 mod collector;
 mod commands;
+mod exporter;
 mod generator;
 mod harness;
 mod init;

@@ -7,9 +7,13 @@ use tidemark_core::Span;
 use super::job::{self, Draft};
 use super::{Checker, location};
 use crate::file::{Checked, Item, all};
-use crate::{Export, FileFormat, Files, JobKind, PartitionBy, Postgres, Secret, Webhook, WebhookFormat};
+use crate::{
+    Export, FileFormat, Files, Input, JobKind, Mode, PartitionBy, Postgres, Secret, Stream, Webhook,
+    WebhookFormat,
+};
 
 const DEFAULT_TIMEOUT: Span = Span::seconds(10);
+const MAX_POSTGRES_NAME: usize = 63;
 /// Each batch is a file, so the pipeline's own trigger would make several a second.
 const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
 
@@ -33,7 +37,56 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (settings, read) = item.need("to")?.choice(&DESTINATIONS)?;
     item.allow(&[job::SINK, &["to"], &settings.concat()])?;
     let export = read(item, checker.path)?;
-    Draft::sink(checker, item, JobKind::Export(export))
+    let draft = Draft::sink(checker, item, JobKind::Export(export))?;
+    if let JobKind::Export(export) = &draft.kind {
+        check_columns(item, export, &draft.inputs[0].stream)?;
+        checker.warnings.extend(repeats(checker, item, export, &draft.inputs[0]));
+    }
+    Ok(draft)
+}
+
+/// Whether the destination can hold the stream's columns.
+fn check_columns(item: &Item, export: &Export, stream: &Stream) -> Checked<()> {
+    let unfit = |name: &str| match export {
+        Export::Files(files) | Export::Delta(files)
+            if files.partition_by.is_some_and(|by| by.columns().contains(&name.to_lowercase().as_str())) =>
+        {
+            Some("`partition_by` adds a column of that name")
+        }
+        Export::Delta(_) if name.contains([' ', ',', ';', '{', '}', '(', ')', '\n', '\t', '=']) => {
+            Some("Delta Lake allows no spaces, brackets or signs in a name")
+        }
+        Export::Postgres(_) if name.len() > MAX_POSTGRES_NAME => Some("PostgreSQL would cut so long a name"),
+        Export::Postgres(_) if name == Postgres::ID => Some("that column holds the row's identity"),
+        _ => None,
+    };
+    let from = item.need("from")?;
+    if let Some((name, why)) = stream.schema.iter().find_map(|field| Some((&field.name, unfit(&field.name)?)))
+    {
+        return Err(from
+            .wrong(format!("the column `{name}` cannot be exported: {why}"))
+            .help("rename it in a transform"));
+    }
+    if matches!(export, Export::Webhook(hook) if hook.format == WebhookFormat::Alertmanager)
+        && !stream.has_alerts()
+    {
+        return Err(
+            from.wrong("Alertmanager needs a detector's alerts, with `status`, `incident_id` and `message`")
+        );
+    }
+    Ok(())
+}
+
+/// Files are only ever added to, so a sum over them would count a window once for each update.
+fn repeats(checker: &Checker<'_>, item: &Item, export: &Export, input: &Input) -> Option<String> {
+    let JobKind::Aggregate(aggregate) = &checker.maker(&input.stream)?.kind else { return None };
+    let appends = matches!(export, Export::Files(_) | Export::Delta(_));
+    (appends && aggregate.mode != Mode::Append && item.get("final_only").is_none()).then(|| {
+        format!(
+            "`export.{}` appends every update of a row of `{}`; say final_only = true for each row once, or false if that is meant",
+            item.key, input.stream.name
+        )
+    })
 }
 
 /// The `trigger` of an export that sets none.
@@ -55,9 +108,16 @@ fn files(item: &Item, file: &Path) -> Checked<Files> {
 }
 
 fn postgres(item: &Item, file: &Path) -> Checked<Export> {
+    let table = item.read("table", Item::string)?.unwrap_or_else(|| item.key.clone());
+    let longest = MAX_POSTGRES_NAME - Postgres::TOMBSTONES.len();
+    if table.split('.').any(|name| name.is_empty() || name.len() > longest) || table.matches('.').count() > 1
+    {
+        let message = format!("the table must be `name` or `schema.name`, each of at most {longest} bytes");
+        return Err(item.get("table").unwrap_or(item).wrong(message));
+    }
     Ok(Export::Postgres(Postgres {
         url: Secret::new(item.need("url")?.string()?),
-        table: item.read("table", Item::string)?.unwrap_or_else(|| item.key.clone()),
+        table,
         ca_file: item.read("ca_file", |item| super::path_from(file, item))?,
     }))
 }

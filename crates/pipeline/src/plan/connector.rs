@@ -46,6 +46,16 @@ pub enum PartitionBy {
     Hour,
 }
 
+impl PartitionBy {
+    /// The columns that readers make of the folders' names, outermost first.
+    pub fn columns(self) -> &'static [&'static str] {
+        match self {
+            Self::Date => &["date"],
+            Self::Hour => &["date", "hour"],
+        }
+    }
+}
+
 /// A folder of files.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Location {
@@ -73,6 +83,13 @@ pub struct Postgres {
     /// `table` or `schema.table`.
     pub table: String,
     pub ca_file: Option<PathBuf>,
+}
+
+impl Postgres {
+    /// The column that holds a row's identity.
+    pub const ID: &str = "_tidemark_id";
+    /// Ends the name of the table of an aggregate's deleted rows.
+    pub const TOMBSTONES: &str = "__deleted";
 }
 
 #[derive(Clone, Debug)]

@@ -40,6 +40,11 @@ impl Stream {
         self.maker.is_none() && self.name != Self::DEAD_LETTERS && self.name != Self::LATE_EVENTS
     }
 
+    /// Whether its rows are a detector's alerts, or were made from them and can still be read as such.
+    pub fn has_alerts(&self) -> bool {
+        ["status", "incident_id", "message"].iter().all(|name| self.schema.index_of(name).is_some())
+    }
+
     /// `payload_encoding` is `text`, or `base64` for a payload that is not UTF-8.
     pub fn dead_letters(pipeline: &str) -> Self {
         let fields = [

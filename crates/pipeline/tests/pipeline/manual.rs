@@ -55,3 +55,11 @@ fn the_ready_pipelines_check_without_a_warning() {
         assert_eq!(pipeline.unwrap_or_else(|error| panic!("{error}")).warnings, [""; 0], "{path:?}");
     }
 }
+
+#[test]
+fn the_examples_of_exports_add_to_the_ads_pipeline() {
+    let ads = fs::read_to_string(repository("pipelines/ads.toml")).unwrap();
+    let pipeline = accept(&(ads + &toml_blocks(&page("exporting.md")).concat()));
+    assert!(pipeline.job("export.alertmanager").is_some());
+    assert_eq!(pipeline.warnings, [""; 0]);
+}

@@ -8,8 +8,8 @@ fn check(cases: &[(&str, &str)]) {
     for (jobs, expected) in cases {
         let text = format!("{STREAMS}{jobs}");
         let before = text.split_once('^').unwrap().0;
-        let place =
-            format!("p.toml:{}:{}]", before.lines().count(), before.lines().last().unwrap().len() + 1);
+        let lines: Vec<_> = before.split('\n').collect();
+        let place = format!("p.toml:{}:{}]", lines.len(), lines.last().unwrap().len() + 1);
         let report = refuse(&text.replace('^', ""));
         assert!(report.contains(expected) && report.contains(&place), "{jobs}\n{report}");
         assert_eq!(report.matches('×').count(), 1, "{report}");
@@ -172,4 +172,19 @@ fn mistakes_in_a_collector() {
         (&files("path = 's3://a/in'\narchive = ^'s3://b/done'"), "in the same bucket"),
         (&files("path = 'in'\nwhen_done = 'delete'\n ^archive = 'done'"), "is only for"),
     ]);
+}
+
+#[test]
+fn in_exports() {
+    let odd = "[stream.s]\nfields = { date = 'int', 'a b' = 'int' }\n[export.e]\nfrom = ^'s'";
+    check(&[
+        ("[export.e]\nto = ^'postgress'", "did you mean `postgres`?"),
+        ("[export.e]\nto = 'files'\npath = ^'gs://bucket'", "s3://BUCKET/PREFIX"),
+        (&format!("[export.e]\nto = 'postgres'\ntable = ^'{}'", "t".repeat(55)), "at most 54 bytes"),
+        (&format!("{odd}\nto = 'files'\npath = 'x'\npartition_by = 'date'"), "the column `date`"),
+        (&format!("{odd}\nto = 'delta'\npath = 'x'"), "the column `a b`"),
+        (&format!("{odd}\nto = 'webhook'\nurl = 'http://x'\nformat = 'alertmanager'"), "a detector's alerts"),
+    ]);
+    let updates = "[aggregate.a]\nfrom = 'events'\nwindow = '1m'\nby = 'n'\n[export.e]\nfrom = 'a'\nto = 'files'\npath = 'x'";
+    assert!(crate::with_jobs(updates).warnings[0].contains("appends every update"));
 }

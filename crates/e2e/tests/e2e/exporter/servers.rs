@@ -1,0 +1,150 @@
+//! The readers and the servers at the other end, each on loopback.
+
+use std::os::unix::fs::MetadataExt;
+use std::os::unix::process::CommandExt;
+use std::path::{Path, PathBuf};
+use std::process::Command;
+
+use serde_json::Value;
+use tempfile::TempDir;
+use tidemark_e2e::{Process, free_port, has_program, http_get, repository, skip, wait_for};
+
+use super::confined;
+
+const HERE: &str = "crates/e2e/tests/e2e/exporter";
+
+fn json_lines(text: &str) -> Vec<Value> {
+    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+/// pyarrow, deltalake and moto.
+pub struct Python {
+    bin: PathBuf,
+}
+
+impl Python {
+    pub fn fetch() -> Option<Self> {
+        let mut fetch = Command::new("python3");
+        fetch
+            .arg(repository("deploy/local/fetch.py"))
+            .arg("readers")
+            .arg(repository(HERE).join("requirements.txt"));
+        let done = fetch.output().expect("python3");
+        if !done.status.success() {
+            skip(&String::from_utf8_lossy(&done.stderr));
+            return None;
+        }
+        Some(Self { bin: String::from_utf8_lossy(&done.stdout).trim().into() })
+    }
+
+    /// An action of `readers.py`, and the rows that it prints.
+    #[track_caller]
+    pub fn run(&self, action: &str, place: impl AsRef<Path>) -> Vec<Value> {
+        let mut python = confined(Command::new(self.bin.join("python")));
+        python.arg(repository(HERE).join("readers.py")).arg(action).arg(place.as_ref());
+        json_lines(&Process::run(&mut python).assert_success().stdout)
+    }
+
+    /// An S3 server with the bucket `lake`, and its address.
+    pub fn s3(&self) -> (Process, String) {
+        let port = free_port().to_string();
+        let mut moto = confined(Command::new(self.bin.join("moto_server")));
+        let (server, url) =
+            (Process::spawn(moto.args(["-H", "127.0.0.1", "-p", &port])), format!("http://127.0.0.1:{port}"));
+        wait_for("the S3 server", || http_get(&url));
+        self.run("make-bucket", &url);
+        (server, url)
+    }
+}
+
+/// Has a password, and TLS with a self-signed certificate as Debian sets it up.
+pub struct Postgres {
+    server: Process,
+    folder: TempDir,
+    pub port: u16,
+}
+
+impl Postgres {
+    pub const PASSWORD: &str = "hunter2";
+
+    pub fn start() -> Option<Self> {
+        let versions = std::fs::read_dir("/usr/lib/postgresql").into_iter().flatten().flatten();
+        let debian = versions
+            .map(|version| version.path().join("bin"))
+            .filter(|bin| bin.join("initdb").exists())
+            .max();
+        let bin = debian.or_else(|| has_program("initdb", "postgresql").then(PathBuf::new))?;
+        let (folder, port) = (TempDir::with_prefix("tidemark-postgres-").unwrap(), free_port());
+        std::fs::write(folder.path().join("password"), Self::PASSWORD).unwrap();
+        // The server refuses to run as root.
+        let nobody = (folder.path().metadata().unwrap().uid() == 0).then_some(65534);
+        std::os::unix::fs::chown(&folder, nobody, nobody).unwrap();
+        let command = |program: PathBuf, arguments: &str| {
+            let mut command = Command::new(program);
+            command.args(arguments.split_whitespace()).current_dir(&folder);
+            if let Some(id) = nobody {
+                command.uid(id).gid(id);
+            }
+            command
+        };
+        let initdb = "-D data -U tidemark -A scram-sha-256 --pwfile password -E UTF8 --no-locale --no-sync";
+        let certify = "req -x509 -newkey rsa:2048 -nodes -subj /CN=test -addext subjectAltName=IP:127.0.0.1 \
+                       -keyout data/server.key -out data/server.crt";
+        Process::run(&mut command(bin.join("initdb"), initdb)).assert_success();
+        Process::run(&mut command("openssl".into(), certify)).assert_success();
+        let serve =
+            format!("-D data -h 127.0.0.1 -p {port} -c unix_socket_directories= -c fsync=off -c ssl=on");
+        let mut server = Process::spawn(&mut command(bin.join("postgres"), &serve));
+        server.wait_for_log("ready to accept connections");
+        Some(Self { server, folder, port })
+    }
+
+    pub fn url_at(port: u16) -> String {
+        format!("postgres://tidemark:{}@127.0.0.1:{port}/postgres", Self::PASSWORD)
+    }
+
+    pub fn url(&self) -> String {
+        Self::url_at(self.port)
+    }
+
+    pub fn certificate(&self) -> PathBuf {
+        self.folder.path().join("data/server.crt")
+    }
+
+    /// What psql prints.
+    #[track_caller]
+    pub fn query(&self, sql: &str) -> String {
+        let mut psql = Command::new("psql");
+        psql.args([&self.url(), "-XqAt", "-c", sql]).env("PGTZ", "UTC").env("PGCLIENTENCODING", "UTF8");
+        Process::run(&mut psql).assert_success().stdout.trim().to_owned()
+    }
+
+    /// A table of events, spelled as Python would.
+    pub fn events(&self, table: &str) -> Vec<Value> {
+        json_lines(&self.query(&format!(
+            "SELECT to_jsonb(r) FROM (SELECT n, to_char(at, 'YYYY-MM-DD HH24:MI:SS.US+00:00') AS at, price::text, note,
+             ratio, paid, tags::text, at::date AS date FROM {table}) AS r"
+        )))
+    }
+}
+
+impl Drop for Postgres {
+    fn drop(&mut self) {
+        // A killed server would leave its shared memory behind.
+        self.server.signal(libc::SIGINT);
+        self.server.finish();
+    }
+}
+
+/// With clustering off, and its address.
+pub fn alertmanager(folder: &Path) -> Option<(Process, String)> {
+    has_program("prometheus-alertmanager", "prometheus-alertmanager").then_some(())?;
+    std::fs::write(folder.join("am.yml"), "route: { receiver: nobody }\nreceivers: [{ name: nobody }]")
+        .unwrap();
+    let address = format!("127.0.0.1:{}", free_port());
+    let mut command = Command::new("prometheus-alertmanager");
+    command.args(["--config.file=am.yml", "--storage.path=am", "--cluster.listen-address="]);
+    let server = Process::spawn(command.arg(format!("--web.listen-address={address}")).current_dir(folder));
+    wait_for("Alertmanager", || http_get(&format!("http://{address}/-/ready")));
+    Some((server, format!("http://{address}")))
+}
