@@ -98,6 +98,8 @@ impl Windows {
                 self.totals.enter(&pane.cells, &moves(pane));
             }
             self.totals_end = window.end;
+            // So that the groups are read in the order they lie in memory. Most are in order already.
+            self.totals.present.sort();
             self.totals.complete(self.panes.range(..window.end).map(|(_, pane)| (&pane.cells, moves(pane))));
             self.keys.sorted(
                 self.totals.present.iter().filter_map(|group| wanted(&self.totals.cells, (*group, *group))),
