@@ -17,7 +17,7 @@ bench-prepare: bench-build
 	$(BENCH) --prepare
 
 bench-build: toolchain
-	$(if $(call bench_flag,BINARIES,binaries),,$(CARGO) build --locked --release \
+	$(if $(call bench_flag,BINARIES,binaries),,$(CARGO) build --locked --release --no-default-features \
 		-p tidemark-cli -p tidemark-generator -p tidemark-bench --bins)
 
 bench-report: ## Write the benchmark's results into docs/performance.md
