@@ -13,4 +13,4 @@ columns:
 - {column_name: expected, type: Float64, groupby: false, filterable: true}
 - {column_name: anomaly_score, type: Float64, groupby: false, filterable: true}
 metrics:
-- {metric_name: Alerts, expression: count(), d3format: ',d'}
+- {metric_name: Alerts, expression: countIf(is_anomaly), d3format: ',d'}
