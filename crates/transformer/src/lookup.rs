@@ -34,6 +34,9 @@ impl Table {
 
     fn read(spec: &Spec, max_bytes: usize) -> Result<Self, String> {
         let file = File::open(&spec.path).map_err(|error| error.to_string())?;
+        if file.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
+            return Err("the file is empty".to_owned());
+        }
         let name = spec.path.file_name().unwrap_or_default().to_string_lossy();
         let mut reader =
             FileReader::open(Box::new(file), &name, &spec.read).map_err(|error| error.to_string())?;
@@ -175,10 +178,7 @@ impl TableFile {
         if stamp == loaded.tried || !(is_still || stamp.is_some_and(|stamp| stamp.is_settled(now))) {
             return;
         }
-        let read = match stamp {
-            Some(Stamp { bytes: 0, .. }) => Err("the file is empty".to_owned()),
-            _ => Table::read(&self.spec, MAX_TABLE_BYTES),
-        };
+        let read = Table::read(&self.spec, MAX_TABLE_BYTES);
         if Stamp::of(&self.spec) != stamp {
             return;
         }
@@ -207,7 +207,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_table_past_the_limit_is_refused() {
+    fn a_table_past_the_limit_or_an_empty_file_is_refused() {
         let dir = tempfile::tempdir().unwrap();
         let path = dir.path().join("t.jsonl");
         fs::write(
@@ -219,5 +219,7 @@ mod tests {
         let spec = Spec { name: "t".into(), path, read, key: vec![0] };
         assert!(Table::read(&spec, 2 << 20).is_ok());
         assert!(Table::read(&spec, 1 << 20).err().unwrap().contains("more than 1 MiB"));
+        fs::write(&spec.path, "").unwrap();
+        assert_eq!(Table::read(&spec, 1 << 20).err().unwrap(), "the file is empty");
     }
 }
