@@ -9,7 +9,7 @@ use tidemark_core::Span;
 use tidemark_generator::Kind;
 use tidemark_pipeline::{JobKind, Pipeline};
 use tidemark_runtime::kafka::{Cluster, InMemory};
-use tidemark_runtime::{LogFormat, Process, ProcessArgs, RunArgs, Stop, Usage};
+use tidemark_runtime::{Failure, LogFormat, Process, ProcessArgs, RunArgs, Stop, Usage};
 
 use self::screen::Screen;
 use super::{PipelineFile, print};
@@ -54,11 +54,20 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     }
     let (pipeline, process) = (Arc::new(pipeline), Process::without_listener(&ProcessArgs::default())?);
     let cluster = Cluster::connect(&pipeline.kafka)?;
-    cluster.prepare(&pipeline)?;
 
-    let (options, told) = history::plan(&cluster, &pipeline, kind, args.in_memory)?;
+    // A broker that has just started answers before it leads its partitions again.
+    let look = || -> anyhow::Result<_> {
+        cluster.prepare(&pipeline)?;
+        Ok((history::plan(&cluster, &pipeline, kind, args.in_memory)?, Screen::new(&cluster, &pipeline)?))
+    };
+    let classify =
+        |error: anyhow::Error| error.downcast().unwrap_or_else(|other| Failure::Fatal(format!("{other:#}")));
+    let Some(((options, told), mut screen)) =
+        cluster.patiently(&process.stop, &|_| (), || look().map_err(classify))?
+    else {
+        return Ok(());
+    };
     print(&format!("{told}\n"))?;
-    let mut screen = Screen::new(&cluster, &pipeline)?;
     if pipeline.jobs.iter().any(|job| matches!(job.kind, JobKind::Store(_))) {
         let listener = tidemark_api::listen(tidemark_api::DEFAULT_ADDRESS)
             .or_else(|_| tidemark_api::listen("127.0.0.1:0"))?;
