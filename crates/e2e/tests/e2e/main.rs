@@ -3,8 +3,11 @@
 mod aggregator;
 mod api;
 mod changing;
+mod chaos;
 mod collector;
 mod commands;
+mod compose;
+mod demo;
 mod exporter;
 mod generator;
 mod harness;
