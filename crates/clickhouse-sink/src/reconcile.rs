@@ -76,8 +76,8 @@ fn next_step(table: &Table, catalog: &Catalog) -> Result<Option<String>, String>
 
 pub fn layout_conflict(table: &Table, found: &Layout) -> String {
     format!(
-        "{}.{} holds {}, and the pipeline file now needs {}. Store into a table of another name, or drop \
-         every row and start again with `tidemark reset FILE {} --to earliest`",
+        "{}.{} holds {}, and the pipeline file now needs {}. Store into a table of another name. If Kafka \
+         still has every event, `tidemark reset FILE {} --to earliest` rebuilds this one instead",
         table.database,
         table.name,
         found.describe(),

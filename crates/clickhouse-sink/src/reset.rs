@@ -105,7 +105,7 @@ async fn conversions(
         if let Some((count @ 1.., example)) = unfit.into_iter().next() {
             bail!(
                 "{count} rows of {}.{} before {from} have a `{}` that {} cannot hold, such as {:?}. The table \
-                 is as it was. Give the new column another name, or reset with `--to earliest`",
+                 is as it was. Give the new column another name, or reset to a time before those rows",
                 table.database,
                 table.name,
                 field.name,
