@@ -11,3 +11,4 @@ params:
   row_limit: 100
   adhoc_filters:
   - {clause: WHERE, expressionType: SIMPLE, subject: window_start, operator: TEMPORAL_RANGE, comparator: No filter}
+  - {clause: WHERE, expressionType: SQL, sqlExpression: is_anomaly}
