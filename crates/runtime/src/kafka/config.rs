@@ -30,8 +30,10 @@ fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> Clie
 
 /// For metadata and offsets. It sees the true end of a partition, past any open transaction.
 pub(super) fn inspector(kafka: &Kafka, group: Option<&str>) -> ClientConfig {
+    // Nothing but a refresh corrects the leaders that it heard of while a broker was down.
+    let defaults = [("topic.metadata.refresh.interval.ms", "5000")];
     let mut config =
-        config(kafka, &[], &[("isolation.level", "read_uncommitted"), ("enable.auto.commit", "false")]);
+        config(kafka, &defaults, &[("isolation.level", "read_uncommitted"), ("enable.auto.commit", "false")]);
     config.remove("group.instance.id");
     match group {
         Some(group) => config.set("group.id", group),
