@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import json
 import os
+import re
 import signal
 import subprocess
 import sys
@@ -24,13 +25,16 @@ from fetch import Failure, Missing, say
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def build() -> str:
+def build(pipeline: str) -> str:
     if ready := os.environ.get("TIDEMARK_BINARY"):
         if not os.access(ready, os.X_OK):
             raise Failure(f"TIDEMARK_BINARY names {ready}, which is not a program")
         return os.path.abspath(ready)
     toolchain.check()
     command = [toolchain.cargo(), "build", "--locked", "--release", "-p", "tidemark-cli", "--bin", "tidemark"]
+    # Arrow and S3 would double the first build, and only these jobs can need them.
+    if not re.search(r"(?m)^\[?(export|collect|table)\b", Path(pipeline).read_text(errors="replace")):
+        command.append("--no-default-features")
     command.append("--message-format=json-render-diagnostics")
     done = subprocess.run(command, cwd=fetch.ROOT, stdout=subprocess.PIPE, check=False)
     if done.returncode != 0:
@@ -61,7 +65,7 @@ def demo(pipeline: str, options: list[str]) -> int:
     if not Path(pipeline).is_file():
         raise Failure(f"there is no pipeline file {pipeline}")
     own_kafka, own_clickhouse = servers.standing()
-    binary = build()
+    binary = build(pipeline)
     checked = subprocess.run([binary, "check", pipeline], stdout=subprocess.DEVNULL, check=False)
     if checked.returncode != 0:
         return checked.returncode

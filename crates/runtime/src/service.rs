@@ -11,7 +11,7 @@ use clap::{CommandFactory, FromArgMatches};
 use tidemark_pipeline::Pipeline;
 
 use crate::failure::{Failure, Result};
-use crate::kafka::{Cluster, Instance, Member};
+use crate::kafka::{Cluster, FENCED, Instance, Member};
 use crate::monitor::StepReport;
 use crate::step::{StepPlan, Turn, Worker};
 use crate::work::{Runner, Unit, end_with_input};
@@ -19,6 +19,9 @@ use crate::{Backoff, Build, Process, ProcessArgs, Stop, TaskContext, Usage, exit
 
 /// A step that ran this long before it failed starts again without the longer pause of its last failure.
 const HEALTHY: Duration = Duration::from_secs(30);
+
+/// More often than this, and another live copy has the same name.
+const MAX_FENCES: u32 = 2;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct RunArgs {
@@ -172,7 +175,7 @@ fn run_step(
     stop: &Stop,
     finished: &dyn Fn(),
 ) -> Result<()> {
-    let mut backoff = Backoff::default();
+    let (mut backoff, mut fences) = (Backoff::default(), 0);
     while !stop.is_requested() {
         let began = Instant::now();
         let attempt = Member::connect(cluster, plan, instance).and_then(|member| {
@@ -187,6 +190,14 @@ fn run_step(
         let Err(Failure::Transient(reason)) = attempt else { return attempt };
         if began.elapsed() > HEALTHY {
             backoff.reset();
+            fences = 0;
+        }
+        // Soon after a start it may be this copy's own earlier request to join, which was held up on the way.
+        if reason.starts_with(FENCED) {
+            fences += 1;
+            if fences > MAX_FENCES || began.elapsed() > HEALTHY {
+                return Err(Failure::Fatal(reason));
+            }
         }
         tracing::warn!("{reason}; starting again from the last commit");
         plan.report.retried();

@@ -182,3 +182,14 @@ fn a_sorted_file_goes_in_and_tail_shows_what_comes_out() {
         "time                      cents\n2025-01-01T00:00:10.000Z     20\n"
     );
 }
+
+#[test]
+fn of_two_live_copies_with_one_name_one_gives_up() {
+    let sandbox = sandbox!();
+    let file = sandbox.pipeline(COUNTS);
+    let start = |_| Process::spawn(sandbox.service_command("aggregator", &file).args(["--instance", "twin"]));
+    let mut twins = [0, 1].map(start);
+    wait_until("one has ended", || twins.iter_mut().any(|twin| twin.status().is_some()));
+    let ended = twins.iter_mut().find_map(|twin| twin.status().map(|_| twin.finish())).unwrap();
+    ended.assert_code(1).assert_logged("give each its own --instance");
+}

@@ -1,6 +1,6 @@
 //! Questions about topics, offsets and groups.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
@@ -15,6 +15,8 @@ use crate::failure::{Failure, Result};
 use crate::records::{Offset, Partition};
 use crate::step::commit::{Note, Position};
 use crate::{Backoff, Stop};
+
+const LEADER_PATIENCE: Duration = Duration::from_secs(3);
 
 /// One connection that all threads of a process can share.
 pub struct Cluster {
@@ -105,7 +107,24 @@ impl Cluster {
             .collect())
     }
 
+    /// Rides out a change of leader.
     pub fn offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
+        let (began, mut backoff) = (Instant::now(), Backoff::default());
+        loop {
+            match self.try_offsets(partitions, seek) {
+                Err(Failure::Transient(_)) if began.elapsed() < LEADER_PATIENCE => {
+                    std::thread::sleep(backoff.fail())
+                }
+                result => return result,
+            }
+            // librdkafka keeps the leaders it has heard of, right or wrong, until it is made to ask again.
+            for topic in partitions.iter().map(|partition| &*partition.topic).collect::<BTreeSet<_>>() {
+                self.partitions(topic)?;
+            }
+        }
+    }
+
+    fn try_offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
         let found = list_offsets(&self.client, partitions, seek)
             .map_err(|error| self.explain("look up offsets", &error))?;
         let or_end = |(partition, offset): (&Partition, Option<Offset>)| match (offset, seek) {

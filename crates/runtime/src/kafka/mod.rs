@@ -17,6 +17,7 @@ pub use self::instance::Instance;
 pub(crate) use self::member::Member;
 pub use self::produce::{Publisher, Transaction, Transactor};
 pub use self::reader::Reader;
+pub(crate) use self::watch::FENCED;
 pub use crate::step::log::{Outcome, Seek};
 
 /// How long a request may take before it counts as a transient failure.

@@ -14,6 +14,8 @@ use crate::failure::Failure;
 use crate::records::Partition;
 use crate::step::log::Rebalance;
 
+pub(crate) const FENCED: &str = "another copy has joined under the same name; give each its own --instance";
+
 #[derive(Default)]
 pub(super) struct Watch {
     heard: Mutex<Heard>,
@@ -71,7 +73,7 @@ pub(super) fn classify(doing: &str, error: &KafkaError) -> Failure {
         (_, None) => error.to_string(),
     };
     let hint = match error.rdkafka_error_code() {
-        Some(Code::FencedInstanceId) => "another copy runs under the same name; give each its own --instance",
+        Some(Code::FencedInstanceId) => return Failure::Transient(FENCED.to_owned()),
         Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge) => "raise the topic's max.message.bytes",
         Some(Code::InvalidRecord) => "a compacted topic takes only records with a key",
         Some(Code::InvalidSessionTimeout | Code::InvalidTransactionTimeout) => {
