@@ -7,6 +7,9 @@ use crate::topics::MAX_TOPIC_RECORD_BYTES;
 
 type Settings<'a> = &'a [(&'a str, &'a str)];
 
+/// Not for producers, where librdkafka derives it from the transaction's time-out.
+const SOCKET_TIMEOUT: (&str, &str) = ("socket.timeout.ms", "15000");
+
 fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> ClientConfig {
     let common = [
         ("bootstrap.servers", kafka.brokers.as_str()),
@@ -15,7 +18,6 @@ fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> Clie
         ("retry.backoff.ms", "5"),
         ("reconnect.backoff.max.ms", "1000"),
         ("socket.keepalive.enable", "true"),
-        ("socket.timeout.ms", "15000"),
         ("enable.metrics.push", "false"),
     ];
     let given = kafka.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
@@ -30,8 +32,7 @@ fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> Clie
 
 /// For metadata and offsets. It sees the true end of a partition, past any open transaction.
 pub(super) fn inspector(kafka: &Kafka, group: Option<&str>) -> ClientConfig {
-    // Nothing but a refresh corrects the leaders that it heard of while a broker was down.
-    let defaults = [("topic.metadata.refresh.interval.ms", "5000")];
+    let defaults = [SOCKET_TIMEOUT, ("topic.metadata.refresh.interval.ms", "5000")];
     let mut config =
         config(kafka, &defaults, &[("isolation.level", "read_uncommitted"), ("enable.auto.commit", "false")]);
     config.remove("group.instance.id");
@@ -49,6 +50,7 @@ pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
         // The default second would stall a fast reader each time the queue has filled.
         ("fetch.queue.backoff.ms", "2"),
         ("fetch.error.backoff.ms", "100"),
+        SOCKET_TIMEOUT,
         ("queued.min.messages", "20000"),
         ("queued.max.messages.kbytes", "8192"),
         ("session.timeout.ms", "10000"),
