@@ -20,6 +20,8 @@ struct Fetcher {
     told_end: Option<Offset>,
     has_given: bool,
     paused: bool,
+    /// It gives nothing more, and says nothing of that.
+    is_stuck: bool,
 }
 
 pub(super) struct SimulatedMember {
@@ -202,7 +204,7 @@ impl Log for SimulatedMember {
     fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool> {
         let (mut broker, mut fetchers) = (self.broker.borrow_mut(), self.fetchers.borrow_mut());
         let has_news = |(partition, fetcher): &(&Partition, &mut Fetcher)| {
-            !fetcher.paused && fetcher.told_end != Some(broker.stable_end(partition))
+            !fetcher.paused && !fetcher.is_stuck && fetcher.told_end != Some(broker.stable_end(partition))
         };
         let mut ready: Vec<_> = fetchers.iter_mut().filter(has_news).collect();
         if ready.is_empty() || broker.dice.below(8) == 0 {
@@ -210,6 +212,7 @@ impl Log for SimulatedMember {
         }
         let (partition, fetcher) = ready.swap_remove(broker.dice.below(ready.len()));
         let (partition, end) = (partition.clone(), broker.stable_end(partition));
+        fetcher.is_stuck = broker.fault(3000);
         // Batches are small enough that a partition comes in many, however long it is.
         let largest = 4 + broker.logs[&partition].len() / 8;
         let count = most.min(1 + broker.dice.below(largest));

@@ -76,6 +76,11 @@ impl Cursor {
         self.committed.is_none_or(|committed| committed != self.position && settled)
     }
 
+    /// Its position, unless no record is expected of it.
+    pub fn reading(&self, partition: &Partition) -> Option<(Partition, Offset)> {
+        (!self.paused && !self.is_finished()).then(|| (partition.clone(), self.position))
+    }
+
     pub fn lag(&self, partition: &Partition, log: &dyn Log) -> u64 {
         log.known_end(partition).map_or(0, |end| self.position.until(end))
     }

@@ -24,6 +24,7 @@ mod relay;
 mod saved;
 mod senders;
 mod shard;
+mod watchdog;
 mod worker;
 
 use std::sync::{Arc, Mutex};
@@ -139,6 +140,11 @@ trait Step {
     fn is_finished(&self) -> bool;
 
     fn cursors(&self) -> &Cursors;
+
+    /// The position of each partition that records are expected from.
+    fn reading(&self) -> Vec<(Partition, Offset)> {
+        self.cursors().owned.iter().filter_map(|(partition, cursor)| cursor.reading(partition)).collect()
+    }
 
     /// Fills in the watermark and the size of the state.
     fn describe(&self, _report: &mut crate::monitor::StepReport) {}

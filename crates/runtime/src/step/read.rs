@@ -162,6 +162,12 @@ impl Step for ReadStep {
         &self.inputs.cursors
     }
 
+    fn reading(&self) -> Vec<(Partition, Offset)> {
+        let data =
+            self.inputs.cursors.owned.iter().filter_map(|(partition, cursor)| cursor.reading(partition));
+        data.chain(self.senders.reading()).collect()
+    }
+
     fn describe(&self, report: &mut StepReport) {
         report.watermark = self.senders.least();
     }

@@ -113,6 +113,14 @@ impl Senders {
         self.relays.values_mut().filter_map(|relay| relay.restart(log).transpose()).collect()
     }
 
+    /// The positions on the progress topics that are being read.
+    pub fn reading(&self) -> impl Iterator<Item = (Partition, Offset)> {
+        self.relays
+            .values()
+            .filter(|relay| relay.is_followed())
+            .filter_map(|relay| relay.cursor.reading(&relay.partition))
+    }
+
     pub fn take_progress(
         &mut self,
         partition: &Partition,

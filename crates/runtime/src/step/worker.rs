@@ -4,6 +4,7 @@ use tidemark_core::{EventTime, Span};
 
 use super::commit::Commit;
 use super::log::{Log, Outcome, Rebalance};
+use super::watchdog::Watchdog;
 use super::{Need, Step, StepPlan};
 use crate::clock::Every;
 use crate::failure::{Failure, Result};
@@ -40,6 +41,7 @@ pub(crate) struct Worker {
     resubscribe: Every,
     publish: Every,
     ask_others: Every,
+    watchdog: Watchdog,
 }
 
 impl Worker {
@@ -53,6 +55,7 @@ impl Worker {
             resubscribe: Every::new(Span::seconds(5)),
             publish: Every::new(Span::millis(200)),
             ask_others: Every::new(Span::millis(200)),
+            watchdog: Watchdog::new(),
             plan: plan.clone(),
         })
     }
@@ -73,6 +76,9 @@ impl Worker {
         let room = self.step.room(log.now());
         let fetched = room > 0
             && log.fetch(room, &mut |partition, fetched| self.step.take(partition, fetched, log.now()))?;
+        if room > 0 && !fetched {
+            self.watchdog.check(|| self.step.reading(), log)?;
+        }
         let need = self.step.work(log)?;
         let now = log.now();
         let commits = need == Need::Now || (need == Need::Soon && self.is_time(fetched, now, log));
