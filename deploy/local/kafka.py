@@ -26,7 +26,7 @@ PROTOCOLS = {
 }
 SCRAM = ["SCRAM-SHA-256", "SCRAM-SHA-512"]
 # A short-lived broker spends more on the optimising compiler than it gains.
-LIGHT_JVM = ["-Xmx512m", "-XX:TieredStopAtLevel=1"]
+LIGHT_JVM = ["-Xms512m", "-Xmx512m", "-XX:TieredStopAtLevel=1"]
 
 
 @dataclass

@@ -43,7 +43,7 @@ def port_from(variable: str, default: int) -> int:
 def standing() -> tuple[Kafka, ClickHouse]:
     """The pair of `make infra` and `make demo`, whose data stay in `.local`."""
     return (
-        Kafka(LOCAL / "kafka", port_from("KAFKA_PORT", 9092)),
+        Kafka(LOCAL / "kafka", port_from("KAFKA_PORT", 9092), light=True),
         ClickHouse(LOCAL / "clickhouse", port_from("CLICKHOUSE_PORT", 8123)),
     )
 

@@ -8,10 +8,12 @@ use tidemark_runtime::kafka::{Cluster, Reader, Seek};
 use tidemark_runtime::records::Offset;
 use tidemark_runtime::topics::reads;
 
-const HISTORY: Span = Span::hours(3);
+/// The history grows with the machine, so that the live minute comes within seconds on any.
+const HISTORY_A_CORE: Span = Span::minutes(30);
+const SHORTEST_HISTORY: Span = Span::hours(1);
+const LONGEST_HISTORY: Span = Span::hours(3);
 
-/// What fits in the in-process cluster.
-const SMALL_HISTORY: Span = Span::hours(1);
+/// At this rate the shortest history fits in the in-process cluster.
 const SMALL_RATE: f64 = 10.0;
 
 const INCIDENT_AGO: Span = Span::minutes(15);
@@ -30,7 +32,9 @@ pub fn plan(
     is_small: bool,
 ) -> anyhow::Result<(Options, String)> {
     let (now, mut options) = (tidemark_runtime::now(), Options::new(kind));
-    let mut start = now - if is_small { SMALL_HISTORY } else { HISTORY };
+    let cores =
+        std::thread::available_parallelism().map_or(1, |cores| if is_small { 1 } else { cores.get() });
+    let mut start = now - Span(HISTORY_A_CORE.0 * cores as i64).clamp(SHORTEST_HISTORY, LONGEST_HISTORY);
     for stream in pipeline.streams.iter().filter(|stream| stream.is_declared()) {
         start = start.max(newest(cluster, pipeline, stream)?.min(now) + Span::millis(1));
     }

@@ -56,7 +56,7 @@ impl Cluster {
 pub fn short_timeouts() -> String {
     format!(
         "kafka.properties = {{ 'session.timeout.ms' = '{SESSION_MS}', 'heartbeat.interval.ms' = '500', \
-         'transaction.timeout.ms' = '{TRANSACTION_MS}', 'socket.timeout.ms' = '{TRANSACTION_MS}' }}"
+         'transaction.timeout.ms' = '{TRANSACTION_MS}' }}"
     )
 }
 
