@@ -8,7 +8,7 @@ use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult};
 use tidemark_pipeline::Kafka;
 
-use super::reader::{close, list_of};
+use super::reader::{Closing, list_of};
 use super::watch::{Watch, classify};
 use super::{Reader, Seek, TIMEOUT, config};
 use crate::failure::{Failure, Result};
@@ -171,7 +171,7 @@ impl Cluster {
 
     pub fn group(&self, name: &str) -> Result<Group> {
         let client = config::inspector(&self.kafka, Some(name)).create_with_context(Watch::default());
-        Ok(Group(client.map_err(|error| classify("start a client", &error))?))
+        Ok(Group(Closing(Some(client.map_err(|error| classify("start a client", &error))?))))
     }
 
     fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
@@ -182,18 +182,12 @@ impl Cluster {
 }
 
 /// A look at a consumer group's offsets from outside it.
-pub struct Group(BaseConsumer<Watch>);
+pub struct Group(Closing);
 
 impl Group {
     pub fn positions(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
         self.0.poll(Duration::ZERO);
         committed(&self.0, partitions, TIMEOUT)
-    }
-}
-
-impl Drop for Group {
-    fn drop(&mut self) {
-        close(&self.0);
     }
 }
 

@@ -1,5 +1,6 @@
 //! A step's consumer and producer: the [`Log`] that is really Kafka.
 
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
@@ -19,7 +20,8 @@ use crate::step::log::{Log, Rebalance, Table, Take};
 use crate::topics::JobTopics;
 
 enum Writer {
-    Transactional(Transactor),
+    /// With its id, for the producer that follows an abort. The group's fence makes that safe.
+    Transactional(RefCell<Transactor>, String),
     /// Only in debug builds, to show that the tests notice what transactions prevent.
     Unprotected(Publisher),
 }
@@ -29,8 +31,8 @@ pub(crate) struct Member {
     topics: JobTopics,
     reader: Reader,
     writer: Writer,
-    output: std::cell::RefCell<(Vec<Partition>, Instant)>,
-    is_revoking: std::cell::Cell<bool>,
+    output: RefCell<(Vec<Partition>, Instant)>,
+    is_revoking: Cell<bool>,
 }
 
 impl Member {
@@ -46,10 +48,8 @@ impl Member {
             if cfg!(debug_assertions) && std::env::var_os("TIDEMARK_UNSAFE_NO_TRANSACTIONS").is_some() {
                 Writer::Unprotected(Publisher::new(kafka)?)
             } else {
-                Writer::Transactional(Transactor::new(
-                    kafka,
-                    &format!("{}.{}.{instance}", plan.topics.prefix, plan.name()),
-                )?)
+                let id = format!("{}.{}.{instance}", plan.topics.prefix, plan.name());
+                Writer::Transactional(Transactor::new(kafka, &id)?.into(), id)
             };
         Ok(Self {
             cluster: Arc::clone(cluster),
@@ -213,7 +213,12 @@ impl Log for Member {
             return self.commit_offsets(&offsets);
         }
         match &self.writer {
-            Writer::Transactional(transactor) => {
+            Writer::Transactional(transactor, id) => {
+                let mut transactor = transactor.borrow_mut();
+                if transactor.is_spent() {
+                    *transactor = Transactor::new(&self.cluster.kafka, id)?;
+                    self.check_ownership()?;
+                }
                 let group = self
                     .reader
                     .consumer

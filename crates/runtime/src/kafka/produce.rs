@@ -1,5 +1,6 @@
 //! Writing records, with and without transactions.
 
+use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
@@ -90,7 +91,10 @@ impl Publisher {
 }
 
 /// A transactional producer. Making one fences any other of its id, and settles that one's last transaction.
-pub struct Transactor(Publisher);
+///
+/// It is spent after an abort. A transaction that followed one on the same producer has been seen to commit
+/// without some of its records, as if the broker took them for repeats of the aborted ones.
+pub struct Transactor(Publisher, AtomicBool);
 
 /// Readers see all that is sent through this, or none of it.
 pub struct Transaction<'a>(&'a Publisher);
@@ -110,6 +114,8 @@ impl Transaction<'_> {
         offsets: &TopicPartitionList,
         group: &ConsumerGroupMetadata,
     ) -> Result<()> {
+        // A refusal then finds nothing in flight.
+        self.flush()?;
         let sent = persist(|| self.0.0.send_offsets_to_transaction(offsets, group, TIMEOUT));
         sent.map_err(|error| self.explain("commit offsets", &error))
     }
@@ -122,17 +128,27 @@ impl Transactor {
         let connected = publisher.0.client().fetch_metadata(Some(crate::topics::OWNERS_TOPIC), TIMEOUT);
         let begun = connected.and_then(|_| publisher.0.init_transactions(2 * TIMEOUT));
         begun.map_err(|error| publisher.explain("begin transactions", &error))?;
-        Ok(Self(publisher))
+        Ok(Self(publisher, AtomicBool::new(false)))
     }
 
-    /// Commits what `body` sends. After an error it is unknown whether that happened, and the producer is spent.
+    pub(super) fn is_spent(&self) -> bool {
+        self.1.load(Ordering::Relaxed)
+    }
+
+    /// Commits what `body` sends. After an error it is unknown whether that happened.
     pub fn transact(&self, body: impl FnOnce(&Transaction<'_>) -> Result<()>) -> Result<Outcome> {
+        if self.1.swap(true, Ordering::Relaxed) {
+            return Err(Failure::Transient("the last transaction did not commit".to_owned()));
+        }
         let Publisher(producer) = &self.0;
         producer.begin_transaction().map_err(|error| self.0.explain("begin a transaction", &error))?;
         let failure = match body(&Transaction(&self.0)).and_then(|()| self.0.flush()) {
             Err(failure) => failure,
             Ok(()) => match persist(|| producer.commit_transaction(TIMEOUT)) {
-                Ok(()) => return Ok(Outcome::Committed),
+                Ok(()) => {
+                    self.1.store(false, Ordering::Relaxed);
+                    return Ok(Outcome::Committed);
+                }
                 Err(KafkaError::Transaction(error)) if error.txn_requires_abort() => {
                     self.0.explain("commit", &KafkaError::Transaction(error))
                 }

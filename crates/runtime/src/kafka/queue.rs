@@ -76,6 +76,17 @@ impl Queue {
         (high >= 0).then_some(Offset(high))
     }
 
+    /// How many events wait on the consumer's own queue.
+    pub fn events(&self) -> usize {
+        // SAFETY: the client is a live consumer in a group, so it has that queue; the handle is released.
+        unsafe {
+            let events = rd::rd_kafka_queue_get_consumer(self.client);
+            let length = rd::rd_kafka_queue_length(events);
+            rd::rd_kafka_queue_destroy(events);
+            length
+        }
+    }
+
     /// Never waits. Says whether there was anything.
     pub fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool> {
         let mut pointers: Vec<*mut rd::rd_kafka_message_t> = Vec::with_capacity(most);

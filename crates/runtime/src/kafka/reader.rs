@@ -15,11 +15,13 @@ use super::{TRANSACTION_PATIENCE, config};
 use crate::failure::{Failure, Result};
 use crate::records::{Fetched, Offset, Partition, Records, index_at};
 
+const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
+
 /// Stays on the thread that made it, and unparks that thread when there is something to fetch.
 pub struct Reader {
     /// Only `None` while it is dropped, which must be before the consumer is.
     queue: Option<Queue>,
-    pub(super) consumer: BaseConsumer<Watch>,
+    pub(super) consumer: Closing,
 }
 
 impl Reader {
@@ -36,7 +38,7 @@ impl Reader {
         consumer.set_nonempty_callback(move || thread.unpark());
         // SAFETY: `drop` lets go of the queue first.
         let queue = Some(unsafe { Queue::new(consumer.client().native_ptr()) });
-        Ok(Self { queue, consumer })
+        Ok(Self { queue, consumer: Closing(Some(consumer)) })
     }
 
     /// Stops reading what it read, and reads these.
@@ -83,8 +85,8 @@ impl Reader {
 
     /// Serves librdkafka's events up to the next rebalance. It rides out a broker's absence by itself.
     pub fn serve_events(&self) -> Result<()> {
-        // A poll gives `None` after a log line too, so one cannot tell when the events have run out.
-        for _ in 0..4 {
+        // A poll gives `None` after a log line too, and an outage leaves many ahead of the next rebalance.
+        for _ in 0..=self.queue.as_ref().map_or(0, Queue::events) {
             match self.consumer.poll(Duration::ZERO) {
                 Some(Ok(_)) => return Err(Failure::Transient("a record came by the wrong queue".to_owned())),
                 Some(Err(error)) => self.check(error)?,
@@ -161,16 +163,33 @@ impl Drop for Reader {
         // This also answers a rebalance that was left half way.
         let _ = self.read(&[]);
         self.queue = None;
-        close(&self.consumer);
     }
 }
 
-/// The consumer's own `drop` would do this in polls of 100 ms.
-pub(super) fn close(consumer: &BaseConsumer<Watch>) {
-    if consumer.close_queue().is_ok() {
-        while !consumer.closed() {
-            consumer.poll(Duration::from_millis(1));
-        }
+/// A consumer whose closing cannot hold up its thread: that may wait for a broker that is gone.
+pub(super) struct Closing(pub Option<BaseConsumer<Watch>>);
+
+impl std::ops::Deref for Closing {
+    type Target = BaseConsumer<Watch>;
+
+    fn deref(&self) -> &Self::Target {
+        self.0.as_ref().expect("only `drop` takes the consumer")
+    }
+}
+
+impl Drop for Closing {
+    fn drop(&mut self) {
+        let (consumer, (closed, wait)) = (self.0.take(), std::sync::mpsc::channel::<()>());
+        let _ = std::thread::Builder::new().spawn(move || {
+            // The consumer's own `drop` would do this in polls of 100 ms.
+            if let Some(consumer) = consumer.filter(|consumer| consumer.close_queue().is_ok()) {
+                while !consumer.closed() {
+                    consumer.poll(Duration::from_millis(2));
+                }
+            }
+            drop(closed);
+        });
+        let _ = wait.recv_timeout(CLOSE_PATIENCE);
     }
 }
 
