@@ -11,7 +11,7 @@ use clap::{CommandFactory, FromArgMatches};
 use tidemark_pipeline::Pipeline;
 
 use crate::failure::{Failure, Result};
-use crate::kafka::{Cluster, FENCED, Instance, Member};
+use crate::kafka::{Cluster, FENCED, Instance, Member, Orphans};
 use crate::monitor::StepReport;
 use crate::step::{StepPlan, Turn, Worker};
 use crate::work::{Runner, Unit, end_with_input};
@@ -214,8 +214,13 @@ fn drive(
     stop: &Stop,
     finished: &dyn Fn(),
 ) -> Result<()> {
-    let mut worker = Worker::start(plan, member)?;
+    let (mut worker, mut orphans) = (Worker::start(plan, member)?, Orphans::new());
     while !stop.is_requested() {
+        if let Some(orphan) = orphans.find(cluster, plan.group(), || worker.others()) {
+            // Leaving is the one sure way to have the group rebalance.
+            member.leave();
+            return Err(Failure::Transient(format!("the group has given {orphan} to no copy")));
+        }
         match worker.turn(member)? {
             Turn::Busy => {}
             Turn::Rest(rest) => {

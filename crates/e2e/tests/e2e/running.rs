@@ -193,3 +193,18 @@ fn of_two_live_copies_with_one_name_one_gives_up() {
     let ended = twins.iter_mut().find_map(|twin| twin.status().map(|_| twin.finish())).unwrap();
     ended.assert_code(1).assert_logged("give each its own --instance");
 }
+
+/// The group does not rebalance for a copy that comes back under its name, so it never hears of the new one.
+#[test]
+fn a_partition_that_the_group_gave_to_nobody_is_taken_up() {
+    let sandbox = sandbox!();
+    let long = "kafka = { partitions = 1, properties = { 'session.timeout.ms' = '900000', 'max.poll.interval.ms' = '900000' } }";
+    let file = sandbox.pipeline_with(COUNTS, long);
+    let mut first = sandbox.up(&file);
+    first.wait_ready();
+    first.kill();
+    sandbox.kafka.add_partitions(&sandbox.topic("events"), 2);
+    sandbox.produce("events", [event(1, 7).partition(1)]);
+    let _second = sandbox.up(&file);
+    sandbox.clickhouse.wait_for("SELECT sum(cents) FROM sums", "7");
+}

@@ -169,6 +169,15 @@ impl Cluster {
         Ok(list.groups().iter().map(|group| group.members().len()).sum())
     }
 
+    /// What each member of a group was assigned. `None` during a rebalance, or if no answer comes soon.
+    pub(super) fn assignments(&self, group: &str) -> Option<Vec<Vec<u8>>> {
+        let list = self.client.fetch_group_list(Some(group), Duration::from_secs(1)).ok()?;
+        let settled = list.groups().iter().find(|group| group.state() == "Stable")?;
+        Some(
+            settled.members().iter().map(|member| member.assignment().unwrap_or_default().to_vec()).collect(),
+        )
+    }
+
     pub fn group(&self, name: &str) -> Result<Group> {
         let client = config::inspector(&self.kafka, Some(name)).create_with_context(Watch::default());
         Ok(Group(Closing(Some(client.map_err(|error| classify("start a client", &error))?))))

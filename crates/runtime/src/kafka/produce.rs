@@ -92,8 +92,8 @@ impl Publisher {
 
 /// A transactional producer. Making one fences any other of its id, and settles that one's last transaction.
 ///
-/// It is spent after an abort. A transaction that followed one on the same producer has been seen to commit
-/// without some of its records, as if the broker took them for repeats of the aborted ones.
+/// It is spent after an abort. librdkafka gives the sequence numbers of the records that it purged to the next
+/// ones, and a broker that did get the former drops the latter as repeats, with no error.
 pub struct Transactor(Publisher, AtomicBool);
 
 /// Readers see all that is sent through this, or none of it.

@@ -166,7 +166,7 @@ impl Drop for Reader {
     }
 }
 
-/// A consumer whose closing cannot hold up its thread: that may wait for a broker that is gone.
+/// A consumer whose closing cannot hold up its thread, since that may wait for a broker that is gone.
 pub(super) struct Closing(pub Option<BaseConsumer<Watch>>);
 
 impl std::ops::Deref for Closing {

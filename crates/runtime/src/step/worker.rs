@@ -9,6 +9,7 @@ use super::{Need, Step, StepPlan};
 use crate::clock::Every;
 use crate::failure::{Failure, Result};
 use crate::monitor::{PartitionReport, StepReport};
+use crate::records::Partition;
 
 /// How long a worker with nothing to do sleeps, unless a record wakes it.
 const REST: Span = Span::millis(250);
@@ -100,6 +101,11 @@ impl Worker {
         } else {
             Turn::Rest(REST)
         })
+    }
+
+    /// The partitions that other copies should be reading.
+    pub fn others(&self) -> Vec<Partition> {
+        self.step.cursors().others()
     }
 
     /// Commits what it has, before a clean stop.
