@@ -14,7 +14,7 @@ const SHORTEST_HISTORY: Span = Span::hours(1);
 const LONGEST_HISTORY: Span = Span::hours(3);
 
 /// At this rate the shortest history fits in the in-process cluster.
-const SMALL_RATE: f64 = 10.0;
+const SMALL_RATE: f64 = 4.0;
 
 const INCIDENT_AGO: Span = Span::minutes(15);
 
