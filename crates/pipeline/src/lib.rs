@@ -35,7 +35,7 @@ impl Pipeline {
 
     /// Checks the text of a file. `path` names it in errors, and the paths in it are relative to `path`.
     pub fn parse(text: &str, path: &Path, env: &dyn Fn(&str) -> Option<String>) -> Result<Self, Error> {
-        let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n");
+        let text = file::with_line_feeds(text.trim_start_matches('\u{feff}'));
         let root =
             file::parse(&text, env).map_err(|error| Error(file::syntax_report(&error, &text, path)))?;
         check::pipeline(&root, path, env).map_err(|mistakes| Error(mistakes.report(&text, &root, path)))

@@ -24,12 +24,18 @@ pub fn decode(bytes: &[u8]) -> Result<String, String> {
         (None, _) => UTF_8,
     };
     let (text, damaged) = encoding.decode_with_bom_removal(bytes);
+    let text = with_line_feeds(&text);
     // A comment in a legacy code page does no harm.
     let matters = |line: &str| line.contains(char::REPLACEMENT_CHARACTER) && !line.trim().starts_with('#');
     match text.lines().position(matters).filter(|_| damaged) {
         Some(line) => Err(format!("line {} is not {}; save the file as UTF-8", line + 1, encoding.name())),
-        None => Ok(text.into_owned()),
+        None => Ok(text),
     }
+}
+
+/// TOML allows no carriage return alone, so one can only be an old Macintosh's line end.
+pub fn with_line_feeds(text: &str) -> String {
+    text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
 pub fn parse(text: &str, env: Env<'_>) -> Result<Item, toml::de::Error> {

@@ -80,13 +80,14 @@ fn a_file_reads_the_same_however_it_was_saved() {
     let utf16 =
         |text: &str, bytes: fn(u16) -> [u8; 2]| text.encode_utf16().flat_map(bytes).collect::<Vec<_>>();
     let legacy = [b"# caf\xe9\n", text.as_bytes()].concat();
+    let macintosh = legacy.iter().map(|&byte| if byte == b'\n' { b'\r' } else { byte }).collect();
     let file = tempfile::NamedTempFile::new().unwrap();
     let load = |bytes: &[u8]| {
         std::fs::write(&file, bytes).unwrap();
         Pipeline::load(file.path()).map_err(|error| error.to_string())
     };
     let marked = [utf16(&windows, u16::to_le_bytes), utf16(&windows, u16::to_be_bytes), windows.into_bytes()];
-    for bytes in marked.into_iter().chain([utf16(&text, u16::to_le_bytes), legacy]) {
+    for bytes in marked.into_iter().chain([utf16(&text, u16::to_le_bytes), legacy, macintosh]) {
         assert_eq!(columns(&load(&bytes).unwrap().stream("t").unwrap().schema), "국가 string");
     }
     assert!(load(b"\nname = 'caf\xe9'").unwrap_err().contains("line 2 is not UTF-8"));
