@@ -10,11 +10,14 @@ pub struct ReadField {
     pub field: Field,
     /// A name or dotted path in the input, when it is not the field's own name.
     pub from: Option<String>,
-    /// A `strftime` pattern for a timestamp.
+    /// For a timestamp: a `strftime` pattern, or one of [`COUNT_FORMATS`](Self::COUNT_FORMATS).
     pub format: Option<String>,
 }
 
 impl ReadField {
+    /// The formats of times that are written as one number.
+    pub const COUNT_FORMATS: [&str; 5] = ["epoch_s", "epoch_ms", "epoch_us", "epoch_ns", "excel_days"];
+
     /// What the input calls it.
     pub fn source(&self) -> &str {
         self.from.as_deref().unwrap_or(&self.field.name)

@@ -4,7 +4,7 @@ use jiff::tz::TimeZone;
 use tidemark_core::{DataType, Decimal, Field, ReadField, ReadSpec, Schema};
 
 use crate::file::{Checked, Item, all, suggest};
-use crate::sql::Scope;
+use crate::sql::{Scope, is_strftime};
 
 /// The settings that [`read_spec`] reads.
 pub const SETTINGS: &[&str] =
@@ -56,11 +56,17 @@ fn field(item: &Item) -> Checked<ReadField> {
     if field.ty != DataType::Timestamp {
         item.refuse("format", "is only for a timestamp")?;
     }
-    Ok(ReadField {
-        field,
-        from: item.read("from", Item::string)?,
-        format: item.read("format", Item::string)?,
-    })
+    Ok(ReadField { field, from: item.read("from", Item::string)?, format: item.read("format", time_format)? })
+}
+
+fn time_format(item: &Item) -> Checked<String> {
+    let format = item.string()?;
+    if ReadField::COUNT_FORMATS.contains(&format.as_str()) || is_strftime(&format) {
+        return Ok(format);
+    }
+    let counts = ReadField::COUNT_FORMATS.join(", ");
+    let help = format!("write a strftime pattern like \"%Y-%m-%d %H:%M:%S\", or one of {counts}");
+    Err(item.wrong(format!("`{format}` is not a format of times")).help(help))
 }
 
 fn typed_field(name: &str, item: &Item) -> Checked<Field> {

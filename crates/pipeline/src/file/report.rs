@@ -78,12 +78,21 @@ pub fn syntax_report(error: &toml::de::Error, text: &str, path: &Path) -> String
     let line = line_at(at.start);
     let section = lines[..line.saturating_sub(1)].iter().rposition(|line| line.starts_with('[')).unwrap_or(0);
     let message = format!("this is not valid TOML: {}", error.message());
-    let help = lines[line].contains(['“', '”', '‘', '’']).then(|| "use straight quotes".to_owned());
+    let help = look_alike(lines[line]).map(str::to_owned);
     if lines[section..lines.len().min(line_at(at.end) + 3)].iter().any(|line| is_guarded(line)) {
         let hint = help.map(|help| format!("; {help}")).unwrap_or_default();
         return format!("{}:{}: {message}{hint}", path.display(), line + 1);
     }
     render(&Mistake { message, at: at.start..at.end.max(at.start + 1).min(text.len()), help }, text, path)
+}
+
+/// What to do about a character that came with text from a web page or a word processor.
+fn look_alike(line: &str) -> Option<&'static str> {
+    if line.contains(['“', '”', '‘', '’']) {
+        return Some("use straight quotes");
+    }
+    let is_odd_space = |letter: char| !letter.is_ascii() && letter.is_whitespace() || letter == '\u{200b}';
+    line.contains(is_odd_space).then_some("this line has a no-break or other unusual space; type a plain one")
 }
 
 fn render(mistake: &Mistake, text: &str, path: &Path) -> String {

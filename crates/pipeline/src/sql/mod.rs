@@ -20,6 +20,7 @@ use tidemark_core::expr::Expr;
 pub use self::calls::Calls;
 use self::compile::Compiler;
 pub use self::scope::Scope;
+pub use self::time_functions::is_strftime;
 pub use self::typed::common_type;
 use self::typed::{Compiled, Typed};
 use crate::Order;

@@ -103,10 +103,14 @@ fn extract_named(name: &'static str, args: Vec<Typed>) -> Compiled<Typed> {
     extract(word(name), args)
 }
 
-fn check_pattern(given: &Typed) -> Compiled<()> {
-    let pattern = given.constant_text("a format")?;
+/// A pattern with no `%`, such as Java's `yyyy-MM-dd`, would match only its own letters.
+pub fn is_strftime(pattern: &str) -> bool {
     let sample = jiff::Timestamp::UNIX_EPOCH.to_zoned_datetime(TimeZone::UTC);
-    if !pattern.contains('%') || jiff::fmt::strtime::format(pattern, &sample).is_err() {
+    pattern.contains('%') && jiff::fmt::strtime::format(pattern, &sample).is_ok()
+}
+
+fn check_pattern(given: &Typed) -> Compiled<()> {
+    if !is_strftime(given.constant_text("a format")?) {
         return Err(given.wrong("this is not a strftime format").help("write one like '%Y-%m-%d %H:%M:%S'"));
     }
     Ok(())

@@ -53,6 +53,8 @@ fn in_streams_and_settings() {
         ("encoding = ^'klingon'", "unknown encoding"),
         ("[stream.s]\nfields.a = ^'double'", "did you mean `float`?"),
         ("[stream.s]\nfields.a = ^'decimal(19)'", "from 0 to 18"),
+        ("[stream.s]\nfields.a = { type = 'timestamp', format = ^'yyyy-MM-dd' }", "strftime pattern"),
+        ("[stream.s]\nfields.a = { type = 'timestamp', format = ^'epoch_millis' }", "epoch_ms"),
         ("[stream.s]\nfields.^meta.ts = 'int'", "from = \"meta.ts\""),
         ("[stream.s]\nfields.a = 'timestamp?'\ntime = ^'a'", "must be a `timestamp`"),
         ("[stream.^'a.b']\nfields.a = 'int'", "cannot be a name"),
@@ -60,6 +62,8 @@ fn in_streams_and_settings() {
         ("[kafka]\npartitions = ^10001", "from 1 to 10000"),
         ("[transform.t]\nfrom = ^events", "not valid TOML"),
     ]);
+    assert!(refuse("name = “p”").contains("straight quotes"));
+    assert!(refuse("name =\u{a0}'p'").contains("no-break"));
     assert!(refuse("").contains("has no name"));
     assert!(refuse(&format!("name = '{}'", "n".repeat(101))).contains("up to 100"));
 }
