@@ -43,6 +43,11 @@ pub(crate) enum Problem {
          or \"excel_days\""
     )]
     WhichUnit,
+    #[error(
+        "seems to have lost its last digits in a spreadsheet; save the column with all of them, or \
+         if it is exact give the field a `format`, such as \"epoch_ms\""
+    )]
+    Shortened,
     #[error("is empty; add `?` to the field's type if it may be")]
     Empty,
     #[error("is not allowed; add `?` to the field's type if it may be null")]

@@ -37,6 +37,9 @@ impl Unit {
 
     /// The one unit that puts the number between 1973 and 5138.
     pub fn of(text: &str) -> Result<Self, Problem> {
+        if is_shortened(text) {
+            return Err(Problem::Shortened);
+        }
         let size = number::floor(text, 0).map_err(|_| Problem::OutOfYears)?.unsigned_abs();
         if let Some(pattern) = date_pattern(size) {
             return Err(Problem::DateOrEpoch(pattern));
@@ -68,6 +71,12 @@ impl Unit {
     }
 }
 
+/// A spreadsheet saves a long number as it shows it, `1.74516E+12`, which as a time is up to 83 minutes off.
+/// Programs that print floats keep more digits, or write the exponent in another way.
+fn is_shortened(text: &str) -> bool {
+    text.split_once("E+").is_some_and(|(mantissa, _)| mantissa.len() <= "1.74516".len())
+}
+
 /// The pattern by which these digits are a date. Lengths that today's epoch counts have are left out.
 fn date_pattern(digits: u128) -> Option<&'static str> {
     let digits = u64::try_from(digits).ok()?;
@@ -82,4 +91,14 @@ fn date_pattern(digits: u128) -> Option<&'static str> {
     let year = (to_seconds / 100_u64.pow(5)) as i16;
     DateTime::new(year, pair(4), pair(3), pair(2), pair(1), pair(0), 0).ok()?;
     (1900..2300).contains(&year).then_some(pattern)
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn each_format_that_a_pipeline_file_may_name_has_a_unit() {
+        for format in tidemark_core::ReadField::COUNT_FORMATS {
+            assert!(super::Unit::named(format).is_some(), "{format}");
+        }
+    }
 }

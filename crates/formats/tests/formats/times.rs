@@ -44,6 +44,7 @@ fn one_instant_in_many_spellings() {
         "1745159575000000",
         "1745159575000000999",
         "1.745159575E9",
+        "1.745159575E+12",
     ] {
         check_values(&spec("x timestamp"), &[(number, INSTANT)]);
     }
@@ -69,6 +70,8 @@ fn what_is_wrong_or_ambiguous_is_refused() {
         ("20250420143255123", "!\"%Y%m%d%H%M%S%3f\""),
         ("0", "!too small to tell its unit"),
         ("45767.6", "!excel_days"),
+        ("1.74516E+12", "!lost its last digits"),
+        (r#""1.74516E+12""#, "!lost its last digits"),
         ("1e300", "!outside the years"),
         (r#""1899-12-31T23:59:59.999999Z""#, "!outside the years 1900 to 2299"),
         (r#""2300-01-01T00:00:00Z""#, "!outside the years"),
