@@ -5,6 +5,7 @@ use tidemark_core::{EventTime, Value};
 use tidemark_pipeline::{Detect, Job, JobKind, Pipeline, Watch};
 
 use crate::database::{Database, Select};
+use crate::dataset::table_of;
 use crate::failure::Failure;
 use crate::params::Params;
 use crate::range::Range;
@@ -41,10 +42,6 @@ pub fn stored(pipeline: &Pipeline) -> impl Iterator<Item = Stored<'_>> {
         JobKind::Detect(detect) => Some(Stored { table: table_of(pipeline, &job.name)?, job, detect }),
         _ => None,
     })
-}
-
-pub fn table_of(pipeline: &Pipeline, stream: &str) -> Option<Table> {
-    Table::all(pipeline).find(|table| table.stream.name == stream)
 }
 
 pub async fn newest(

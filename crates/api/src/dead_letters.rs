@@ -3,8 +3,8 @@
 use tidemark_clickhouse::{Table, identifier};
 use tidemark_pipeline::{Pipeline, Stream};
 
-use crate::alerts::table_of;
 use crate::database::{Database, Select};
+use crate::dataset::table_of;
 use crate::failure::Failure;
 use crate::params::Params;
 use crate::sheet::Sheet;

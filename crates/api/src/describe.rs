@@ -5,7 +5,7 @@ use tidemark_core::{Field, Span};
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
 use crate::alerts;
-use crate::dataset::{Dataset, Metric};
+use crate::dataset::{Dataset, Metric, table_of};
 
 pub fn pipeline(pipeline: &Pipeline, datasets: &[Dataset]) -> Value {
     json!({
@@ -13,7 +13,7 @@ pub fn pipeline(pipeline: &Pipeline, datasets: &[Dataset]) -> Value {
         "datasets": datasets.iter().map(dataset).collect::<Value>(),
         "jobs": pipeline.jobs.iter().map(|each| job(each)).collect::<Value>(),
         "stores_alerts": alerts::stored(pipeline).next().is_some(),
-        "stores_dead_letters": alerts::table_of(pipeline, Stream::DEAD_LETTERS).is_some(),
+        "stores_dead_letters": table_of(pipeline, Stream::DEAD_LETTERS).is_some(),
     })
 }
 

@@ -30,7 +30,7 @@ pub struct Question<'a> {
     range: Option<Range>,
     by: Vec<&'a Field>,
     /// A row has to have one of the values of each of these dimensions.
-    filters: Vec<(&'a Field, Vec<Value<'static>>)>,
+    filters: Filters<'a>,
     /// The metric that orders a breakdown.
     sort: Option<usize>,
     ascending: bool,

@@ -79,11 +79,12 @@ impl LiveTable {
     }
 
     pub fn lines(&mut self, rows: &[Vec<String>]) -> String {
-        for (width, cell) in
-            rows.iter().flat_map(|row| row.iter().enumerate()).map(|(at, cell)| (at, cell.chars().count()))
-        {
-            self.needs_header |= cell > self.widths[width];
-            self.widths[width] = self.widths[width].max(cell);
+        for row in rows {
+            for (width, cell) in self.widths.iter_mut().zip(row) {
+                let length = cell.chars().count();
+                self.needs_header |= length > *width;
+                *width = length.max(*width);
+            }
         }
         let header = (!rows.is_empty() && std::mem::take(&mut self.needs_header))
             .then(|| self.fields.iter().map(|field| field.name.clone()).collect::<Vec<_>>());

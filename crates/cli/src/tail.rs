@@ -1,5 +1,7 @@
 //! Follows the committed records of a stream, on all its partitions.
 
+use std::time::Duration;
+
 use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_runtime::kafka::{Cluster, Reader, Seek};
 use tidemark_runtime::records::{Fetched, Offset, Partition};
@@ -7,6 +9,8 @@ use tidemark_runtime::topics::reads;
 
 /// The most records that one call gives.
 const BATCH: usize = 16_384;
+/// How long a stop or a broker's event may go unnoticed.
+pub const LONGEST_WAIT: Duration = Duration::from_millis(100);
 
 /// Unparks the thread that made it when records arrive.
 pub struct Tail {
@@ -42,6 +46,15 @@ impl Tail {
 
     pub fn has_ended(&self) -> bool {
         self.unread.as_ref().is_some_and(Vec::is_empty)
+    }
+
+    /// What has arrived. If nothing has and more may come, it returns only after a short wait.
+    pub fn take_or_wait(&mut self) -> anyhow::Result<Vec<Vec<u8>>> {
+        let records = self.take()?;
+        if records.is_empty() && !self.has_ended() {
+            std::thread::park_timeout(LONGEST_WAIT);
+        }
+        Ok(records)
     }
 
     /// What has arrived. It never waits.

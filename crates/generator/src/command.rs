@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
-use tidemark_pipeline::{Kafka, Pipeline};
+use tidemark_pipeline::Pipeline;
 use tidemark_runtime::{Process, ProcessArgs, Usage, now};
 
 use crate::files;
@@ -76,15 +76,10 @@ impl Args {
                 "`{kind}` writes several topics, so name them with --pipeline in place of --topic"
             ))
         );
-        let mut kafka = pipeline.map_or_else(local_kafka, |pipeline| pipeline.kafka);
+        let mut kafka = pipeline.map(|pipeline| pipeline.kafka).unwrap_or_default();
         if let Some(brokers) = self.brokers.as_ref().filter(|brokers| !brokers.is_empty()) {
             kafka.brokers.clone_from(brokers);
         }
         Ok(Target { kafka, topics })
     }
-}
-
-/// As for a pipeline file with no `[kafka]`.
-fn local_kafka() -> Kafka {
-    Kafka { brokers: "127.0.0.1:9092".into(), partitions: 3, replication: None, properties: Vec::new() }
 }

@@ -5,6 +5,8 @@ use std::str::FromStr;
 
 use anyhow::ensure;
 use clap::ValueEnum;
+use jiff::tz::TimeZone;
+use tidemark_core::expr::parse_iso_time;
 use tidemark_core::{EventTime, Span};
 
 const DEFAULT_RATE: f64 = 82.0;
@@ -90,9 +92,7 @@ impl FromStr for When {
         if let Some(span) = text.strip_prefix('+') {
             return span.parse().map(Self::After);
         }
-        let in_utc = |civil| jiff::tz::Offset::UTC.to_timestamp(civil);
-        let stamp = text.parse::<jiff::Timestamp>().or_else(|_| text.parse().and_then(in_utc));
-        stamp.map(|stamp| Self::At(EventTime(stamp.as_microsecond()))).map_err(|_| {
+        parse_iso_time(text, &TimeZone::UTC).map(Self::At).ok_or_else(|| {
             format!("`{text}` is not a time; write one like 2025-04-20T14:00:00Z, now, -3h or +10m")
         })
     }

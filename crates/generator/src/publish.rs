@@ -41,7 +41,7 @@ impl Kind {
 
 /// The topic for each of the kind's streams. A pipeline's only stream may have any name.
 pub(crate) fn topics_in(pipeline: &Pipeline, kind: Kind) -> Result<Vec<String>, Usage> {
-    let declared: Vec<_> = pipeline.streams.iter().filter(|stream| stream.is_declared()).collect();
+    let declared: Vec<_> = pipeline.declared().collect();
     let (file, made_for) = (pipeline.path.display(), Kind::of(pipeline));
     let only =
         declared.first().filter(|_| declared.len() == 1 && kind.streams().len() == 1 && made_for.is_none());

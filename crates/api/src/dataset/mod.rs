@@ -127,6 +127,11 @@ impl Metric {
     }
 }
 
+/// The table that a stream is stored in.
+pub fn table_of(pipeline: &Pipeline, stream: &str) -> Option<Table> {
+    Table::all(pipeline).find(|table| table.stream.name == stream)
+}
+
 fn aggregate_of<'a>(pipeline: &'a Pipeline, table: &Table) -> Option<&'a Aggregate> {
     match &pipeline.job(table.stream.maker.as_ref()?)?.kind {
         JobKind::Aggregate(aggregate) => Some(aggregate),

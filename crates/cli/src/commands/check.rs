@@ -29,7 +29,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 
 fn describe(pipeline: &Pipeline) -> Result<String, std::fmt::Error> {
     let mut text = String::new();
-    for stream in pipeline.streams.iter().filter(|stream| stream.is_declared()) {
+    for stream in pipeline.declared() {
         writeln!(text, "stream {}\n{}", stream.name, columns(stream))?;
     }
     for job in &pipeline.jobs {

@@ -1,4 +1,6 @@
+use jiff::tz::TimeZone;
 use tidemark_core::EventTime;
+use tidemark_formats::parse_time;
 use tidemark_pipeline::{Job, JobKind, Pipeline, Stream};
 use tidemark_runtime::kafka::Cluster;
 use tidemark_runtime::reset::{self, ResetJob, ResetTo};
@@ -31,10 +33,7 @@ fn parse_to(text: &str) -> Result<ResetTo, String> {
     match text {
         "earliest" => Ok(ResetTo::Earliest),
         "latest" => Ok(ResetTo::Latest),
-        time => {
-            let zone = tidemark_core::ReadSpec::plain(&Default::default()).timezone;
-            tidemark_formats::parse_time(time, &zone).map(ResetTo::Time).map_err(|error| error.to_string())
-        }
+        time => parse_time(time, &TimeZone::UTC).map(ResetTo::Time).map_err(|error| error.to_string()),
     }
 }
 

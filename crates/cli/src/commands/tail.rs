@@ -1,5 +1,3 @@
-use std::time::Duration;
-
 use tidemark_core::{Batch, EventTime, Field, RowId};
 use tidemark_formats::{JsonDecoder, JsonEncoder};
 use tidemark_pipeline::Stream;
@@ -53,10 +51,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     )?;
     let (mut view, mut left) = (View::new(stream), args.count.unwrap_or(usize::MAX));
     while left > 0 && !tail.has_ended() && !process.stop.is_requested() {
-        let records = tail.take()?;
-        if records.is_empty() && !tail.has_ended() {
-            std::thread::park_timeout(Duration::from_millis(100));
-        }
+        let records = tail.take_or_wait()?;
         let records = &records[..records.len().min(left)];
         let line = |record: &Vec<u8>| String::from_utf8_lossy(record).replace(['\r', '\n'], " ") + "\n";
         print(&if args.json { records.iter().map(line).collect() } else { view.lines(records) })?;

@@ -39,9 +39,11 @@ pub fn kafka(root: &Item, env: Env<'_>) -> Checked<Kafka> {
         None => section.read("brokers", |item| Ok(all(item.some()?.iter().map(Item::string))?.join(",")))?,
         set => set,
     };
+    let partitions = section.read("partitions", |item| item.within(1..=MAX_PARTITIONS))?;
+    let default = Kafka::default();
     Ok(Kafka {
-        brokers: brokers.unwrap_or_else(|| "127.0.0.1:9092".into()),
-        partitions: section.read("partitions", |item| item.within(1..=MAX_PARTITIONS))?.unwrap_or(3) as u32,
+        brokers: brokers.unwrap_or(default.brokers),
+        partitions: partitions.map_or(default.partitions, |count| count as u32),
         replication: section.read("replication", |item| item.within(1..=100))?.map(|count| count as u32),
         properties: section.read("properties", |item| properties(item, ""))?.unwrap_or_default(),
     })

@@ -39,6 +39,11 @@ impl Pipeline {
         self.streams.iter().find(|stream| stream.name == name)
     }
 
+    /// The streams of the `[stream]` sections.
+    pub fn declared(&self) -> impl Iterator<Item = &Arc<Stream>> {
+        self.streams.iter().filter(|stream| stream.is_declared())
+    }
+
     pub fn job(&self, name: &str) -> Option<&Arc<Job>> {
         self.jobs.iter().find(|job| job.name == name)
     }
@@ -58,6 +63,12 @@ pub struct Kafka {
     pub replication: Option<u32>,
     /// Passed to librdkafka as they are.
     pub properties: Vec<(String, Secret)>,
+}
+
+impl Default for Kafka {
+    fn default() -> Self {
+        Self { brokers: "127.0.0.1:9092".into(), partitions: 3, replication: None, properties: Vec::new() }
+    }
 }
 
 #[derive(Clone, Debug)]

@@ -35,7 +35,7 @@ pub fn plan(
     let cores =
         std::thread::available_parallelism().map_or(1, |cores| if is_small { 1 } else { cores.get() });
     let mut start = now - Span(HISTORY_A_CORE.0 * cores as i64).clamp(SHORTEST_HISTORY, LONGEST_HISTORY);
-    for stream in pipeline.streams.iter().filter(|stream| stream.is_declared()) {
+    for stream in pipeline.declared() {
         start = start.max(newest(cluster, pipeline, stream)?.min(now) + Span::millis(1));
     }
     options.start = Some(When::At(start));

@@ -11,7 +11,7 @@ use tidemark_runtime::kafka::{Cluster, Seek};
 
 use crate::commands::print;
 use crate::table;
-use crate::tail::Tail;
+use crate::tail::{LONGEST_WAIT, Tail};
 
 const PERIOD: Duration = Duration::from_secs(3);
 const ROWS: usize = 6;
@@ -61,7 +61,7 @@ impl Screen {
                     (printed, has_news) = (Instant::now(), false);
                 }
             }
-            std::thread::park_timeout(Duration::from_millis(100));
+            std::thread::park_timeout(LONGEST_WAIT);
         }
         Ok(())
     }

@@ -65,11 +65,7 @@ impl Sample {
         let (mut tail, mut sample) =
             (Tail::new(&cluster, &pipeline, stream, Seek::First, true)?, Self::default());
         while !sample.is_full() && !tail.has_ended() {
-            let records = tail.take()?;
-            if records.is_empty() && !tail.has_ended() {
-                std::thread::park_timeout(std::time::Duration::from_millis(100));
-            }
-            records.iter().for_each(|record| sample.add(record));
+            tail.take_or_wait()?.iter().for_each(|record| sample.add(record));
         }
         Ok(sample)
     }
