@@ -65,6 +65,16 @@ fn run_writes_final_rows_and_accounts_for_every_record() {
 }
 
 #[test]
+fn a_run_that_reads_no_row_leaves_the_last_results() {
+    let folder = folder();
+    std::fs::write(folder.path().join("bad.csv"), "id,time,cents\n4,never,1\n").unwrap();
+    tidemark(&folder, "run p.toml --input events.csv --output out").assert_success();
+    tidemark(&folder, "run p.toml --input bad.csv --output out").assert_code(1).assert_logged("never");
+    assert_eq!(column(&folder.path().join("out/sums.jsonl"), "cents"), [0.5, 0.2]);
+    assert_eq!(std::fs::read_dir(folder.path().join("out")).unwrap().count(), 4);
+}
+
+#[test]
 fn a_replay_makes_rows_late_even_behind_another_job() {
     let folder = folder();
     let log = tidemark(&folder, "run p.toml --input events.csv --output out --replay").assert_success().log;

@@ -1,17 +1,15 @@
-use std::collections::BTreeMap;
-use std::fs::File;
-use std::io::{BufWriter, Write};
+mod results;
+
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use anyhow::Context;
 use tidemark_core::{DataType, Field};
-use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_pipeline::Pipeline;
 use tidemark_runtime::files::{self, FileInput};
-use tidemark_runtime::records::Buffer;
 use tidemark_runtime::{Tally, Usage, find_stream};
 
-use super::{PipelineFile, account, account_fields, print};
+use self::results::Results;
+use super::{PipelineFile, account, account_fields};
 use crate::input::Inputs;
 use crate::table;
 
@@ -51,9 +49,19 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         results.take(stream, rows)
     })?;
     drop(opened);
-    let first_reject = results.finish(&pipeline)?;
+    results.print_tables(&pipeline)?;
     eprint!("{}", summary(&tallies));
+    check_outcome(&pipeline, &read, &tallies, results.first_reject())?;
+    results.publish()
+}
 
+/// Fails unless some job could read a row of the streams in `read`, and warns of dead letters.
+fn check_outcome(
+    pipeline: &Pipeline,
+    read: &[String],
+    tallies: &[(String, Tally)],
+    first_reject: Option<String>,
+) -> anyhow::Result<()> {
     let reads_files = |name: &str| {
         pipeline.job(name).is_some_and(|job| job.inputs.iter().any(|input| read.contains(&input.stream.name)))
     };
@@ -74,7 +82,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 }
 
 fn open_inputs(pipeline: &Pipeline, given: &[String], opened: &Inputs) -> anyhow::Result<Vec<FileInput>> {
-    let mut declared = pipeline.streams.iter().filter(|stream| stream.is_declared());
+    let mut declared = pipeline.declared();
     let mut stream = declared.next().filter(|_| declared.next().is_none());
     let mut inputs = Vec::new();
     for argument in given {
@@ -107,85 +115,4 @@ fn summary(tallies: &[(String, Tally)]) -> String {
         [job.clone()].into_iter().chain(account(tally).map(|(_, count)| count.to_string())).collect()
     };
     table::render(&fields, tallies.iter().map(row))
-}
-
-/// The rows of every stream that the run makes.
-struct Results {
-    /// Each file is written under another name until the run has succeeded.
-    files: BTreeMap<String, (PathBuf, BufWriter<File>)>,
-    /// The first rows of each stream, and how many it has.
-    kept: BTreeMap<String, (Vec<Vec<u8>>, usize)>,
-    keep: usize,
-    prints: bool,
-}
-
-impl Results {
-    fn new(pipeline: &Pipeline, args: &Args) -> anyhow::Result<Self> {
-        let mut results = Self {
-            files: BTreeMap::new(),
-            kept: BTreeMap::new(),
-            keep: args.rows.max(1),
-            prints: args.output.is_none(),
-        };
-        let Some(folder) = &args.output else { return Ok(results) };
-        std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
-        for stream in pipeline.streams.iter().filter(|stream| !stream.is_declared()) {
-            let path = folder.join(format!("{}.jsonl.partial", stream.name));
-            let file = File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
-            results.files.insert(stream.name.clone(), (path, BufWriter::with_capacity(1 << 18, file)));
-        }
-        Ok(results)
-    }
-
-    fn take(&mut self, stream: &Stream, rows: &Buffer) -> anyhow::Result<()> {
-        let (kept, count) = self.kept.entry(stream.name.clone()).or_default();
-        let mut file = self.files.get_mut(&stream.name);
-        for row in rows.iter().filter_map(|record| record.value) {
-            *count += 1;
-            if kept.len() < self.keep {
-                kept.push(row.to_vec());
-            }
-            if let Some((path, file)) = &mut file {
-                file.write_all(row)
-                    .and_then(|()| file.write_all(b"\n"))
-                    .with_context(|| format!("cannot write {}", path.display()))?;
-            }
-        }
-        Ok(())
-    }
-
-    /// Publishes the files or prints the tables, and describes the first dead letter.
-    fn finish(mut self, pipeline: &Pipeline) -> anyhow::Result<Option<String>> {
-        for (path, file) in self.files.values_mut() {
-            let published = file.flush().and_then(|()| std::fs::rename(&*path, path.with_extension("")));
-            published.with_context(|| format!("cannot write {}", path.display()))?;
-        }
-        for stream in pipeline.streams.iter().filter(|_| self.prints) {
-            let Some((rows, count)) = self.kept.get(&stream.name) else { continue };
-            let fields = table::shown_fields(stream, true);
-            let more = match count - rows.len() {
-                0 => String::new(),
-                more => format!("and {more} more rows; --output DIR writes them all\n"),
-            };
-            print(&format!(
-                "{}\n{}{more}\n",
-                stream.name,
-                table::render(&fields, rows.iter().map(|row| table::cells(&fields, row)))
-            ))?;
-        }
-        let first = self.kept.get(Stream::DEAD_LETTERS).and_then(|(rows, _)| rows.first());
-        let letter = first.and_then(|row| serde_json::from_slice::<serde_json::Value>(row).ok());
-        Ok(letter.map(|letter| {
-            let place = letter["file"].as_str().map(|file| format!("{file} line {}: ", letter["line"]));
-            (place.unwrap_or_default() + letter["reason"].as_str().unwrap_or_default())
-                .replace(char::is_control, " ")
-        }))
-    }
-}
-
-impl Drop for Results {
-    fn drop(&mut self) {
-        // After a success they have been renamed already.
-        self.files.values().for_each(|(path, _)| drop(std::fs::remove_file(path)));
-    }
 }

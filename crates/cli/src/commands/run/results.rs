@@ -1,0 +1,104 @@
+//! The rows of every stream that a run makes, as files or as tables.
+
+use std::collections::BTreeMap;
+use std::fs::File;
+use std::io::{BufWriter, Write};
+use std::path::PathBuf;
+
+use anyhow::Context;
+use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_runtime::records::Buffer;
+
+use super::Args;
+use crate::commands::print;
+use crate::table;
+
+const BUFFER_BYTES: usize = 256 << 10;
+
+pub struct Results {
+    /// Each file is written under another name until the run has succeeded.
+    files: BTreeMap<String, (PathBuf, BufWriter<File>)>,
+    /// The first rows of each stream, and how many it has.
+    kept: BTreeMap<String, (Vec<Vec<u8>>, usize)>,
+    keep: usize,
+    prints: bool,
+}
+
+impl Results {
+    pub fn new(pipeline: &Pipeline, args: &Args) -> anyhow::Result<Self> {
+        let mut results = Self {
+            files: BTreeMap::new(),
+            kept: BTreeMap::new(),
+            keep: args.rows.max(1),
+            prints: args.output.is_none(),
+        };
+        let Some(folder) = &args.output else { return Ok(results) };
+        std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        for stream in pipeline.streams.iter().filter(|stream| !stream.is_declared()) {
+            let path = folder.join(format!("{}.jsonl.partial", stream.name));
+            let file = File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
+            results.files.insert(stream.name.clone(), (path, BufWriter::with_capacity(BUFFER_BYTES, file)));
+        }
+        Ok(results)
+    }
+
+    pub fn take(&mut self, stream: &Stream, rows: &Buffer) -> anyhow::Result<()> {
+        let (kept, count) = self.kept.entry(stream.name.clone()).or_default();
+        let mut file = self.files.get_mut(&stream.name);
+        for row in rows.iter().filter_map(|record| record.value) {
+            *count += 1;
+            if kept.len() < self.keep {
+                kept.push(row.to_vec());
+            }
+            if let Some((path, file)) = &mut file {
+                file.write_all(row)
+                    .and_then(|()| file.write_all(b"\n"))
+                    .with_context(|| format!("cannot write {}", path.display()))?;
+            }
+        }
+        Ok(())
+    }
+
+    /// Gives the files their names, in place of an earlier run's.
+    pub fn publish(mut self) -> anyhow::Result<()> {
+        for (path, file) in self.files.values_mut() {
+            let published = file.flush().and_then(|()| std::fs::rename(&*path, path.with_extension("")));
+            published.with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        Ok(())
+    }
+
+    /// Prints nothing if the rows go to files.
+    pub fn print_tables(&self, pipeline: &Pipeline) -> anyhow::Result<()> {
+        for stream in pipeline.streams.iter().filter(|_| self.prints) {
+            let Some((rows, count)) = self.kept.get(&stream.name) else { continue };
+            let fields = table::shown_fields(stream, true);
+            let more = match count - rows.len() {
+                0 => String::new(),
+                more => format!("and {more} more rows; --output DIR writes them all\n"),
+            };
+            print(&format!(
+                "{}\n{}{more}\n",
+                stream.name,
+                table::render(&fields, rows.iter().map(|row| table::cells(&fields, row)))
+            ))?;
+        }
+        Ok(())
+    }
+
+    /// Where the first dead letter came from, and its reason.
+    pub fn first_reject(&self) -> Option<String> {
+        let first = self.kept.get(Stream::DEAD_LETTERS)?.0.first()?;
+        let letter: serde_json::Value = serde_json::from_slice(first).ok()?;
+        let place = letter["file"].as_str().map(|file| format!("{file} line {}: ", letter["line"]));
+        let text = place.unwrap_or_default() + letter["reason"].as_str().unwrap_or_default();
+        Some(text.replace(char::is_control, " "))
+    }
+}
+
+impl Drop for Results {
+    fn drop(&mut self) {
+        // After a success they have been renamed already.
+        self.files.values().for_each(|(path, _)| drop(std::fs::remove_file(path)));
+    }
+}
