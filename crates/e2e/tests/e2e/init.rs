@@ -80,6 +80,16 @@ fn an_ambiguous_date_is_not_guessed() {
 }
 
 #[test]
+fn a_spoilt_number_gets_a_note_and_a_trailing_separator_no_field() {
+    let folder = tempfile::tempdir().unwrap();
+    fs::write(folder.path().join("a.csv"), "price,cost,n,\n$1.50,1,1,\n$2,n/a,2,\n$3,3,3,\n").unwrap();
+    let made =
+        Process::run(command("tidemark").args(["init", "a.csv"]).current_dir(&folder)).assert_success();
+    assert_fields(&made.stdout.parse().unwrap(), "price = 'string'\ncost = 'string'\nn = 'int'");
+    made.assert_logged("`price` looks like a number").assert_logged("`cost` looks like a number");
+}
+
+#[test]
 fn a_topic_with_a_few_bad_records_is_a_sample_too() {
     let sandbox = sandbox!();
     sandbox.create_topic("in", 2);

@@ -14,9 +14,14 @@ const MONEY_PLACES: u8 = 6;
 const MONEY: &str = "revenue price amount cost spend bid fee tax total payout profit cpc cpm ecpm usd eur";
 const TIMES: &str = "time timestamp datetime date ts at hour day epoch created updated when";
 const IDS: &str = "id uuid ip zip code phone";
-/// Digits that spell a date. A pattern is taken only where no plainer reading fits.
+/// Digits that spell a date. The first pattern that fits all of a column is taken.
 const PATTERNS: [&str; 6] =
     ["%Y%m%d%H%M%S", "%Y%m%d%H%M", "%Y%m%d%H%M%S%3f", "%Y%m%d", "%y%m%d%H", "%Y%m%d%H"];
+const DATE_IN_DOUBT: &str = "may be a date, but the sample does not settle its order; \
+    make it a timestamp with a `format` such as \"%d/%m/%Y %H:%M\"";
+const NUMBER_IN_DOUBT: &str = "looks like a number, but some values have words or a unit; \
+    as a number, those rows would be dead letters";
+const UNITS: [char; 7] = ['$', '€', '£', '¥', '₩', '%', ' '];
 
 pub struct Guess {
     pub name: String,
@@ -49,10 +54,12 @@ pub fn fields(sample: &Sample) -> Vec<Guess> {
             .iter()
             .any(|it| it.source.strip_prefix(&column.source).is_some_and(|rest| rest.starts_with('.')))
     };
+    // A separator at the end of each line makes a column with no name and no values.
+    let is_unnamed = |column: &sample::Column| sample.is_csv && column.source.starts_with("column_");
     for column in &sample.columns {
         let count = column.values.len();
         if count > 0 && count * NOISE < sample.records && is_slip_of_another(column, sample)
-            || count == 0 && is_parent(column)
+            || count == 0 && (is_parent(column) || is_unnamed(column))
         {
             continue;
         }
@@ -77,41 +84,11 @@ fn is_slip_of_another(column: &sample::Column, sample: &Sample) -> bool {
 
 fn guess(name: String, column: &sample::Column, sample: &Sample) -> Guess {
     let values = &column.values;
-    let found = candidates(&name, values).into_iter().find_map(|(ty, format)| {
-        let read = read(values, ty, format, sample.is_csv)?;
-        // A number that is refused for its places or its size is no damage: the type is too narrow.
-        let allowed = if ty.is_numeric() {
-            values.iter().filter(|value| !is_numberlike(value)).count()
-        } else {
-            values.len()
-        };
-        let refused = values.len() - read.len();
-        let present: Vec<_> =
-            (0..read.len()).map(|row| read.get(row)).filter(|value| !value.is_null()).collect();
-        let times = present.iter().filter_map(|value| value.as_time());
-        let span = times.clone().max().zip(times.min()).map_or(Span::ZERO, |(last, first)| last - first);
-        (refused <= allowed.min(values.len() / NOISE) && !present.is_empty()).then_some((
-            ty,
-            format,
-            present.len() + refused,
-            span,
-        ))
-    });
-    let nested = values.iter().any(|value| value.starts_with(['{', '[']));
-    let (ty, format, present, span) = found.unwrap_or((
-        if nested { DataType::Json } else { DataType::String },
-        None,
-        values.len(),
-        Span::ZERO,
-    ));
-    let like_dates = !values.is_empty()
-        && values.iter().all(|value| {
-            value.matches('/').count() == 2 && bare(value).starts_with(|it: char| it.is_ascii_digit())
-        });
+    let try_type = |(ty, format)| Fit::of(values, ty, format, sample.is_csv);
+    let Fit { ty, format, present, span } =
+        candidates(&name, values).into_iter().find_map(try_type).unwrap_or_else(|| Fit::text(values));
     Guess {
-        doubt: (ty == DataType::String && like_dates).then_some(
-            "may be a date, but the sample does not settle its order; make it a timestamp with a `format` such as \"%d/%m/%Y %H:%M\"",
-        ),
+        doubt: if ty == DataType::String { doubt(&name, values) } else { None },
         source: column.source.clone(),
         missing: sample.records.saturating_sub(present),
         distinct: values.iter().collect::<HashSet<_>>().len(),
@@ -119,6 +96,51 @@ fn guess(name: String, column: &sample::Column, sample: &Sample) -> Guess {
         ty,
         format,
         span,
+    }
+}
+
+/// Why a column that stays text may be meant as something else.
+fn doubt(name: &str, values: &[String]) -> Option<&'static str> {
+    let is_like_date = |value: &String| {
+        value.matches('/').count() == 2 && bare(value).starts_with(|it: char| it.is_ascii_digit())
+    };
+    if !values.is_empty() && values.iter().all(is_like_date) {
+        return Some(DATE_IN_DOUBT);
+    }
+    let amounts = values.iter().filter(|value| is_numberlike(bare(value).trim_matches(UNITS))).count();
+    let is_spoilt = amounts * 2 > values.len() && !values.iter().all(|value| is_numberlike(value));
+    (is_spoilt && !has_word(name, IDS)).then_some(NUMBER_IN_DOUBT)
+}
+
+/// A type that a column's values can be read as.
+struct Fit {
+    ty: DataType,
+    format: Option<&'static str>,
+    /// How many of them are not null.
+    present: usize,
+    span: Span,
+}
+
+impl Fit {
+    fn of(values: &[String], ty: DataType, format: Option<&'static str>, is_csv: bool) -> Option<Self> {
+        let read = read(values, ty, format, is_csv)?;
+        // A number that is refused for its places or its size is no damage: the type is too narrow.
+        let may_be_damaged = values.iter().filter(|value| !(ty.is_numeric() && is_numberlike(value))).count();
+        let refused = values.len() - read.len();
+        let present: Vec<_> =
+            (0..read.len()).map(|row| read.get(row)).filter(|value| !value.is_null()).collect();
+        if refused > may_be_damaged.min(values.len() / NOISE) || present.is_empty() {
+            return None;
+        }
+        let times = present.iter().filter_map(|value| value.as_time());
+        let span = times.clone().max().zip(times.min()).map_or(Span::ZERO, |(last, first)| last - first);
+        Some(Self { ty, format, present: present.len() + refused, span })
+    }
+
+    fn text(values: &[String]) -> Self {
+        let is_nested = values.iter().any(|value| value.starts_with(['{', '[']));
+        let ty = if is_nested { DataType::Json } else { DataType::String };
+        Self { ty, format: None, present: values.len(), span: Span::ZERO }
     }
 }
 
