@@ -34,6 +34,9 @@ enum Command {
     Send(commands::send::Args),
     Tail(commands::tail::Args),
     /// Make seeded sample events, for a file or a topic
+    #[command(after_help = "Examples:
+  tidemark generate ads --count 100000 --output events.jsonl
+  tidemark generate ads --pipeline pipelines/ads.toml --start -3h --incident click-flood --incident-at -20m")]
     Generate(Box<tidemark_generator::Args>),
     Demo(commands::demo::Args),
     Status(commands::status::Args),
