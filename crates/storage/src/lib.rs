@@ -12,11 +12,16 @@ use std::time::SystemTime;
 
 use tidemark_pipeline::Location;
 
+pub use local::sync_name;
+
 /// A name is a path below the folder, with `/` between its parts.
 pub trait Folder: Send + Sync {
     /// The files below `under` (`""` for all), at any depth and in the order of their names.
     /// A folder that does not exist is empty.
     fn list(&self, under: &str) -> Result<Vec<Entry>>;
+
+    /// `None` if there is no such file. S3 gives its time in whole seconds here, and perhaps finer in a listing.
+    fn find(&self, name: &str) -> Result<Option<Entry>>;
 
     /// `None` if there is no such file.
     fn read(&self, name: &str) -> Result<Option<Box<dyn Read + Send>>>;

@@ -62,8 +62,8 @@ fn parent(path: &Path) -> &Path {
     path.parent().unwrap_or(path)
 }
 
-/// A new name survives a power cut only once its folder is synced.
-fn sync_name(path: &Path) -> io::Result<()> {
+/// Syncs the folder of `path`. Only then does a name that came or went there outlast a power cut.
+pub fn sync_name(path: &Path) -> io::Result<()> {
     File::open(parent(path))?.sync_all()
 }
 
@@ -90,6 +90,10 @@ fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
+fn describe(name: String, facts: &fs::Metadata) -> io::Result<Entry> {
+    Ok(Entry { name, bytes: facts.len(), modified: facts.modified()? })
+}
+
 /// Links to files are followed, but not links to folders, which could lead in a circle.
 fn walk(folder: &Path, prefix: &str, found: &mut Vec<Entry>) -> io::Result<()> {
     for entry in unless_missing(fs::read_dir(folder))?.into_iter().flatten() {
@@ -97,7 +101,7 @@ fn walk(folder: &Path, prefix: &str, found: &mut Vec<Entry>) -> io::Result<()> {
         let name = format!("{prefix}{}", entry.file_name().to_string_lossy());
         let Some(facts) = unless_missing(fs::metadata(entry.path()))? else { continue };
         if facts.is_file() {
-            found.push(Entry { name, bytes: facts.len(), modified: facts.modified()? });
+            found.push(describe(name, &facts)?);
         } else if entry.file_type()?.is_dir() && name != STAGING {
             walk(&entry.path(), &format!("{name}/"), found)?;
         }
@@ -112,6 +116,13 @@ impl Folder for Disk {
         self.attempt("list", under, |path| walk(path, &prefix, &mut found))?;
         found.sort_by(|left, right| left.name.cmp(&right.name));
         Ok(found)
+    }
+
+    fn find(&self, name: &str) -> Result<Option<Entry>> {
+        self.attempt("read", name, |path| {
+            let facts = unless_missing(fs::metadata(path))?.filter(fs::Metadata::is_file);
+            facts.map(|facts| describe(name.to_owned(), &facts)).transpose()
+        })
     }
 
     fn read(&self, name: &str) -> Result<Option<Box<dyn Read + Send>>> {

@@ -9,7 +9,7 @@ use futures_util::TryStreamExt;
 use futures_util::stream::BoxStream;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::path::Path;
-use object_store::{ClientConfigKey, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use object_store::{ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
 use tidemark_pipeline::S3;
 use tokio::runtime::Runtime;
 
@@ -56,6 +56,10 @@ impl Bucket {
             }
         })
     }
+}
+
+fn describe(name: String, object: &ObjectMeta) -> Entry {
+    Entry { name, bytes: object.size, modified: object.last_modified.into() }
 }
 
 /// S3's own code and sentence. The rest of its answer can repeat the request, with its token.
@@ -113,11 +117,18 @@ impl Folder for Bucket {
             self.attempt("list", under, async |path| self.store.list(Some(path)).try_collect().await)?;
         let entries = objects.into_iter().filter_map(|object| {
             let name = Path::from_iter(object.location.prefix_match(&self.prefix)?).to_string();
-            Some(Entry { name, bytes: object.size, modified: object.last_modified.into() })
+            Some(describe(name, &object))
         });
         let mut entries: Vec<_> = entries.collect();
         entries.sort_by(|left, right| left.name.cmp(&right.name));
         Ok(entries)
+    }
+
+    fn find(&self, name: &str) -> Result<Option<Entry>> {
+        self.attempt("read", name, async |path| match self.store.head(path).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            found => found.map(|object| Some(describe(name.to_owned(), &object))),
+        })
     }
 
     fn read(&self, name: &str) -> Result<Option<Box<dyn Read + Send>>> {

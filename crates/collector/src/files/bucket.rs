@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Read};
 
 use tidemark_pipeline::{Location, S3};
 
-use super::folder::{File, Folder, Version, archive_names};
+use super::folder::{File, Folder, Version, archive_names, changed_meanwhile};
 
 pub struct Bucket {
     /// The whole bucket, since the archive lies outside the prefix.
@@ -49,15 +49,16 @@ impl Folder for Bucket {
         self.store.read(&key(&self.prefix, name)).map_err(failed)?.ok_or(ErrorKind::NotFound.into())
     }
 
-    fn is_atomic(&self) -> bool {
-        true
-    }
-
     fn remove(&self, file: &File) -> io::Result<()> {
         let from = key(&self.prefix, &file.name);
+        let found = self.store.find(&from).map_err(failed)?.ok_or(ErrorKind::NotFound)?;
+        let to_the_second = |version: Version| (version.bytes, version.modified / 1_000_000);
+        if to_the_second(Version::new(found.bytes, found.modified)) != to_the_second(file.version) {
+            return Err(changed_meanwhile());
+        }
         let Some(archive) = &self.archive else { return self.store.delete(&from).map_err(failed) };
         for to in archive_names(&file.name).map(|name| key(archive, &name)) {
-            if self.store.read(&to).map_err(failed)?.is_none() {
+            if self.store.find(&to).map_err(failed)?.is_none() {
                 return self.store.rename(&from, &to).map_err(failed);
             }
         }
@@ -66,5 +67,26 @@ impl Folder for Bucket {
 
     fn address(&self, name: &str) -> String {
         self.store.show(&key(&self.prefix, name))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_object_that_was_replaced_after_the_listing_is_not_removed_unread() {
+        for archive in [None, Some("done".to_owned())] {
+            let root = tempfile::tempdir().unwrap();
+            let store = tidemark_storage::open(&Location::Local(root.path().into())).unwrap();
+            let bucket = Bucket { store, prefix: "in".into(), archive };
+            let [read, unread] = ["1", "22"].map(|text| {
+                bucket.store.put("in/a", text.into()).unwrap();
+                bucket.list(1).unwrap().remove(0)
+            });
+            assert!(bucket.remove(&read).unwrap_err().to_string().contains("has changed"));
+            bucket.remove(&unread).unwrap();
+            assert_eq!(bucket.list(1).unwrap(), []);
+        }
     }
 }

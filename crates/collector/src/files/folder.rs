@@ -32,19 +32,20 @@ pub trait Folder {
 
     fn open(&self, name: &str) -> io::Result<Box<dyn Read + Send>>;
 
-    /// Whether files only ever appear whole.
-    fn is_atomic(&self) -> bool;
-
     /// Whether a program is known to have it open for writing.
     fn is_being_written(&self, _name: &str) -> bool {
         false
     }
 
-    /// Deletes the file, or moves it if the folder has an archive.
+    /// Deletes the file, or moves it if the folder has an archive. Fails if it has changed since it was listed.
     fn remove(&self, file: &File) -> io::Result<()>;
 
     /// The file's whole address, for messages.
     fn address(&self, name: &str) -> String;
+}
+
+pub fn changed_meanwhile() -> io::Error {
+    io::Error::other("it has changed since it was read")
 }
 
 /// By custom, such a file or folder is hidden, or is still being written and will be renamed.

@@ -4,7 +4,9 @@ use std::fs;
 use std::io::{self, ErrorKind, Read};
 use std::path::{Path, PathBuf};
 
-use super::folder::{File, Folder, Version, archive_names, is_temporary};
+use tidemark_storage::sync_name;
+
+use super::folder::{File, Folder, Version, archive_names, changed_meanwhile, is_temporary};
 
 pub struct Local {
     pub root: PathBuf,
@@ -46,6 +48,23 @@ fn version(metadata: &fs::Metadata) -> io::Result<Version> {
     Ok(Version::new(metadata.len(), metadata.modified()?))
 }
 
+fn move_into(archive: &Path, name: &str, path: &Path) -> io::Result<()> {
+    let free = archive_names(name).map(|name| archive.join(name)).find(|target| !target.exists());
+    let target = free.unwrap_or_default();
+    fs::create_dir_all(target.parent().unwrap_or(archive))?;
+    match fs::rename(path, &target) {
+        Err(error) if error.kind() == ErrorKind::CrossesDevices => {
+            let copy = archive.join(".tidemark.tmp");
+            fs::copy(path, &copy)?;
+            fs::File::open(&copy)?.sync_all()?;
+            fs::rename(copy, &target)?;
+            sync_name(&target)?;
+            fs::remove_file(path)
+        }
+        moved => moved,
+    }
+}
+
 impl Folder for Local {
     fn list(&self, depth: usize) -> io::Result<Vec<File>> {
         if self.root.is_file() {
@@ -59,10 +78,6 @@ impl Folder for Local {
 
     fn open(&self, name: &str) -> io::Result<Box<dyn Read + Send>> {
         Ok(Box::new(fs::File::open(self.root.join(name))?))
-    }
-
-    fn is_atomic(&self) -> bool {
-        false
     }
 
     /// Linux grants a read lease only on a file that nobody has open for writing.
@@ -84,22 +99,14 @@ impl Folder for Local {
     fn remove(&self, file: &File) -> io::Result<()> {
         let path = self.root.join(&file.name);
         if version(&fs::metadata(&path)?)? != file.version {
-            return Err(io::Error::other("it has changed since it was read"));
+            return Err(changed_meanwhile());
         }
-        let Some(archive) = &self.archive else { return fs::remove_file(path) };
-        let free = archive_names(&file.name).map(|name| archive.join(name)).find(|target| !target.exists());
-        let target = free.unwrap_or_default();
-        fs::create_dir_all(target.parent().unwrap_or(archive))?;
-        match fs::rename(&path, &target) {
-            Err(error) if error.kind() == ErrorKind::CrossesDevices => {
-                let copy = archive.join(".tidemark.tmp");
-                fs::copy(&path, &copy)?;
-                fs::File::open(&copy)?.sync_all()?;
-                fs::rename(copy, target)?;
-                fs::remove_file(path)
-            }
-            moved => moved,
+        match &self.archive {
+            Some(archive) => move_into(archive, &file.name, &path)?,
+            None => fs::remove_file(&path)?,
         }
+        // The ledger forgets the file next. If a power cut then brought it back, it would be read again.
+        sync_name(&path)
     }
 
     fn address(&self, name: &str) -> String {

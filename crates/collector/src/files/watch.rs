@@ -141,10 +141,8 @@ impl<'a> Watch<'a> {
         session.commit()
     }
 
+    /// An object in S3 is always whole, but waits too: one that replaced it within its second would look the same.
     fn is_whole(&mut self, file: &File, pass: &mut Pass) -> bool {
-        if self.folder.is_atomic() {
-            return true;
-        }
         // Its own time is not enough, since the writer's clock may be ahead of ours.
         let steady = self.steady.entry(file.name.clone()).or_insert((file.version, Instant::now()));
         if steady.0 != file.version {
@@ -158,6 +156,7 @@ impl<'a> Watch<'a> {
         }
         pass.waiting |= !settled && !open;
         // An empty file has most likely just been made, and deleting it would cut its writer off.
+        // In S3 it may stand for a folder, and cannot be opened.
         settled && !open && file.version.bytes > 0
     }
 }
