@@ -1,9 +1,7 @@
 //! One insert for each batch.
 
-use std::time::{SystemTime, UNIX_EPOCH};
-
 use tidemark_clickhouse::{Connection, Error, Table, identifier};
-use tidemark_core::{Batch, EventTime};
+use tidemark_core::Batch;
 use tidemark_pipeline::ClickHouse;
 use tidemark_runtime::{Delivery, Sink, SinkError};
 use tokio::runtime::Runtime;
@@ -46,8 +44,7 @@ impl TableSink {
         if rows.is_empty() {
             return Ok(());
         }
-        let now = SystemTime::now().duration_since(UNIX_EPOCH).unwrap_or_default();
-        let block = native::encode(&self.table, rows, EventTime(now.as_micros() as i64));
+        let block = native::encode(&self.table, rows, tidemark_runtime::now());
         self.runtime.block_on(self.inserts.insert(&self.statement, block.into())).map_err(sink_error)
     }
 }

@@ -75,9 +75,8 @@ impl Outbox {
     }
 
     pub fn send(&self, publisher: &Publisher) -> Result<(), Failure> {
-        let topic = self.stream.topic().unwrap_or_default();
-        self.records.iter().try_for_each(|record| publisher.send(topic, record))?;
-        self.rejects.iter().try_for_each(|record| publisher.send(self.dead_letters.topic(), record))
+        publisher.send_all(self.stream.topic().unwrap_or_default(), &self.records)?;
+        publisher.send_all(self.dead_letters.topic(), &self.rejects)
     }
 
     /// Empties it, and gives the account of what it held.

@@ -69,7 +69,7 @@ impl Console {
 }
 
 /// Kafka's partitions lose the aggregate's order, so it is worked out again from the columns.
-fn ranked(mut rows: Vec<Values>, plan: &Aggregate, keys: usize) -> Vec<Values> {
+fn ranked(rows: Vec<Values>, plan: &Aggregate, keys: usize) -> Vec<Values> {
     let ranks = |row: &Values| {
         // The group's row, with the result of each call that `select` shows as it is.
         let mut group = [&row[..keys], &vec![Value::Null; plan.calls.len()], &row[keys..]].concat();
@@ -83,7 +83,7 @@ fn ranked(mut rows: Vec<Values>, plan: &Aggregate, keys: usize) -> Vec<Values> {
         };
         plan.order_by.iter().map(|order| rank(&order.by).unwrap_or(Value::Null)).collect::<Values>()
     };
-    let mut ranked: Vec<_> = rows.drain(..).map(|row| (ranks(&row), row)).collect();
+    let mut ranked: Vec<_> = rows.into_iter().map(|row| (ranks(&row), row)).collect();
     ranked.sort_by(|left, right| {
         let by_rank = plan.order_by.iter().zip(left.0.iter().zip(&right.0)).map(|(order, (left, right))| {
             let reverse =

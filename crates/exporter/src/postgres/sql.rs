@@ -11,7 +11,7 @@ pub fn quote(name: &str) -> String {
 }
 
 /// As `format_type` spells it.
-pub fn type_name(ty: DataType) -> &'static str {
+fn type_name(ty: DataType) -> &'static str {
     match ty {
         DataType::String => "text",
         DataType::Int => "bigint",
@@ -27,7 +27,7 @@ pub struct Statements {
     /// Quoted, with its schema if the file names one.
     pub table: String,
     /// The versions at which an aggregate's rows were deleted, so that an older update cannot undo that.
-    pub tombstones: Option<String>,
+    tombstones: Option<String>,
     /// The stream's, but for `is_deleted`.
     pub columns: Vec<(String, &'static str)>,
     pub upsert: String,
