@@ -2,9 +2,10 @@
 
 use std::collections::HashMap;
 
-use comfy_table::{CellAlignment, Table};
 use serde_json::value::RawValue;
 use tidemark_core::{DataType, Field};
+use tidemark_exporter::table::escape_controls;
+pub use tidemark_exporter::table::render;
 use tidemark_pipeline::Stream;
 
 /// A longer cell is cut. The JSON forms of each command have it whole.
@@ -40,26 +41,13 @@ pub fn cells(fields: &[Field], record: &[u8]) -> Vec<String> {
     fields.iter().map(cell).collect()
 }
 
-/// Users' text must not move the cursor or change the colours.
+/// Text that is safe and short enough for a cell.
 pub fn printable(text: &str) -> String {
-    let mut shown = String::new();
-    for letter in text.chars().take(MAX_CELL) {
-        if letter.is_control() { shown.extend(letter.escape_default()) } else { shown.push(letter) }
-    }
+    let mut shown = escape_controls(text.chars().take(MAX_CELL));
     if text.chars().nth(MAX_CELL).is_some() {
         shown.push('…');
     }
     shown
-}
-
-pub fn render(fields: &[Field], rows: impl IntoIterator<Item = Vec<String>>) -> String {
-    let mut table = Table::new();
-    table.load_style(comfy_table::presets::UTF8_FULL_CONDENSED);
-    table.set_header(fields.iter().map(|field| &field.name)).add_rows(rows);
-    for (column, _) in table.column_iter_mut().zip(fields).filter(|(_, field)| field.ty.is_numeric()) {
-        column.set_cell_alignment(CellAlignment::Right);
-    }
-    format!("{table}\n")
 }
 
 /// A table whose rows are printed as they come. It repeats its header when a column has to widen.

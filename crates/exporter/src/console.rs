@@ -5,10 +5,11 @@ use std::collections::BTreeMap;
 use std::io::Write;
 use std::sync::Arc;
 
-use comfy_table::{CellAlignment, Table};
 use tidemark_core::{Batch, RowId, Value};
 use tidemark_pipeline::{Aggregate, Job, JobKind, Mode, Pipeline, Stream};
 use tidemark_runtime::{Delivery, Sink, SinkError};
+
+use crate::table;
 
 type Values = Vec<Value<'static>>;
 
@@ -55,16 +56,8 @@ impl Console {
                 versions.map_or(batch.columns.len(), |at| at.version),
             ),
         };
-        let fields = &self.stream.schema[..width];
-        let mut table = Table::new();
-        table
-            .load_style(comfy_table::presets::UTF8_FULL_CONDENSED)
-            .set_header(fields.iter().map(|it| &it.name));
-        table.add_rows(rows.iter().map(|row| row[..width].iter().map(cell)));
-        for (column, _) in table.column_iter_mut().zip(fields).filter(|(_, field)| field.ty.is_numeric()) {
-            column.set_cell_alignment(CellAlignment::Right);
-        }
-        format!("{}\n{table}\n", self.title)
+        let cells = rows.iter().map(|row| row[..width].iter().map(cell).collect());
+        format!("{}\n{}", self.title, table::render(&self.stream.schema[..width], cells))
     }
 }
 
@@ -96,11 +89,8 @@ fn ranked(rows: Vec<Values>, plan: &Aggregate, keys: usize) -> Vec<Values> {
     ranked.into_iter().map(|(_, row)| row).collect()
 }
 
-/// Users' text must not move the cursor or change the colours.
 fn cell(value: &Value<'_>) -> String {
-    let spell =
-        |letter: char| if letter.is_control() { letter.escape_default().to_string() } else { letter.into() };
-    if value.is_null() { String::new() } else { value.to_string().chars().map(spell).collect() }
+    if value.is_null() { String::new() } else { table::escape_controls(value.to_string().chars()) }
 }
 
 impl Sink for Console {

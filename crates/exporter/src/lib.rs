@@ -9,6 +9,7 @@ mod console;
 mod delta;
 mod files;
 mod postgres;
+pub mod table;
 mod webhook;
 
 use std::sync::Arc;
