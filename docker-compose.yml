@@ -14,7 +14,7 @@ x-container: &container
   image: tidemark:0.1.0
   environment: *environment
   volumes:
-    - ./pipelines:/etc/tidemark/pipelines:ro
+    - &pipelines ./pipelines:/etc/tidemark/pipelines:ro
   read_only: true
   tmpfs: [/tmp]
   cap_drop: [ALL]
@@ -105,6 +105,17 @@ services:
     <<: *service
     command: [tidemark-generator, ads, --pipeline, /etc/tidemark/pipelines/ads.toml, --listen, "0.0.0.0:9464"]
 
+  # This and the exporter wait idle until the pipeline has a job for them. Give files a `path` in /var/lib/tidemark.
+  collector:
+    <<: *service
+    command: [tidemark-collector]
+    # For a job with listen = "0.0.0.0:8090".
+    ports:
+      - 127.0.0.1:${COLLECTOR_PORT:-8090}:8090
+    volumes: &with-files
+      - *pipelines
+      - files:/var/lib/tidemark
+
   transformer:
     <<: *service
     command: [tidemark-transformer]
@@ -128,6 +139,11 @@ services:
       <<: *after-topics
       clickhouse:
         condition: service_healthy
+
+  exporter:
+    <<: *service
+    command: [tidemark-exporter]
+    volumes: *with-files
 
   api:
     <<: *service
@@ -219,6 +235,7 @@ services:
 volumes:
   kafka:
   clickhouse:
+  files:
   prometheus:
   grafana:
   superset:

@@ -14,7 +14,8 @@ FROM debian:12-slim
 RUN apt-get update \
     && apt-get install -y --no-install-recommends ca-certificates curl libssl3 zlib1g \
     && rm -rf /var/lib/apt/lists/* \
-    && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin tidemark
+    && useradd --uid 10001 --user-group --no-create-home --shell /usr/sbin/nologin tidemark \
+    && install -d -o tidemark -g tidemark /var/lib/tidemark
 COPY --from=build /out/ /usr/local/bin/
 COPY pipelines/ /etc/tidemark/pipelines/
 COPY LICENSE /usr/share/doc/tidemark/

@@ -12,9 +12,11 @@ scrape_configs:
     static_configs:
       - targets:
           - generator:9464
+          - collector:9464
           - transformer:9464
           - aggregator:9464
           - joiner:9464
           - detector:9464
           - clickhouse-sink:9464
+          - exporter:9464
           - api:9464

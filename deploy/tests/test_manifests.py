@@ -104,4 +104,20 @@ def test_each_workload_runs_its_service_on_the_shared_settings(manifests, compos
         each["spec"]["scaleTargetRef"]["name"]
         for each in of_kind(manifests, "HorizontalPodAutoscaler").values()
     }
-    assert scaled == workloads.keys() - {"tidemark-generator", "tidemark-api"}
+    assert scaled == workloads.keys() - {"tidemark-generator", "tidemark-collector", "tidemark-api"}
+
+
+def test_every_service_of_the_workspace_is_deployed(manifests, compose, root):
+    services = {main.parents[1].name for main in root.glob("crates/*/src/main.rs")} - {"cli"}
+    assert services <= compose["services"].keys()
+    assert of_kind(manifests, "StatefulSet").keys() == {f"tidemark-{name}" for name in services}
+
+
+def test_each_kubernetes_service_leads_to_a_port_of_its_pods(manifests):
+    pods = [each["spec"]["template"] for each in of_kind(manifests, "StatefulSet").values()]
+    for name, service in of_kind(manifests, "Service").items():
+        selector, (port,) = service["spec"]["selector"], service["spec"]["ports"]
+        chosen = [pod for pod in pods if selector.items() <= pod["metadata"]["labels"].items()]
+        assert chosen, name
+        for pod in chosen:
+            assert port["targetPort"] in {each["name"] for each in pod["spec"]["containers"][0]["ports"]}

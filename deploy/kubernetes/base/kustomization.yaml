@@ -1,15 +1,18 @@
-# The services of pipelines/ads.toml, for a Kafka and a ClickHouse that you run. See docs/deploying.md.
+# Every service, running pipelines/ads.toml, for a Kafka and a ClickHouse that you run. See docs/deploying.md.
 apiVersion: kustomize.config.k8s.io/v1beta1
 kind: Kustomization
 
 resources:
   - service.yaml
   - api-service.yaml
+  - collector-service.yaml
+  - collector
   - transformer
   - aggregator
   - joiner
   - detector
   - clickhouse-sink
+  - exporter
   - api
 
 configMapGenerator:
