@@ -137,7 +137,9 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
             targets.insert(name.as_str(), address);
         }
     }
-    for name in "generator collector transformer aggregator joiner detector clickhouse-sink exporter api".split(' ') {
+    for name in
+        "generator collector transformer aggregator joiner detector clickhouse-sink exporter api".split(' ')
+    {
         assert!(targets.contains_key(name), "{name} is not in the stack");
     }
     let prometheus = Prometheus::start(&sandbox, &targets);

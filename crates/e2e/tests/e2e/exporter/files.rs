@@ -6,8 +6,8 @@ use std::path::{Path, PathBuf};
 use serde_json::{Value, json};
 use tidemark_e2e::{Service, sandbox, wait_until};
 
-use super::servers::{Postgres, Python};
 use super::{STREAM, assert_events, expected, export_all, exporter, produce};
+use crate::outside::{Postgres, Python, s3_setting};
 
 fn export(name: &str, settings: &str) -> String {
     format!("[export.{name}]\nfrom = 'events'\ntrigger = '50ms'\n{settings}\n")
@@ -46,8 +46,7 @@ fn every_destination_has_each_row_once_after_kills() {
     let (Some(python), Some(postgres)) = (Python::fetch(), Postgres::start()) else { return };
     let (_server, s3) = python.s3();
     let in_s3 = |name: &str, to: &str| {
-        let keys =
-            format!("s3 = {{ endpoint = '{s3}', access_key_id = 'test', secret_access_key = 'test' }}");
+        let keys = s3_setting(&s3);
         export(name, &format!("to = '{to}'\npath = 's3://lake/a b/{name}'\npartition_by = 'hour'\n{keys}"))
     };
     let exports = [

@@ -2,7 +2,7 @@
 
 mod files;
 mod postgres;
-mod servers;
+mod ready;
 mod webhook;
 
 use std::ops::Range;
@@ -11,6 +11,8 @@ use std::process::Command;
 
 use serde_json::{Value, json};
 use tidemark_e2e::{Finished, Process, Record, Sandbox};
+
+use crate::outside::confined;
 
 const STREAM: &str = r#"
 [stream.events]
@@ -53,15 +55,6 @@ fn assert_events(what: &str, mut rows: Vec<Value>, count: i64) {
             assert_eq!(&row[column], value, "{column} of row {n} in {what}");
         }
     }
-}
-
-/// No AWS setting of the developer's and no proxy may send a test's requests anywhere else.
-fn confined(mut command: Command) -> Command {
-    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("AWS_")) {
-        command.env_remove(name);
-    }
-    command.env("AWS_EC2_METADATA_DISABLED", "true").env("NO_PROXY", "127.0.0.1");
-    command
 }
 
 fn exporter(sandbox: &Sandbox, file: &Path) -> Command {

@@ -2,8 +2,8 @@
 
 use tidemark_e2e::{Process, Proxy, Record, Service, sandbox, wait_for_eq, wait_until};
 
-use super::servers::Postgres;
 use super::{STREAM, assert_events, export_all, exporter, produce};
+use crate::outside::Postgres;
 
 fn export(from: &str, url: &str) -> String {
     format!("[export.out]\nfrom = '{from}'\nto = 'postgres'\nurl = '{url}'\n")

@@ -9,8 +9,8 @@ use std::sync::mpsc;
 use serde_json::{Value, json};
 use tidemark_e2e::{Process, Record, Sandbox, http_get, now_ms, sandbox};
 
-use super::servers::alertmanager;
 use super::{STREAM, export_all, produce};
+use crate::outside::alertmanager;
 
 struct Post {
     /// In lower case.

@@ -1,7 +1,11 @@
-"""Reads what the exporter wrote with other people's libraries, and prints each row as a line of JSON."""
+"""Reads what the exporter wrote with other people's libraries, and prints each row as a line of JSON.
+
+It also writes files for Tidemark to read.
+"""
 
 from __future__ import annotations
 
+import gzip
 import json
 import sys
 import tempfile
@@ -11,7 +15,7 @@ from typing import Any
 import boto3
 import pyarrow as pa
 from deltalake import DeltaTable
-from pyarrow import csv, dataset
+from pyarrow import csv, dataset, orc, parquet
 
 
 def bucket(endpoint: str) -> Any:
@@ -49,9 +53,26 @@ def maintain(folder: str) -> None:
     DeltaTable(folder).cleanup_metadata()
 
 
+def samples(folder: Path) -> None:
+    """A file in each format, plain and gzipped. The k-th has the rows 2k and 2k + 1, whose note is its name."""
+    writers = {
+        "csv": csv.write_csv,
+        "json": lambda table, file: file.write(json.dumps(table.to_pylist(), indent=2).encode()),
+        "jsonl": lambda table, file: file.write("\n".join(map(json.dumps, table.to_pylist())).encode()),
+        "orc": orc.write_table,
+        "parquet": parquet.write_table,
+    }
+    folder.mkdir(exist_ok=True)
+    for k, name in enumerate(f"{kind}{zipped}" for kind in writers for zipped in ("", ".gz")):
+        file = pa.BufferOutputStream()
+        writers[name.removesuffix(".gz")](pa.table({"n": [2 * k, 2 * k + 1], "note": [name, name]}), file)
+        contents = file.getvalue().to_pybytes()
+        (folder / f"rows.{name}").write_bytes(gzip.compress(contents) if name.endswith(".gz") else contents)
+
+
 def main(action: str, place: str) -> None:
-    if action == "make-bucket":
-        bucket(place).create()
+    if action == "samples":
+        samples(Path(place))
     elif action == "maintain":
         maintain(place)
     else:

@@ -1,44 +1,24 @@
-//! Files, sockets and HTTP posts into a topic.
+//! A watched folder on disk.
 
 use std::fs::{self, File};
 use std::io::Write;
-use std::net::{TcpListener, TcpStream};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::time::{Duration, SystemTime};
 
-use serde_json::{Value, json};
-use tidemark_e2e::{PATIENCE, Process, Sandbox, free_port, sandbox, wait_for, wait_for_eq, wait_until};
+use serde_json::json;
+use tidemark_e2e::{Process, Sandbox, sandbox, wait_for_eq, wait_until};
+
+use super::{numbers, pipeline, reasons};
 
 const JOB: [(&str, &str); 1] = [("job", "collect.c")];
-
-pub fn pipeline(sandbox: &Sandbox, collect: &str) -> PathBuf {
-    sandbox.pipeline(&format!(
-        "kafka.partitions = 1\n[stream.events]\nfields = {{ n = 'int', note = 'string?' }}\n[collect.c]\nto = 'events'\n{collect}"
-    ))
-}
 
 fn watching(sandbox: &Sandbox, settings: &str) -> PathBuf {
     fs::create_dir_all(sandbox.path("in")).unwrap();
     pipeline(sandbox, &format!("from = 'files'\ntrigger = '50ms'\n{settings}"))
 }
 
-pub fn work_off(sandbox: &Sandbox, file: &std::path::Path) {
+fn work_off(sandbox: &Sandbox, file: &Path) {
     Process::run(sandbox.service_command("collector", file).arg("--until-end")).assert_success();
-}
-
-pub fn numbers(sandbox: &Sandbox) -> Vec<i64> {
-    let records = sandbox.read("events");
-    let objects =
-        records.iter().filter_map(|record| serde_json::from_slice::<Value>(record.payload.as_ref()?).ok());
-    objects.map(|object| object["n"].as_i64().unwrap()).collect()
-}
-
-fn reasons(sandbox: &Sandbox) -> String {
-    sandbox
-        .read_json("dead_letters")
-        .iter()
-        .map(|letter| format!("{} {}\n", letter["line"], letter["reason"]))
-        .collect()
 }
 
 fn write_aged(sandbox: &Sandbox, name: &str, text: &str, minutes: u64) {
@@ -69,6 +49,11 @@ fn files_go_through_the_jobs_oldest_first_and_only_once() {
             "{reasons}"
         );
         assert_eq!(reasons.lines().count(), 2);
+        // Two files make a step, and the mark of its commit takes an offset.
+        assert_eq!(
+            Vec::from_iter(sandbox.read("events").iter().map(|record| record.offset)),
+            [0, 1, 2, 3, 5]
+        );
     }
 }
 
@@ -149,85 +134,4 @@ fn each_record_once_across_kill_9_and_a_rival() {
     first.terminate().assert_success();
     wait_until("every record", || numbers(&sandbox).len() >= (FILES * ROWS) as usize);
     assert!(numbers(&sandbox).into_iter().eq(0..FILES * ROWS));
-}
-
-#[test]
-fn lines_come_from_clients_and_from_a_server_that_restarts() {
-    let sandbox = sandbox!();
-    let (port, server) = (free_port(), TcpListener::bind("127.0.0.1:0").unwrap());
-    let collect = format!(
-        "from = 'socket'\nlisten = {port}\n[stream.words]\nfields = {{ line = 'string' }}\n\
-         [collect.text]\nfrom = 'socket'\nto = 'words'\nconnect = '{}'",
-        server.local_addr().unwrap()
-    );
-    let mut service = sandbox.service("collector", &pipeline(&sandbox, &collect));
-    let mut client =
-        wait_for("the port", || TcpStream::connect(("127.0.0.1", port)).map_err(|error| error.to_string()));
-    client.write_all(format!("{{\"n\":1}}\r\n{}\n{{\"n\"", "x".repeat(2 << 20)).as_bytes()).unwrap();
-    wait_for_eq("the first line", [1], || numbers(&sandbox));
-    client.write_all(b":2}").unwrap();
-    drop(client);
-    wait_for_eq("the last line", [1, 2], || numbers(&sandbox));
-    wait_until("the long line", || reasons(&sandbox).starts_with("2 \"the line is longer"));
-
-    for text in ["say \"a\"\n", "{b}"] {
-        server.accept().unwrap().0.write_all(text.as_bytes()).unwrap();
-    }
-    wait_for_eq("the text", [json!({"line": "say \"a\""}), json!({"line": "{b}"})], || {
-        sandbox.read_json("words")
-    });
-    service.terminate().assert_success();
-}
-
-fn post(port: u16, headers: &[(&str, &str)], body: impl Into<Vec<u8>>) -> Result<(u16, String), String> {
-    let client = reqwest::blocking::Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
-    let request = client.post(format!("http://127.0.0.1:{port}/")).body(body.into());
-    let request = headers.iter().fold(request, |request, (name, value)| request.header(*name, *value));
-    let response = request.send().map_err(|error| error.to_string())?;
-    Ok((response.status().as_u16(), response.text().unwrap()))
-}
-
-#[test]
-fn a_post_is_taken_whole_or_refused_whole() {
-    let sandbox = sandbox!();
-    let port = free_port();
-    let collect = format!("from = 'http'\nlisten = {port}\ntoken = 's3cret'\nmax_body_bytes = 1000");
-    let mut service = sandbox.service("collector", &pipeline(&sandbox, &collect));
-    let bearer = [("authorization", "Bearer s3cret")];
-    assert_eq!(wait_for("the port", || post(port, &[], "{\"n\":0}")).0, 401);
-    assert_eq!(post(port, &[("authorization", "Bearer s3creT")], "{\"n\":0}").unwrap().0, 401);
-    for (body, status, answer) in [
-        ("{\n  \"n\": 1\n}".to_owned(), 200, r#"{"accepted":1}"#),
-        (r#"[{"n":2},{"n":3}]"#.to_owned(), 200, r#"{"accepted":2}"#),
-        ("{\"n\":0}\n{\"n\":\n{\"n\":0}".to_owned(), 400, "line 2: not valid JSON"),
-        (String::new(), 400, "no events"),
-        ("{\"n\":0}\n".repeat(200), 413, "max_body_bytes"),
-        ("n,note\n4,a\n".to_owned(), 200, r#"{"accepted":1}"#),
-    ] {
-        let found = post(port, &bearer, body).unwrap();
-        assert!(found.0 == status && found.1.contains(answer), "{found:?}");
-    }
-    // The answer came after Kafka's, so the process is no longer needed.
-    service.kill();
-    assert_eq!(numbers(&sandbox), [1, 2, 3, 4]);
-    assert!(!service.log().contains("s3cret"));
-}
-
-#[test]
-fn a_post_is_turned_away_while_the_room_is_taken() {
-    let sandbox = sandbox!();
-    let port = free_port();
-    let collect = format!("from = 'http'\nlisten = {port}\nmax_body_bytes = 1000\nmax_pending_bytes = 1000");
-    let _service = sandbox.service("collector", &pipeline(&sandbox, &collect));
-    assert_eq!(wait_for("the port", || post(port, &[("origin", "https://example.com")], "{\"n\":0}")).0, 403);
-
-    let mut slow = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    slow.write_all(b"POST / HTTP/1.1\r\nHost: test\r\nContent-Length: 7\r\nExpect: 100-continue\r\n\r\n")
-        .unwrap();
-    // The go-ahead comes once the request has its room.
-    slow.peek(&mut [0]).unwrap();
-    assert_eq!(post(port, &[], "{\"n\":0}").unwrap().0, 429);
-    slow.write_all(b"{\"n\":1}").unwrap();
-    wait_until("room", || post(port, &[], "{\"n\":2}").unwrap().0 == 200);
-    assert_eq!(numbers(&sandbox), [1, 2]);
 }

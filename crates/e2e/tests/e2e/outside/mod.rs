@@ -1,17 +1,28 @@
-//! The readers and the servers at the other end, each on loopback.
+//! Other people's readers, writers and servers, at the far end of a collector or an export. All are on loopback.
 
 use std::os::unix::fs::MetadataExt;
 use std::os::unix::process::CommandExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
+use reqwest::Method;
 use serde_json::Value;
 use tempfile::TempDir;
-use tidemark_e2e::{Process, free_port, has_program, http_get, repository, skip, wait_for};
+use tidemark_e2e::{PATIENCE, Process, free_port, has_program, http_get, repository, skip, wait_for};
 
-use super::confined;
+const HERE: &str = "crates/e2e/tests/e2e/outside";
 
-const HERE: &str = "crates/e2e/tests/e2e/exporter";
+/// No AWS setting of the developer's, no proxy and no search for credentials may send a request anywhere else.
+pub fn confined(mut command: Command) -> Command {
+    for (name, _) in std::env::vars().filter(|(name, _)| name.starts_with("AWS_")) {
+        command.env_remove(name);
+    }
+    // The first is for boto3, the second for object_store.
+    command.env("AWS_EC2_METADATA_DISABLED", "true");
+    command.env("AWS_METADATA_ENDPOINT", format!("http://127.0.0.1:{}", free_port()));
+    command.env("NO_PROXY", "127.0.0.1").env("no_proxy", "127.0.0.1");
+    command
+}
 
 fn json_lines(text: &str) -> Vec<Value> {
     text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
@@ -52,9 +63,22 @@ impl Python {
         let (server, url) =
             (Process::spawn(moto.args(["-H", "127.0.0.1", "-p", &port])), format!("http://127.0.0.1:{port}"));
         wait_for("the S3 server", || http_get(&url));
-        self.run("make-bucket", &url);
+        assert_eq!(s3_request(Method::PUT, &format!("{url}/lake"), Vec::new()).0, 200);
         (server, url)
     }
+}
+
+/// The status and the answer. moto checks no signature, but takes a request with none for a stranger's.
+pub fn s3_request(method: Method, url: &str, body: Vec<u8>) -> (u16, String) {
+    let client = reqwest::blocking::Client::builder().no_proxy().timeout(PATIENCE).build().unwrap();
+    let signature = "AWS4-HMAC-SHA256 Credential=test/20250420/us-east-1/s3/aws4_request, SignedHeaders=host, Signature=0";
+    let answer = client.request(method, url).header("authorization", signature).body(body).send().unwrap();
+    (answer.status().as_u16(), answer.text().unwrap())
+}
+
+/// A job's `s3` setting for the server of [`Python::s3`].
+pub fn s3_setting(url: &str) -> String {
+    format!("s3 = {{ endpoint = '{url}', access_key_id = 'test', secret_access_key = 'test' }}")
 }
 
 /// Has a password, and TLS with a self-signed certificate as Debian sets it up.
