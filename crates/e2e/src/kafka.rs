@@ -146,6 +146,15 @@ impl Kafka {
         crate::wait_for_eq(name, Some(total), || self.partitions(name));
     }
 
+    /// Removes a partition's records before `offset`, as retention would.
+    #[track_caller]
+    pub fn delete_before(&self, topic: &str, partition: i32, offset: i64) {
+        let mut before = TopicPartitionList::new();
+        before.add_partition_offset(topic, partition, Offset::Offset(offset)).expect("a valid offset");
+        let done = Self::block_on(self.admin().delete_records(&before, &patiently())).expect("an answer");
+        assert_eq!(done.elements()[0].offset(), Offset::Offset(offset));
+    }
+
     /// Deletes the topics whose names start with `prefix`, if the cluster answers.
     pub fn delete_topics(&self, prefix: &str) {
         let admin = self.admin();

@@ -73,6 +73,11 @@ pub fn free_port() -> u16 {
         .expect("a free port")
 }
 
+/// The value on each line.
+pub fn json_lines(text: &str) -> Vec<serde_json::Value> {
+    text.lines().map(|line| line.parse().unwrap_or_else(|error| panic!("{line}: {error}"))).collect()
+}
+
 /// The clock, in milliseconds since the epoch.
 pub fn now_ms() -> i64 {
     std::time::UNIX_EPOCH.elapsed().expect("a clock past 1970").as_millis() as i64

@@ -2,10 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use rdkafka::admin::AdminOptions;
-use rdkafka::{Offset, TopicPartitionList};
 use serde_json::json;
-use tidemark_e2e::{Finished, Kafka, Process, Record, Sandbox, sandbox};
+use tidemark_e2e::{Finished, Process, Record, Sandbox, sandbox};
 
 const CHAIN: &str = r#"
 kafka.partitions = 2
@@ -100,9 +98,7 @@ fn a_reset_to_a_time_rebuilds_whole_windows_and_leaves_older_ones() {
 fn a_reset_leaves_the_windows_that_retention_has_cut_into() {
     let sandbox = sandbox!();
     after_seven_minutes(&sandbox);
-    let mut before = TopicPartitionList::new();
-    before.add_partition_offset(&sandbox.topic("events"), 0, Offset::Offset(4)).unwrap();
-    Kafka::block_on(sandbox.kafka.admin().delete_records(&before, &AdminOptions::new())).unwrap();
+    sandbox.kafka.delete_before(&sandbox.topic("events"), 0, 4);
 
     let edited = sandbox.pipeline_with(CHAIN, ONLY_A);
     reset(&sandbox, &edited, &["minutes"]).assert_success();

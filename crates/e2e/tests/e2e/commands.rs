@@ -6,7 +6,7 @@ use std::process::Stdio;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tidemark_e2e::{Finished, Process, command, repository};
+use tidemark_e2e::{Finished, Process, command, json_lines, repository};
 
 const CHAIN: &str = r#"name = "files"
 [stream.events]
@@ -38,11 +38,7 @@ fn tidemark(folder: &TempDir, arguments: &str) -> Finished {
 }
 
 fn column(file: &Path, name: &str) -> Vec<Value> {
-    std::fs::read_to_string(file)
-        .unwrap()
-        .lines()
-        .map(|line| serde_json::from_str::<Value>(line).unwrap()[name].take())
-        .collect()
+    json_lines(&std::fs::read_to_string(file).unwrap()).iter_mut().map(|row| row[name].take()).collect()
 }
 
 /// The numbers on a job's line of the closing summary.

@@ -7,7 +7,7 @@ use std::process::{Command, Stdio};
 use std::ptr::null_mut;
 
 use serde_json::{Value, json};
-use tidemark_e2e::{Process, Sandbox, sandbox};
+use tidemark_e2e::{Process, Sandbox, json_lines, sandbox};
 
 use crate::outside::Python;
 
@@ -31,10 +31,8 @@ fn assert_rows(what: &str, mut rows: Vec<Value>, endings: &[String]) {
 fn every_way_in_reads_every_format() {
     let sandbox = sandbox!();
     let Some(endings) = samples(&sandbox) else { return };
-    let output = |job: &str| {
-        let lines = fs::read_to_string(sandbox.path(&format!("out/{job}.jsonl"))).unwrap();
-        Vec::from_iter(lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap()))
-    };
+    let output =
+        |job: &str| json_lines(&fs::read_to_string(sandbox.path(&format!("out/{job}.jsonl"))).unwrap());
 
     let mut text = format!("stream.rows.{FIELDS}\ntransform.copy.from = 'rows'\n");
     text += "transform.ids = { from = 'rows', select = ['n'] }\n";

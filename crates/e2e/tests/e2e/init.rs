@@ -3,7 +3,7 @@
 use std::fs;
 
 use serde_json::{Value, json};
-use tidemark_e2e::{Process, Record, command, sandbox};
+use tidemark_e2e::{Process, Record, command, json_lines, sandbox};
 
 /// The new file, and the rows of its aggregate.
 fn init_and_run(name: &str, sample: &str) -> (toml::Table, Vec<Value>) {
@@ -16,10 +16,7 @@ fn init_and_run(name: &str, sample: &str) -> (toml::Table, Vec<Value>) {
     tidemark(&["run", "p.toml", "--input", &format!("events={name}"), "--output", "out"]).assert_success();
     let read = |path| fs::read_to_string(folder.path().join(path)).unwrap();
     assert_eq!(read("out/dead_letters.jsonl"), "");
-    (
-        read("p.toml").parse().unwrap(),
-        read("out/totals.jsonl").lines().map(|row| row.parse().unwrap()).collect(),
-    )
+    (read("p.toml").parse().unwrap(), json_lines(&read("out/totals.jsonl")))
 }
 
 fn assert_fields(file: &toml::Table, expected: &str) {

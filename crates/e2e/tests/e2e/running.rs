@@ -1,7 +1,9 @@
 //! What every service does around its jobs: routes, logs, waiting, stopping and coming back.
 
 use serde_json::{Value, json};
-use tidemark_e2e::{Process, Proxy, Record, Service, free_port, sandbox, wait_for_eq, wait_until};
+use tidemark_e2e::{
+    Process, Proxy, Record, Service, free_port, json_lines, sandbox, wait_for_eq, wait_until,
+};
 
 const COUNTS: &str = r#"
 [stream.events]
@@ -66,7 +68,7 @@ fn metrics_progress_and_status_account_for_every_record() {
 
     sandbox.produce("events", [event(80, 1), event(81, 1)]);
     let status = Process::run(sandbox.tidemark("status", &file).arg("--json")).assert_success().stdout;
-    let jobs: Vec<Value> = status.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let jobs = json_lines(&status);
     assert_eq!((&jobs[0]["rows"], &jobs[0]["lag"], &jobs[0]["copies"]), (&outcomes, &json!(2), &json!(0)));
     assert_eq!(jobs[0]["watermark"], "2025-01-01T00:01:05.000Z");
     assert_eq!((&jobs[1]["job"], &jobs[1]["started"]), (&json!("store.sums"), &json!(false)));
@@ -87,8 +89,7 @@ fn a_service_waits_for_kafka_and_says_so_in_json_logs() {
 
     proxy.forward_to(&sandbox.kafka.brokers);
     service.wait_ready();
-    for line in service.terminate().assert_success().log.lines() {
-        let line: Value = serde_json::from_str(line).unwrap();
+    for line in json_lines(&service.terminate().assert_success().log) {
         assert!(line["level"].is_string() && line["message"].is_string(), "{line}");
     }
 }
@@ -174,9 +175,7 @@ fn a_sorted_file_goes_in_and_tail_shows_what_comes_out() {
             .assert_success()
             .stdout
     };
-    let records: Vec<Value> =
-        tail(&["sums", "--json"]).lines().map(|line| serde_json::from_str(line).unwrap()).collect();
-    assert_eq!(records, sandbox.read_json("sums"));
+    assert_eq!(json_lines(&tail(&["sums", "--json"])), sandbox.read_json("sums"));
     assert_eq!(
         tail(&["events", "--count", "1"]),
         "time                      cents\n2025-01-01T00:00:10.000Z     20\n"

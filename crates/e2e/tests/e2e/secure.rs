@@ -126,7 +126,7 @@ fn clickhouse_over_https_with_a_password() {
     let right = trusting(server.ca_file());
     assert_refused(&sandbox, &right, &login(WRONG_PASSWORD), &["clickhouse", "password"]);
     assert_refused(&sandbox, &right, &[], &["clickhouse", "password"]);
-    assert_refused(&sandbox, &file(""), &login(PASSWORD), &["clickhouse", "certificate"]);
+    assert_refused(&sandbox, &file(""), &login(PASSWORD), &["clickhouse", "certificate", "`ca_file`"]);
     assert_refused(
         &sandbox,
         &trusting(&stranger(&sandbox)),
@@ -134,6 +134,10 @@ fn clickhouse_over_https_with_a_password() {
         &["clickhouse", "certificate"],
     );
 
-    up(&sandbox, &right, &["--until-end"], &login(PASSWORD)).assert_success();
+    let in_the_file = format!(
+        "clickhouse.ca_file = '{}'\nclickhouse.user = 'ann'\nclickhouse.password = '{PASSWORD}'",
+        server.ca_file()
+    );
+    up(&sandbox, &file(&in_the_file), &["--until-end"], &[]).assert_success();
     assert_eq!(server.client(&sandbox.name).query("SELECT total FROM totals"), "5050");
 }

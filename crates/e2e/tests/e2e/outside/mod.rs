@@ -8,7 +8,9 @@ use std::process::Command;
 use reqwest::Method;
 use serde_json::Value;
 use tempfile::TempDir;
-use tidemark_e2e::{PATIENCE, Process, free_port, has_program, http_get, repository, skip, wait_for};
+use tidemark_e2e::{
+    PATIENCE, Process, free_port, has_program, http_get, json_lines, repository, skip, wait_for,
+};
 
 const HERE: &str = "crates/e2e/tests/e2e/outside";
 
@@ -22,10 +24,6 @@ pub fn confined(mut command: Command) -> Command {
     command.env("AWS_METADATA_ENDPOINT", format!("http://127.0.0.1:{}", free_port()));
     command.env("NO_PROXY", "127.0.0.1").env("no_proxy", "127.0.0.1");
     command
-}
-
-fn json_lines(text: &str) -> Vec<Value> {
-    text.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
 }
 
 /// pyarrow, deltalake and moto.

@@ -54,7 +54,7 @@ def maintain(folder: str) -> None:
 
 
 def samples(folder: Path) -> None:
-    """A file in each format, plain and gzipped. The k-th has the rows 2k and 2k + 1, whose note is its name."""
+    """A file in each format, plain and gzipped. The k-th has rows 2k and 2k + 1, noted with its ending."""
     writers = {
         "csv": csv.write_csv,
         "json": lambda table, file: file.write(json.dumps(table.to_pylist(), indent=2).encode()),

@@ -1,10 +1,8 @@
 //! What goes wrong around deduplication, joins and topics in the field.
 
-use rdkafka::admin::AdminOptions;
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
-use rdkafka::{Offset, TopicPartitionList};
 use serde_json::json;
-use tidemark_e2e::{Kafka, PATIENCE, Process, Record, Sandbox, sandbox, wait_for_eq, wait_until};
+use tidemark_e2e::{PATIENCE, Process, Record, sandbox, wait_for_eq, wait_until};
 
 use super::{COPY, EVENTS, at, event, ids, int, sorted};
 
@@ -27,14 +25,6 @@ between = ["0s", "10m"]
 select = { id = "i.id", clicked = "c.time" }
 "#;
 
-fn delete_before(sandbox: &Sandbox, topic: &str, offset: i64) {
-    let mut before = TopicPartitionList::new();
-    before.add_partition_offset(&sandbox.topic(topic), 0, Offset::Offset(offset)).unwrap();
-    let options = AdminOptions::new().request_timeout(Some(PATIENCE));
-    let done = Kafka::block_on(sandbox.kafka.admin().delete_records(&before, &options)).unwrap();
-    assert_eq!(done.elements()[0].offset(), Offset::Offset(offset));
-}
-
 #[test]
 fn records_removed_while_a_job_is_down_stop_it_until_it_is_told_to_go_on() {
     let sandbox = sandbox!();
@@ -44,7 +34,7 @@ fn records_removed_while_a_job_is_down_stop_it_until_it_is_told_to_go_on() {
     sandbox.produce("events", (0..10).map(|id| event(id, id)));
     sandbox.up_until_end(&file);
     sandbox.produce("events", (10..30).map(|id| event(id, id)));
-    delete_before(&sandbox, "events", 25);
+    sandbox.kafka.delete_before(&sandbox.topic("events"), 0, 25);
 
     Process::run(sandbox.tidemark("up", &file).arg("--until-end"))
         .assert_code(1)

@@ -7,7 +7,7 @@ use std::path::Path;
 use jiff::Timestamp;
 use serde_json::Value;
 use tempfile::TempDir;
-use tidemark_e2e::{Process, command, repository};
+use tidemark_e2e::{Process, command, json_lines, repository};
 
 use super::text;
 
@@ -53,8 +53,7 @@ impl Run {
     }
 
     fn read(&self, stream: &str) -> Vec<Value> {
-        let lines = fs::read_to_string(self.folder().join(format!("{stream}.jsonl"))).unwrap();
-        lines.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+        json_lines(&fs::read_to_string(self.folder().join(format!("{stream}.jsonl"))).unwrap())
     }
 
     pub fn output(&self, job: &str) -> Vec<Value> {

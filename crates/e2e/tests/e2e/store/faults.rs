@@ -2,9 +2,7 @@
 
 use std::path::PathBuf;
 
-use tidemark_e2e::{
-    PrivateClickHouse, Process, Proxy, Sandbox, Service, Weather, sandbox, wait_for_eq, wait_until,
-};
+use tidemark_e2e::{PrivateClickHouse, Proxy, Sandbox, Service, Weather, sandbox, wait_for_eq, wait_until};
 
 use super::{COUNT_AND_SUM, SALES, TOTALS, sale, sell, with_sales_topic};
 
@@ -160,23 +158,4 @@ fn an_outage_longer_than_the_poll_interval_shows_in_readyz_and_passes() {
     sell(&sandbox, 3..4);
     database.wait_for(COUNT_AND_SUM, "3\t6");
     sink.wait_ready();
-}
-
-#[test]
-fn https_and_a_password_work_and_a_wrong_one_is_a_clear_stop() {
-    let sandbox = with_sales_topic(sandbox!());
-    let server = PrivateClickHouse::start(&["--tls", "--login", "writer=right-secret"]);
-    sell(&sandbox, 1..3);
-    let run = |url: &str, password: &str, more: &str| {
-        let login = format!("clickhouse.user = 'writer'\nclickhouse.password = '{password}'\n{more}");
-        let file = through(&sandbox, url, &login);
-        let finished = Process::run(sandbox.service_command("clickhouse-sink", &file).arg("--until-end"));
-        assert!(!finished.log.contains("-secret"), "{}", finished.log);
-        finished
-    };
-    let trust = format!("clickhouse.ca_file = '{}'", server.ca_file());
-    run(server.url(), "right-secret", "").assert_code(1).assert_logged("`ca_file`");
-    run(server.url(), "wrong-secret", &trust).assert_code(1).assert_logged("Authentication failed");
-    run(server.url(), "right-secret", &trust).assert_success();
-    assert_eq!(server.client(&sandbox.name).query(COUNT_AND_SUM), "2\t3");
 }
