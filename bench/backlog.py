@@ -11,10 +11,12 @@ from pipelines import Pipeline
 from processes import Child, Command, Figures, Meter
 from recount import SEGMENT, START, Events
 from results import Case
-from rig import Rig
+from rig import Rig, read_through
 
 # Of old and of new events each, sent to see that the restored state is right.
 PROBES = 1000
+# As for Kafka Streams, which of the peers commits most often on a backlog.
+COMMIT_MS = 2000
 
 
 def backlog(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
@@ -23,6 +25,7 @@ def backlog(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
         yield from peer(rig, case, events, runs)
         return
     for _ in range(runs):
+        rig.cache(events)
         yield tidemark(rig, case.job, events) if case.system == "tidemark" else read(rig, case.system, events)
 
 
@@ -36,6 +39,7 @@ def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
         system.warm_up(small)
         for _ in range(runs):
             with rig.slate() as slate:
+                rig.cache(events)
                 output = system.start_on(events, slate, "backlog")
                 meter, broker = Meter(system.child.pid), rig.broker_meter()
                 finished = system.child.says("done", rig.settings.limit)
@@ -48,7 +52,7 @@ def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
 
 def tidemark(rig: Rig, job: str, events: Events) -> Figures:
     with rig.slate() as slate:
-        pipeline = Pipeline(rig, slate, job, events.topic, variables={"BUSY": str(events.busy)})
+        pipeline = Pipeline(rig, slate, job, events.topic, None, COMMIT_MS, {"BUSY": str(events.busy)})
         pipeline.create_topics()
         figures = until_end(pipeline)
         if not figures.get("unfinished"):
@@ -79,6 +83,7 @@ def file(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
     events = rig.file(case.events)
     for _ in range(runs):
         with rig.slate() as slate:
+            read_through(events.path)
             results = slate.folder / "windowed_results.jsonl"
             if case.system == "tidemark":
                 flags = ["--input", f"ad_events={events.path}", "--output", str(slate.folder)]

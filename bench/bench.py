@@ -19,6 +19,7 @@ import backlog
 import live
 import local
 import peers
+import restart
 from processes import Figures
 from results import Case, Results
 from rig import CORES, Rig, Settings
@@ -34,6 +35,7 @@ MEASURES: dict[str, Callable[[Rig, Case, int], Iterator[Figures]]] = {
     "delay": live.delay,
     "idle": live.idle,
     "restore": backlog.restore,
+    "restart": restart.restart,
 }
 REPEATED = ["backlog", "tenth", "file"]
 FEWEST_EVENTS = 100_000
@@ -51,6 +53,7 @@ def cases(settings: Settings) -> list[Case]:
         Case("idle", "tidemark", "ads"),
         Case("idle", "spark", "a"),
         Case("restore", "tidemark", "restore", size // 2),
+        Case("restart", "tidemark", "b"),
     ]
     return [
         case

@@ -80,18 +80,24 @@ def free_address() -> str:
         return f"127.0.0.1:{probe.getsockname()[1]}"
 
 
+def get(address: str, route: str) -> str | None:
+    """The page, if the answer is 200."""
+    connection = HTTPConnection(address, timeout=5)
+    try:
+        connection.request("GET", route)
+        answer = connection.getresponse()
+        return answer.read().decode() if answer.status == 200 else None
+    except (OSError, HTTPException):
+        return None
+    finally:
+        connection.close()
+
+
 def wait_until_ready(child: Child, address: str) -> None:
     deadline = time.monotonic() + PATIENCE_SECONDS
     while time.monotonic() < deadline:
         child.check_running()
-        connection = HTTPConnection(address, timeout=5)
-        try:
-            connection.request("GET", "/readyz")
-            if connection.getresponse().status == 200:
-                return
-        except (OSError, HTTPException):
-            pass
-        finally:
-            connection.close()
+        if get(address, "/readyz") is not None:
+            return
         time.sleep(0.1)
     raise child.failure("never became ready")

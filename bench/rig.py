@@ -50,6 +50,13 @@ class Slate:
     folder: Path
 
 
+def read_through(path: Path) -> None:
+    block = bytearray(1 << 20)
+    with open(path, "rb", buffering=0) as file:
+        while file.readinto(block):
+            pass
+
+
 class Rig:
     def __init__(self, settings: Settings, servers: ExitStack) -> None:
         self.settings, self.servers = settings, servers
@@ -118,11 +125,16 @@ class Rig:
             # Otherwise the first run would share the disk with this.
             os.sync()
             (events.folder / "loaded").touch()
-        # Reading it once also spares the first run a cold broker and page cache.
+        # Reading it once also spares the first run a cold broker.
         if events.topic not in self.warm and self.count(events.topic) != count:
             raise local.Failure(f"topic {events.topic} is not whole: delete {events.folder} to load it again")
         self.warm.add(events.topic)
         return events
+
+    def cache(self, events: Events) -> None:
+        """A kernel may drop the pages that the last run left, and then this run would measure the disk."""
+        for segment in self.folder.glob(f"kafka/node-1/data/{events.topic}-*/*.log"):
+            read_through(segment)
 
     def clear(self) -> None:
         loaded = [mark.parent.name for mark in self.folder.glob("events-*/loaded")]
@@ -136,7 +148,8 @@ class Rig:
         folder = self.folder / "runs" / name
         folder.mkdir(parents=True)
         yield Slate(name, folder)
-        shutil.rmtree(folder)
+        # A cancelled Flink job may still be deleting its checkpoints.
+        shutil.rmtree(folder, ignore_errors=True)
 
     def check(self, events: Events, job: str, topic: str, slate: Slate) -> None:
         results = slate.folder / "results.jsonl"

@@ -195,9 +195,18 @@ class Report:
             else []
         )
 
+    def restart(self) -> list[str]:
+        systems = self.systems("restart", "b")[1]
+        if not systems:
+            return []
+        slowest = max(map(SECONDS.of, systems["tidemark"]))
+        self.target("Seconds from a restart to a commit, at worst", slowest, 5, at_most=True)
+        return ["### Back at work after `kill -9`", by_system(systems, SECONDS)]
+
     def text(self, chart: str | None = None) -> str:
         backlogs = [part for job in TITLES for part in self.backlog(job)]
-        parts = [*backlogs, *self.delay(), *self.idle(), *self.tenth(), *self.file(), *self.restore()]
+        parts = [*backlogs, *self.delay(), *self.idle(), *self.tenth(), *self.file()]
+        parts += [*self.restore(), *self.restart()]
         if self.targets:
             parts += ["### Targets", table(["Measure", "Target", "Measured", "Verdict"], self.targets)]
         intro = (

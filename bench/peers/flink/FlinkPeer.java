@@ -69,12 +69,6 @@ public final class FlinkPeer extends Peer {
         settings.setString("execution.checkpointing.dir", Path.of(order.text("folder")).toUri().toString());
         settings.setString("table.local-time-zone", "UTC");
         settings.setString("table.optimizer.agg-phase-strategy", "TWO_PHASE");
-        if (order.text("job").equals("a") || order.text("job").equals("b")) {
-            // A checkpoint ends a mini-batch too, so these add nothing to the delay.
-            settings.setString("table.exec.mini-batch.enabled", "true");
-            settings.setString("table.exec.mini-batch.allow-latency", "1 s");
-            settings.setString("table.exec.mini-batch.size", "100000");
-        }
         return settings;
     }
 
@@ -111,6 +105,11 @@ public final class FlinkPeer extends Peer {
 
     /** A window function emits only at the close. Grouping by the minute gives updates, like the others. */
     private static String perMinute(StreamTableEnvironment tables, Order order, String source) {
+        // Not sooner: mini-batches put the wall clock in place of the watermark, and ids would expire at once.
+        // A checkpoint ends a mini-batch too, so they add nothing to the delay.
+        tables.getConfig().set("table.exec.mini-batch.enabled", "true");
+        tables.getConfig().set("table.exec.mini-batch.allow-latency", "1 s");
+        tables.getConfig().set("table.exec.mini-batch.size", "100000");
         declareResults(tables, order, """
             window_start TIMESTAMP_LTZ(3), event_type STRING, country STRING, ad_format STRING,
             window_end TIMESTAMP_LTZ(3), event_count BIGINT, avg_revenue DECIMAL(38, 4), total_revenue DECIMAL(38, 6),

@@ -9,8 +9,8 @@ pub struct Shuffle {
 }
 
 impl Shuffle {
-    /// A chunk takes no further entry once it is this long.
-    pub const CHUNK_BYTES: usize = 256 << 10;
+    /// A chunk takes no further entry once it is this long. Four fit in a Kafka batch of the usual size.
+    pub const CHUNK_BYTES: usize = 232 << 10;
     /// No entry may be longer, or its chunk would not fit in a Kafka record.
     pub const MAX_ENTRY_BYTES: usize = 6 << 20;
 
@@ -39,7 +39,8 @@ impl Shuffle {
     pub fn entry(&mut self, partition: usize) -> &mut Vec<u8> {
         let chunks = &mut self.partitions[partition];
         if chunks.last().is_none_or(|chunk| chunk.len() >= Self::CHUNK_BYTES) {
-            chunks.push(Vec::new());
+            // After a full one, the next is likely to fill too.
+            chunks.push(Vec::with_capacity(if chunks.is_empty() { 0 } else { Self::CHUNK_BYTES + 1024 }));
         }
         let last = chunks.len() - 1;
         &mut chunks[last]

@@ -124,18 +124,21 @@ pub(crate) fn index_at(records: &dyn Records, offset: Offset) -> usize {
     low
 }
 
-/// Records that are waiting to be written, in one allocation.
+/// Records that are waiting to be written.
 #[derive(Debug, Default)]
 pub struct Buffer {
-    bytes: Vec<u8>,
+    /// None of them ever grows, which would copy it.
+    blocks: Vec<Vec<u8>>,
     entries: Vec<Entry>,
+    bytes: usize,
 }
 
 #[derive(Debug)]
 struct Entry {
     partition: Option<i32>,
-    key: Option<Range<usize>>,
-    value: Option<Range<usize>>,
+    block: u32,
+    key: Option<Range<u32>>,
+    value: Option<Range<u32>>,
     stamp: Option<Stamp>,
 }
 
@@ -148,14 +151,30 @@ pub struct Outgoing<'a> {
     pub stamp: Option<Stamp>,
 }
 
+impl Outgoing<'_> {
+    pub(crate) fn bytes(&self) -> usize {
+        self.key.map_or(0, <[u8]>::len) + self.value.map_or(0, <[u8]>::len)
+    }
+}
+
 impl Buffer {
+    const BLOCK_BYTES: usize = 64 << 10;
+
     pub fn push(&mut self, record: Outgoing<'_>) {
+        let size = record.bytes();
+        self.bytes += size + size_of::<Entry>();
+        if self.blocks.last().is_none_or(|block| block.capacity() - block.len() < size) {
+            self.blocks.push(Vec::with_capacity(self.bytes.min(Self::BLOCK_BYTES).max(size)));
+        }
+        let last = self.blocks.len() - 1;
+        let block = &mut self.blocks[last];
         let mut keep = |bytes: &[u8]| {
-            self.bytes.extend_from_slice(bytes);
-            self.bytes.len() - bytes.len()..self.bytes.len()
+            block.extend_from_slice(bytes);
+            (block.len() - bytes.len()) as u32..block.len() as u32
         };
         let (key, value) = (record.key.map(&mut keep), record.value.map(&mut keep));
-        self.entries.push(Entry { partition: record.partition, key, value, stamp: record.stamp });
+        let Outgoing { partition, stamp, .. } = record;
+        self.entries.push(Entry { partition, block: last as u32, key, value, stamp });
     }
 
     pub fn append(&mut self, other: &Self) {
@@ -168,20 +187,25 @@ impl Buffer {
 
     /// Roughly the memory that the records take.
     pub fn bytes(&self) -> usize {
-        self.bytes.len() + self.entries.len() * size_of::<Entry>()
+        self.bytes
     }
 
     pub fn iter(&self) -> impl Iterator<Item = Outgoing<'_>> {
-        (0..self.entries.len()).map(|index| self.get(index))
+        self.entries.iter().map(|entry| self.record(entry))
     }
 
-    fn get(&self, index: usize) -> Outgoing<'_> {
-        let entry = &self.entries[index];
-        let bytes = |range: &Option<Range<usize>>| range.clone().map(|range| &self.bytes[range]);
+    pub(crate) fn get(&self, index: usize) -> Option<Outgoing<'_>> {
+        self.entries.get(index).map(|entry| self.record(entry))
+    }
+
+    #[inline]
+    fn record(&self, entry: &Entry) -> Outgoing<'_> {
+        let block = &self.blocks[entry.block as usize];
+        let bytes = |range: &Range<u32>| &block[range.start as usize..range.end as usize];
         Outgoing {
             partition: entry.partition,
-            key: bytes(&entry.key),
-            value: bytes(&entry.value),
+            key: entry.key.as_ref().map(bytes),
+            value: entry.value.as_ref().map(bytes),
             stamp: entry.stamp,
         }
     }
@@ -197,11 +221,11 @@ impl Records for Buffer {
     }
 
     fn value(&self, index: usize) -> Result<&[u8], &str> {
-        self.get(index).value.ok_or(NULL_VALUE)
+        self.record(&self.entries[index]).value.ok_or(NULL_VALUE)
     }
 
     fn key(&self, index: usize) -> Option<&[u8]> {
-        self.get(index).key
+        self.record(&self.entries[index]).key
     }
 
     fn stamp(&self, index: usize) -> Option<Stamp> {

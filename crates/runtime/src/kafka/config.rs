@@ -1,6 +1,7 @@
 //! librdkafka's settings: our defaults, then the file's, then those that exactness depends on.
 
 use rdkafka::ClientConfig;
+use rdkafka::config::RDKafkaLogLevel;
 use tidemark_pipeline::Kafka;
 
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
@@ -27,6 +28,9 @@ fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> Clie
     {
         config.set(name, value);
     }
+    if config.get("debug").is_some() {
+        config.set_log_level(RDKafkaLogLevel::Debug);
+    }
     config
 }
 
@@ -48,10 +52,10 @@ pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
     let defaults = [
         ("fetch.wait.max.ms", if brief { "20" } else { "500" }),
         // The default second would stall a fast reader each time the queue has filled.
-        ("fetch.queue.backoff.ms", "2"),
+        ("fetch.queue.backoff.ms", "1"),
         ("fetch.error.backoff.ms", "100"),
         SOCKET_TIMEOUT,
-        ("queued.min.messages", "20000"),
+        ("queued.min.messages", "10000"),
         ("queued.max.messages.kbytes", "8192"),
         ("session.timeout.ms", "10000"),
         ("heartbeat.interval.ms", "500"),
@@ -84,6 +88,9 @@ pub(super) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientC
         ("partitioner", "murmur2_random"),
         ("message.max.bytes", &largest),
         ("queue.buffering.max.kbytes", "65536"),
+        // A transaction flushes when it has queued a wave, and until then a batch only gets fuller.
+        ("linger.ms", if transactional_id.is_some() { "50" } else { "5" }),
+        ("batch.num.messages", "20000"),
         // Transactions are short, and one that a dead copy left open holds up its readers until this passes.
         ("transaction.timeout.ms", "15000"),
     ];

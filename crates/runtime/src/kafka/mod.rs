@@ -5,12 +5,15 @@ mod cluster;
 mod config;
 mod in_memory;
 mod instance;
+mod lanes;
 mod member;
 mod orphans;
 mod produce;
 mod queue;
 mod reader;
 mod watch;
+mod waves;
+mod writer;
 
 pub use self::cluster::{Cluster, Group};
 pub use self::in_memory::InMemory;

@@ -12,6 +12,7 @@ use rdkafka::types::RDKafkaRespErr;
 use tidemark_pipeline::Kafka;
 
 use super::watch::{Watch, classify};
+use super::waves::Waves;
 use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Outgoing, Stamp};
@@ -53,6 +54,16 @@ impl Publisher {
         records.iter().try_for_each(|record| self.send(topic, record))
     }
 
+    /// Returns once Kafka has all these records, or one has failed.
+    pub(super) fn write<'a>(&self, topics: impl IntoIterator<Item = (&'a str, &'a Buffer)>) -> Result<()> {
+        let mut waves = Waves::new(topics);
+        while !waves.is_done() {
+            waves.send_next(|topic, record| self.send(topic, record))?;
+            self.flush()?;
+        }
+        Ok(())
+    }
+
     /// Fails if a record sent since the last failure could not be written.
     pub fn check(&self) -> Result<()> {
         self.0.poll(Duration::ZERO);
@@ -64,9 +75,8 @@ impl Publisher {
     pub fn flush(&self) -> Result<()> {
         // The crate's own flush sleeps 100 ms at a time; librdkafka's wakes at the last acknowledgement.
         // SAFETY: the pointer is to our live producer.
-        while unsafe { rdkafka::bindings::rd_kafka_flush(self.0.client().native_ptr(), 50) }
-            != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR
-        {
+        let flush = || unsafe { rdkafka::bindings::rd_kafka_flush(self.0.client().native_ptr(), 50) };
+        while self.0.in_flight_count() > 0 && flush() != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR {
             self.serve_events();
             self.check()?;
         }
@@ -166,10 +176,7 @@ impl Transactor {
 
     /// Writes these records to their topics, all or none.
     pub fn write(&self, topics: &[(&str, &Buffer)]) -> Result<()> {
-        let send = |transaction: &Transaction<'_>| {
-            topics.iter().try_for_each(|(topic, records)| transaction.send_all(topic, records))
-        };
-        match self.transact(send)? {
+        match self.transact(|transaction| transaction.write(topics.iter().copied()))? {
             Outcome::Committed => Ok(()),
             Outcome::Aborted => Err(Failure::Transient("Kafka aborted the transaction".to_owned())),
         }

@@ -17,6 +17,9 @@ use crate::failure::Result;
 use crate::records::{Fetched, NULL_VALUE, Offset, Partition, Records, Stamp};
 use crate::step::log::Take;
 
+/// Another thread received the records, so each is fetched into this one's cache this many records early.
+const LOOK_AHEAD: usize = 6;
+
 /// Belongs to the thread that made it, which it wakes when a record comes.
 pub(super) struct Queue {
     client: *mut rd::rd_kafka_t,
@@ -185,6 +188,10 @@ impl Records for Messages<'_> {
 
     fn value(&self, index: usize) -> Result<&[u8], &str> {
         let message = &self.0[index];
+        if let Some(coming) = self.0.get(index + LOOK_AHEAD).map(Message::get) {
+            let start = coming.payload.cast::<u8>().cast_const();
+            (0..4).for_each(|line| tidemark_core::prefetch(start.wrapping_add(64 * line)));
+        }
         // SAFETY: these are the message's own payload and length.
         unsafe { message.bytes(message.get().payload, message.get().len) }.ok_or(NULL_VALUE)
     }

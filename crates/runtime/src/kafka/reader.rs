@@ -70,6 +70,12 @@ impl Reader {
         stop().map_err(|error| self.explain("stop reading", &error))
     }
 
+    pub(super) fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {
+        let list = list_of([(partition, rdkafka::Offset::Invalid)].into_iter())?;
+        let set = if paused { self.consumer.pause(&list) } else { self.consumer.resume(&list) };
+        set.map_err(|error| self.explain("pause or resume", &error))
+    }
+
     /// Hands over at most `most` waiting records, and says whether there was anything. It never waits.
     pub fn fetch(
         &self,

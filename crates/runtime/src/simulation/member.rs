@@ -3,6 +3,7 @@
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
+use std::sync::Arc;
 
 use tidemark_core::EventTime;
 
@@ -35,6 +36,8 @@ pub(super) struct SimulatedMember {
     revoking: RefCell<Option<Vec<Partition>>>,
     /// Joining, and each revocation, is followed by an assignment even if that is empty.
     awaits_assignment: Cell<bool>,
+    /// The commit that overlaps the step's work.
+    writing: RefCell<Option<Arc<Commit>>>,
 }
 
 impl SimulatedMember {
@@ -49,6 +52,7 @@ impl SimulatedMember {
             fetchers: RefCell::default(),
             revoking: RefCell::default(),
             awaits_assignment: true.into(),
+            writing: RefCell::default(),
         }
     }
 
@@ -72,6 +76,36 @@ impl SimulatedMember {
             let record = marks.to_progress(&ends);
             let record = Outgoing { partition: Some(0), value: Some(&record), ..Outgoing::default() };
             broker.append(&self.topics.progress, record, Some(self.instance));
+        }
+    }
+
+    fn transact(&self, commit: &Commit) -> Result<Outcome> {
+        let mut broker = self.broker.borrow_mut();
+        assert!(!commit.positions.is_empty(), "a transaction with no offset would not be fenced");
+        self.write(commit, &mut broker);
+        if !self.is_member(&broker) || broker.fault(25) {
+            broker.end_transaction(self.instance, false);
+            return Ok(Outcome::Aborted);
+        }
+        for (partition, _) in
+            commit.positions.iter().filter(|(partition, _)| *partition.topic != self.topics.retries)
+        {
+            assert_eq!(
+                broker.groups[&self.group].owner.get(partition),
+                Some(&self.instance),
+                "{partition} is not this copy's"
+            );
+        }
+        broker.open.entry(self.instance).or_default().offsets =
+            Some((self.group.clone(), commit.positions.clone()));
+        if broker.fault(40) {
+            return Err(Failure::Transient("killed with its transaction open".to_owned()));
+        }
+        broker.end_transaction(self.instance, true);
+        if broker.fault(40) {
+            Err(Failure::Transient("the answer to a commit was lost".to_owned()))
+        } else {
+            Ok(Outcome::Committed)
         }
     }
 }
@@ -229,34 +263,19 @@ impl Log for SimulatedMember {
             .map(|()| true)
     }
 
-    fn commit(&self, commit: &Commit) -> Result<Outcome> {
-        let mut broker = self.broker.borrow_mut();
-        assert!(!commit.positions.is_empty(), "a transaction with no offset would not be fenced");
-        self.write(commit, &mut broker);
-        if !self.is_member(&broker) || broker.fault(25) {
-            broker.end_transaction(self.instance, false);
-            return Ok(Outcome::Aborted);
+    fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>> {
+        assert!(self.writing.borrow().is_none(), "a producer has one transaction at a time");
+        if overlaps {
+            self.writing.replace(Some(Arc::clone(commit)));
+            return Ok(None);
         }
-        for (partition, _) in
-            commit.positions.iter().filter(|(partition, _)| *partition.topic != self.topics.retries)
-        {
-            assert_eq!(
-                broker.groups[&self.group].owner.get(partition),
-                Some(&self.instance),
-                "{partition} is not this copy's"
-            );
-        }
-        broker.open.entry(self.instance).or_default().offsets =
-            Some((self.group.clone(), commit.positions.clone()));
-        if broker.fault(40) {
-            return Err(Failure::Transient("killed with its transaction open".to_owned()));
-        }
-        broker.end_transaction(self.instance, true);
-        if broker.fault(40) {
-            Err(Failure::Transient("the answer to a commit was lost".to_owned()))
-        } else {
-            Ok(Outcome::Committed)
-        }
+        self.transact(commit).map(Some)
+    }
+
+    fn outcome(&self, waits: bool) -> Result<Option<Outcome>> {
+        let commit =
+            self.writing.borrow_mut().take_if(|_| waits || self.broker.borrow_mut().dice.below(3) == 0);
+        commit.map(|commit| self.transact(&commit)).transpose()
     }
 }
 

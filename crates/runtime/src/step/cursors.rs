@@ -137,10 +137,6 @@ impl Cursors {
     pub fn are_finished(&self) -> bool {
         self.owned.values().all(|cursor| cursor.is_finished() && cursor.committed == Some(cursor.position))
     }
-
-    pub fn lag(&self, log: &dyn Log) -> u64 {
-        self.owned.iter().map(|(partition, cursor)| cursor.lag(partition, log)).sum()
-    }
 }
 
 /// Gives the offset to read from, or stops the job if records that it has not read are gone.

@@ -1,6 +1,7 @@
 //! What a step needs of Kafka.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use tidemark_core::EventTime;
 
@@ -74,5 +75,10 @@ pub(crate) trait Log {
     /// Hands over at most `most` waiting records, and says whether there was anything.
     fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool>;
 
-    fn commit(&self, commit: &Commit) -> Result<Outcome>;
+    /// If it `overlaps`, it may return before it is over, and [`outcome`](Self::outcome) then tells the rest.
+    /// No other commit may begin until then.
+    fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>>;
+
+    /// How the overlapping commit ended, once it has.
+    fn outcome(&self, waits: bool) -> Result<Option<Outcome>>;
 }

@@ -136,7 +136,7 @@ impl Step for MergeStep {
         for shard in self.shards.values_mut() {
             shard.work(&self.plan, &mut self.commit, now)?;
         }
-        if self.commit.bytes().max(self.taken / 2) >= COMMIT_BYTES {
+        if self.commit.bytes().max(self.taken) >= COMMIT_BYTES {
             return Ok(Need::Now);
         }
         let has_news = self.shards.values().any(|shard| shard.is_dirty || self.repeat.is_due(now))

@@ -19,6 +19,8 @@ mod deliver;
 mod inputs;
 mod merge;
 mod outbox;
+mod pace;
+mod pending;
 mod read;
 mod relay;
 mod saved;
@@ -48,7 +50,7 @@ use crate::topics::JobTopics;
 const FETCH_RECORDS: usize = 1024;
 
 /// A step commits early once this much waits to be written.
-const COMMIT_BYTES: usize = 8 << 20;
+const COMMIT_BYTES: usize = 16 << 20;
 
 #[derive(Clone)]
 pub(crate) enum Kind {
@@ -87,10 +89,18 @@ impl StepPlan {
         self.job.trigger.unwrap_or(self.pipeline.trigger)
     }
 
-    /// Whether it waits for its trigger. The others commit as input arrives, so that delays do not add up.
+    /// Whether it reads a topic that no job of the pipeline makes.
+    pub fn reads_source(&self) -> bool {
+        !self.is_merge() && self.job.inputs.iter().any(|input| input.stream.maker.is_none())
+    }
+
     fn is_paced(&self) -> bool {
-        let reads_source = self.job.inputs.iter().any(|input| input.stream.maker.is_none());
-        !self.is_merge() && (reads_source || self.job.trigger.is_some())
+        self.reads_source() || (!self.is_merge() && self.job.trigger.is_some())
+    }
+
+    /// Whether it may go on while a commit is written. A sink's next write must wait for its last commit.
+    fn overlaps(&self) -> bool {
+        !matches!(self.kind, Kind::Deliver(_))
     }
 
     fn start(&self, log: &dyn Log) -> Result<Box<dyn Step>> {
@@ -108,6 +118,8 @@ impl StepPlan {
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 enum Need {
     Nothing,
+    /// Only offsets have moved.
+    Later,
     /// At the trigger, or when input pauses.
     Soon,
     Now,

@@ -27,7 +27,8 @@ pub(super) struct ReadStep {
     outbox: Outbox,
     emitter: Emitter,
     commit: Commit,
-    has_news: bool,
+    /// For what was taken since the last commit.
+    need: Need,
 }
 
 impl ReadStep {
@@ -41,7 +42,7 @@ impl ReadStep {
             emitter: Emitter::new(&plan.pipeline, &plan.job, ledger.floor(), log.now().0 as u128),
             inputs: Inputs::new(plan, ledger),
             commit: Commit::default(),
-            has_news: false,
+            need: Need::Nothing,
             plan: plan.clone(),
         })
     }
@@ -94,7 +95,10 @@ impl Step for ReadStep {
         })?;
         tally += self.emitter.drain(&mut self.front.out, &mut self.commit, now);
         self.commit.tally += tally;
-        self.has_news |= tally.rows_in > 0;
+        if tally.rows_in > 0 {
+            let is_dropped = tally.rows_in == tally.counts.filtered;
+            self.need = self.need.max(if is_dropped { Need::Later } else { Need::Soon });
+        }
         if let Some(cursor) = self.inputs.cursors.owned.get_mut(partition) {
             cursor.note.tally += tally;
         }
@@ -107,9 +111,12 @@ impl Step for ReadStep {
     fn work(&mut self, log: &dyn Log) -> Result<Need> {
         let cursors = &mut self.inputs.cursors;
         cursors.find_stops(self.plan.finish.as_ref(), log)?;
-        let mut has_news = self.senders.update(cursors, log)? || self.has_news;
-        if self.plan.job.is_stateful() {
-            self.has_news |= self.aligner.apply(cursors, &self.senders, log)? && !cursors.others().is_empty();
+        let mut has_news = self.senders.update(cursors, log)?;
+        if self.plan.job.is_stateful()
+            && self.aligner.apply(cursors, &self.senders, log)?
+            && !cursors.others().is_empty()
+        {
+            self.need = Need::Soon;
         }
         let now = log.now();
         has_news |= cursors.owned.values().any(|cursor| cursor.has_drifted(now));
@@ -119,12 +126,12 @@ impl Step for ReadStep {
         } else if has_news {
             Need::Soon
         } else {
-            Need::Nothing
+            self.need
         })
     }
 
     fn seal(&mut self, log: &dyn Log) -> Result<Commit> {
-        self.has_news = false;
+        self.need = Need::Nothing;
         self.senders.update(&self.inputs.cursors, log)?;
         self.senders.confirm_idle(&self.inputs.cursors, log)?;
         let mut commit = std::mem::take(&mut self.commit);

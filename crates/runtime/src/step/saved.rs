@@ -20,6 +20,8 @@ const PIECE_BYTES: usize = 512 << 10;
 pub(super) struct Saved {
     sizes: HashMap<RowId, usize>,
     pub bytes: u64,
+    /// The runtime's own record, as this owner last wrote it.
+    head: Vec<u8>,
 }
 
 impl Saved {
@@ -37,7 +39,8 @@ impl Saved {
         }
         let sizes: HashMap<_, _> =
             entries.iter().map(|(key, value)| (RowId::of_bytes(key), value.len())).collect();
-        Ok((Self { bytes: sizes.values().map(|size| *size as u64).sum(), sizes }, head, entries))
+        let bytes = sizes.values().map(|size| *size as u64).sum();
+        Ok((Self { bytes, sizes, head: Vec::new() }, head, entries))
     }
 
     pub fn entries(&self) -> u64 {
@@ -63,13 +66,12 @@ impl Saved {
         }
     }
 
-    pub fn write_head(head: &[u8], partition: i32, state: &mut Buffer) {
-        state.push(Outgoing {
-            partition: Some(partition),
-            key: Some(&[HEAD]),
-            value: Some(head),
-            stamp: None,
-        });
+    pub fn write_head(&mut self, head: Vec<u8>, partition: i32, state: &mut Buffer) {
+        if head != self.head {
+            let (partition, key) = (Some(partition), Some([HEAD].as_slice()));
+            state.push(Outgoing { partition, key, value: Some(&head), stamp: None });
+            self.head = head;
+        }
     }
 }
 

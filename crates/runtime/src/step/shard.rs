@@ -17,7 +17,7 @@ use super::{COMMIT_BYTES, StepPlan};
 use crate::failure::Result;
 use crate::records::{Offset, Partition};
 
-/// The runtime's own record in the state. It is written with every commit of the partition.
+/// The runtime's own record in the state. It is written with every commit that changes it.
 struct Head {
     fingerprint: u64,
     /// The shuffle record to go on with, and how many of its pieces are done.
@@ -239,7 +239,7 @@ impl Shard {
             inputs: self.at.inputs.clone(),
             marks: self.frontier.to_marks(),
         };
-        Saved::write_head(&head.to_bytes(), self.index, &mut commit.state);
+        self.saved.write_head(head.to_bytes(), self.index, &mut commit.state);
         commit.tally += self.tally;
         position.note.tally += std::mem::take(&mut self.tally);
         position.note.watermark = Some(self.at.watermark.0);

@@ -1,9 +1,10 @@
 //! The one loop: answer rebalances, fetch, work, commit.
 
-use tidemark_core::{EventTime, Span};
+use tidemark_core::Span;
 
-use super::commit::Commit;
-use super::log::{Log, Outcome, Rebalance};
+use super::log::{Log, Rebalance};
+use super::pace::{Pace, Unread};
+use super::pending::Pending;
 use super::watchdog::Watchdog;
 use super::{Need, Step, StepPlan};
 use crate::clock::Every;
@@ -17,11 +18,11 @@ const REST: Span = Span::millis(250);
 /// The pause when only time can help: after an abort, at a rate limit, or until another step ends.
 const SHORT_REST: Span = Span::millis(10);
 
-/// A commit is given up, and the step started afresh, after it has been aborted for this long.
-const ABORT_PATIENCE: Span = Span::seconds(30);
-
 /// With more than this unread, a pause in the input is the fetch's doing, and no reason to commit.
 const CAUGHT_UP: u64 = 1000;
+
+/// A partition's last offsets may be the markers of transactions, which are passed only by the next fetch.
+const MARKERS: u64 = 2;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Turn {
@@ -36,9 +37,8 @@ pub(crate) struct Worker {
     step: Box<dyn Step>,
     subscription: Vec<String>,
     is_assigned: bool,
-    /// Aborted, and to be tried again. A rebalance aborts a commit even when no partition moves.
-    pending: Option<(Commit, EventTime)>,
-    trigger: Every,
+    pending: Pending,
+    pace: Pace,
     resubscribe: Every,
     publish: Every,
     ask_others: Every,
@@ -51,8 +51,8 @@ impl Worker {
             step: plan.start(log)?,
             subscription: Vec::new(),
             is_assigned: false,
-            pending: None,
-            trigger: Every::new(plan.trigger()),
+            pending: Pending::new(plan),
+            pace: Pace::new(plan.trigger(), plan.is_paced()),
             resubscribe: Every::new(Span::seconds(5)),
             publish: Every::new(Span::millis(200)),
             ask_others: Every::new(Span::millis(200)),
@@ -71,7 +71,7 @@ impl Worker {
         if !self.is_assigned {
             return Ok(Turn::Rest(REST));
         }
-        if !self.write_pending(log)? {
+        if !self.pending.follow(log)? {
             return Ok(Turn::Rest(SHORT_REST));
         }
         let room = self.step.room(log.now());
@@ -82,24 +82,31 @@ impl Worker {
         }
         let need = self.step.work(log)?;
         let now = log.now();
-        let commits = need == Need::Now || (need == Need::Soon && self.is_time(fetched, now, log));
+        if fetched {
+            self.pace.fetched(now);
+        }
+        let wait =
+            self.pace.wait(need, || if fetched { Unread::Much } else { unread(&*self.step, log) }, now);
+        // A slow broker gets fewer and larger commits, until one is full.
+        let is_due = wait == Some(Span::ZERO) && (need == Need::Now || !fetched || self.pending.is_over());
+        let commits = is_due && self.pending.finish(log)?;
         if commits {
-            self.trigger.done(now);
-            self.commit(log)?;
+            self.pace.committed(now);
+            let overlaps = self.plan.overlaps() && (fetched || need == Need::Now);
+            self.pending.begin(|| self.step.seal(log), overlaps, log)?;
         }
         if self.publish.tick(now) {
             self.publish(log);
         }
         Ok(if fetched || commits {
             Turn::Busy
+        } else if !self.pending.is_over() {
+            Turn::Rest(wait.filter(|_| !is_due).map_or(SHORT_REST, |wait| wait.min(SHORT_REST)))
         } else if self.is_finished(log)? {
             Turn::Finished
-        } else if room == 0 || self.plan.finish.is_some() {
-            Turn::Rest(SHORT_REST)
-        } else if need == Need::Soon {
-            Turn::Rest(self.trigger.remaining(now).min(REST))
         } else {
-            Turn::Rest(REST)
+            let longest = if room == 0 || self.plan.finish.is_some() { SHORT_REST } else { REST };
+            Turn::Rest(wait.map_or(longest, |wait| wait.min(longest)))
         })
     }
 
@@ -110,7 +117,7 @@ impl Worker {
 
     /// Commits what it has, before a clean stop.
     pub fn close(&mut self, log: &dyn Log) -> Result<()> {
-        if self.is_assigned && self.write_pending(log)? {
+        if self.is_assigned {
             self.commit(log)?;
         }
         Ok(())
@@ -128,6 +135,7 @@ impl Worker {
     }
 
     fn rebalance(&mut self, rebalance: Rebalance, log: &dyn Log) -> Result<()> {
+        self.pending.wait(log)?;
         match rebalance {
             Rebalance::Assigned(added) => {
                 self.step.assign(&added, log)?;
@@ -139,7 +147,7 @@ impl Worker {
                 }
             }
             Rebalance::Revoked(removed) => {
-                if !(self.write_pending(log)? && self.commit(log)?) {
+                if !self.commit(log)? {
                     return Err(Failure::Transient(
                         "partitions moved before their work was committed".to_owned(),
                     ));
@@ -153,36 +161,12 @@ impl Worker {
         Ok(())
     }
 
-    fn is_time(&self, fetched: bool, now: EventTime, log: &dyn Log) -> bool {
-        let cursors = self.step.cursors();
-        let has_ended = || cursors.owned.values().all(|cursor| cursor.is_finished());
-        let is_caught_up = || !self.plan.is_paced() && cursors.lag(log) <= CAUGHT_UP;
-        self.trigger.is_due(now) || (!fetched && (has_ended() || is_caught_up()))
-    }
-
-    /// Says whether the commit went through. If not, it stays pending.
+    /// Commits all that it has, and says whether that went through.
     fn commit(&mut self, log: &dyn Log) -> Result<bool> {
-        let began = log.now();
-        let commit = self.step.seal(log)?;
-        if !commit.positions.is_empty() {
-            self.pending = Some((commit, began));
+        if self.pending.finish(log)? {
+            self.pending.begin(|| self.step.seal(log), false, log)?;
         }
-        self.write_pending(log)
-    }
-
-    fn write_pending(&mut self, log: &dyn Log) -> Result<bool> {
-        let Some((commit, began)) = &self.pending else { return Ok(true) };
-        if log.commit(commit)? == Outcome::Aborted {
-            self.plan.report.retried();
-            let given_up = Failure::Transient(format!("Kafka has aborted every commit for {ABORT_PATIENCE}"));
-            return if log.now() - *began > ABORT_PATIENCE { Err(given_up) } else { Ok(false) };
-        }
-        let now = log.now();
-        let is_last_step = self.plan.is_merge() || !self.plan.job.is_stateful();
-        let latency = commit.born.filter(|_| is_last_step).map(|born| now - born);
-        self.plan.report.committed(self.plan.name(), &commit.tally, now - *began, latency);
-        self.pending = None;
-        Ok(true)
+        Ok(self.pending.is_over())
     }
 
     fn is_finished(&mut self, log: &dyn Log) -> Result<bool> {
@@ -218,5 +202,20 @@ impl Worker {
         let mut report = StepReport { partitions: partitions.collect(), ..StepReport::default() };
         self.step.describe(&mut report);
         self.plan.report.publish(self.plan.name(), report);
+    }
+}
+
+fn unread(step: &dyn Step, log: &dyn Log) -> Unread {
+    let owned = &step.cursors().owned;
+    if owned.values().all(|cursor| cursor.is_finished()) {
+        return Unread::Ended;
+    }
+    let lags: Vec<u64> = owned.iter().map(|(partition, cursor)| cursor.lag(partition, log)).collect();
+    if lags.iter().all(|lag| *lag <= MARKERS) {
+        Unread::Nothing
+    } else if lags.iter().sum::<u64>() <= CAUGHT_UP {
+        Unread::Little
+    } else {
+        Unread::Much
     }
 }

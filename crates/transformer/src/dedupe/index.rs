@@ -5,6 +5,8 @@
 
 use std::num::NonZeroU32;
 
+use tidemark_core::prefetch;
+
 const SHARDS: usize = 64;
 const MIN_SLOTS: usize = 8;
 
@@ -129,16 +131,4 @@ fn tag_of(slot: u64) -> u32 {
 #[inline]
 fn slot_of(key: u128, place: Place) -> u64 {
     u64::from(key as u32) << 32 | u64::from(place.get())
-}
-
-#[inline]
-fn prefetch(slot: &u64) {
-    #[cfg(target_arch = "x86_64")]
-    {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        // SAFETY: every x86-64 processor has SSE, and a prefetch has no effect that a program can see.
-        unsafe { _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(slot).cast()) }
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box(*slot);
 }

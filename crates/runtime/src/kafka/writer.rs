@@ -1,0 +1,74 @@
+//! Writes a step's commits. It can do so on another thread, while the step goes on.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rdkafka::TopicPartitionList;
+use rdkafka::consumer::ConsumerGroupMetadata;
+
+use super::{Cluster, Outcome, Publisher, Seek, Transactor};
+use crate::failure::Result;
+use crate::records::{Outgoing, Partition};
+use crate::step::commit::Commit;
+use crate::topics::JobTopics;
+
+/// How long the list of the output's partitions is trusted.
+const LIST_LIFE: Duration = Duration::from_secs(1);
+
+pub(super) struct Writer {
+    transactor: Transactor,
+    /// For the producer that follows an abort. The group's fence makes that safe.
+    id: String,
+    pub sender: Sender,
+}
+
+impl Writer {
+    pub fn new(cluster: &Arc<Cluster>, topics: &JobTopics, id: String) -> Result<Self> {
+        let sender = Sender { cluster: Arc::clone(cluster), topics: topics.clone(), output: None };
+        Ok(Self { transactor: Transactor::new(&cluster.kafka, &id)?, id, sender })
+    }
+
+    /// Replaces a producer that has aborted.
+    pub fn renew(&mut self) -> Result<()> {
+        if self.transactor.is_spent() {
+            self.transactor = Transactor::new(&self.sender.cluster.kafka, &self.id)?;
+        }
+        Ok(())
+    }
+
+    pub fn write(
+        &mut self,
+        commit: &Commit,
+        offsets: &TopicPartitionList,
+        group: &ConsumerGroupMetadata,
+    ) -> Result<Outcome> {
+        self.transactor.transact(|transaction| {
+            self.sender.send(commit, transaction)?;
+            transaction.send_offsets(offsets, group)
+        })
+    }
+}
+
+pub(super) struct Sender {
+    cluster: Arc<Cluster>,
+    topics: JobTopics,
+    output: Option<(Vec<Partition>, Instant)>,
+}
+
+impl Sender {
+    /// Sends all of a commit but its offsets.
+    pub fn send(&mut self, commit: &Commit, publisher: &Publisher) -> Result<()> {
+        publisher.write(commit.records(&self.topics))?;
+        let (Some(marks), Some(topic)) = (&commit.progress, &self.topics.output) else { return Ok(()) };
+        let (partitions, _) = match &mut self.output {
+            Some(listed) if listed.1.elapsed() <= LIST_LIFE => listed,
+            stale => stale.insert((self.cluster.partitions(topic)?, Instant::now())),
+        };
+        // The ends are at or past every row written so far, in this transaction or an earlier one.
+        let record = marks.to_progress(&self.cluster.offsets(partitions, Seek::End)?);
+        publisher.send(
+            &self.topics.progress,
+            Outgoing { partition: Some(0), value: Some(&record), ..Outgoing::default() },
+        )
+    }
+}
