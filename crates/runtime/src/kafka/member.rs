@@ -1,6 +1,7 @@
 //! A step's consumer and producer: the [`Log`] that is really Kafka.
 
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
+use std::ffi::CStr;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, PoisonError};
 use std::thread::JoinHandle;
@@ -32,6 +33,8 @@ pub(crate) struct Member {
     /// Only in debug builds, to show that the tests notice what transactions prevent.
     unprotected: Option<Publisher>,
     is_revoking: Cell<bool>,
+    /// Its id in the group when it was first given partitions.
+    first_id: OnceCell<Vec<u8>>,
 }
 
 impl Member {
@@ -51,6 +54,7 @@ impl Member {
             writing: RefCell::default(),
             unprotected: is_unprotected.then(|| Publisher::new(kafka)).transpose()?,
             is_revoking: false.into(),
+            first_id: OnceCell::new(),
         })
     }
 
@@ -61,19 +65,20 @@ impl Member {
         consumer.context().is_closing.store(true, Ordering::Relaxed);
         consumer.unsubscribe();
         let began = Instant::now();
-        while began.elapsed() < Duration::from_secs(2) && self.is_member() {
+        while began.elapsed() < Duration::from_secs(2) && !self.id().is_empty() {
             consumer.poll(Duration::from_millis(2));
         }
     }
 
-    fn is_member(&self) -> bool {
+    /// What the group calls this copy. Empty while it is no member.
+    fn id(&self) -> Vec<u8> {
         // SAFETY: the client is alive, and the string that it returns is ours to read and free.
         unsafe {
             let client = self.lanes.main.consumer.client().native_ptr();
             let id = rdkafka::bindings::rd_kafka_memberid(client);
-            let is_member = !id.is_null() && *id != 0;
+            let copy = if id.is_null() { Vec::new() } else { CStr::from_ptr(id).to_bytes().to_vec() };
             rdkafka::bindings::rd_kafka_mem_free(client, id.cast());
-            is_member
+            copy
         }
     }
 
@@ -84,6 +89,7 @@ impl Member {
 
     /// The group refuses a member of a past generation here just as it does in a transaction.
     fn commit_offsets(&self, offsets: &TopicPartitionList) -> Result<Outcome> {
+        self.check_membership()?;
         match self
             .lanes
             .main
@@ -97,14 +103,23 @@ impl Member {
         }
     }
 
-    fn check_ownership(&self) -> Result<()> {
-        match self.lanes.main.consumer.assignment_lost() {
-            true => Err(Failure::Transient(
-                "the group gave this copy's partitions away while it was unresponsive".to_owned(),
-            )),
-            false => Ok(()),
-        }
+    /// Fails unless it has been in the group without a break.
+    ///
+    /// When the group expels it in the middle of a rebalance, librdkafka joins again under a new id and keeps
+    /// its partitions. Its commits would then be accepted, although another copy has worked on them since.
+    fn check_membership(&self) -> Result<()> {
+        let id = self.id();
+        let is_unbroken = !id.is_empty() && *self.first_id.get_or_init(|| id.clone()) == id;
+        if is_unbroken { self.check_ownership() } else { Err(expelled()) }
     }
+
+    fn check_ownership(&self) -> Result<()> {
+        if self.lanes.main.consumer.assignment_lost() { Err(expelled()) } else { Ok(()) }
+    }
+}
+
+fn expelled() -> Failure {
+    Failure::Transient("the group gave this copy's partitions away while it was unresponsive".to_owned())
 }
 
 impl Log for Member {
@@ -161,6 +176,9 @@ impl Log for Member {
         self.lanes.serve_events()?;
         self.check_ownership()?;
         let rebalance = self.lanes.main.consumer.context().heard().rebalance.take();
+        if rebalance.is_some() {
+            self.check_membership()?;
+        }
         self.is_revoking.set(matches!(rebalance, Some(Rebalance::Revoked(_))));
         Ok(rebalance)
     }
@@ -179,7 +197,6 @@ impl Log for Member {
     }
 
     fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>> {
-        self.check_ownership()?;
         let positions = commit.positions.iter();
         let offsets = list_of(
             positions.map(|(partition, position)| (partition, rdkafka::Offset::Offset(position.offset.0))),
@@ -197,8 +214,9 @@ impl Log for Member {
             return self.commit_offsets(&offsets).map(Some);
         }
         writer.renew()?;
-        self.check_ownership()?;
         let group = self.lanes.main.consumer.group_metadata();
+        // After, so that the id in `group` is the one that was checked. An id is never given twice.
+        self.check_membership()?;
         let group = group.ok_or_else(|| Failure::Transient("not in a group".to_owned()))?;
         if !overlaps {
             return writer.write(commit, &offsets, &group).map(Some);

@@ -4,6 +4,7 @@
 
 mod audit;
 mod compare;
+mod expelled;
 mod faults;
 mod fleet;
 mod recount;
