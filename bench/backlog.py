@@ -19,6 +19,12 @@ PROBES = 1000
 COMMIT_MS = 2000
 
 
+def beside(broker: Meter) -> Figures:
+    """What the cores went to, other than the system that is measured."""
+    used = broker.read()
+    return {"broker_cpu_seconds": used["cpu_seconds"], "stolen_cores": used["stolen_cores"]}
+
+
 def backlog(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
     events = rig.topic(case.events)
     if case.system in peers.HEAPS:
@@ -43,7 +49,7 @@ def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
                 output = system.start_on(events, slate, "backlog")
                 meter, broker = Meter(system.child.pid), rig.broker_meter()
                 finished = system.child.says("done", rig.settings.limit)
-                figures = meter.read() | {"broker_cpu_seconds": broker.read()["cpu_seconds"]}
+                figures = meter.read() | beside(broker)
                 system.stop()
                 if finished:
                     rig.check(events, case.job, output, slate)
@@ -63,9 +69,7 @@ def tidemark(rig: Rig, job: str, events: Events) -> Figures:
 def until_end(pipeline: Pipeline) -> Figures:
     broker = pipeline.rig.broker_meter()
     with pipeline.tidemark("up", "--until-end") as child:
-        return child.finish(pipeline.rig.settings.limit) | {
-            "broker_cpu_seconds": broker.read()["cpu_seconds"]
-        }
+        return child.finish(pipeline.rig.settings.limit) | beside(broker)
 
 
 def read(rig: Rig, loop: str, events: Events) -> Figures:
@@ -73,7 +77,7 @@ def read(rig: Rig, loop: str, events: Events) -> Figures:
     command = poll if loop == "poll" else rig.tool("count", events.topic)
     broker = rig.broker_meter()
     with Child(loop, command, rig.logs / f"{loop}.log") as child:
-        figures = child.finish(rig.settings.limit) | {"broker_cpu_seconds": broker.read()["cpu_seconds"]}
+        figures = child.finish(rig.settings.limit) | beside(broker)
         if not figures.get("unfinished") and (count := int(child.expect(""))) != events.count:
             raise local.Failure(f"the {loop} loop read {count:,} records of {events.count:,}")
         return figures

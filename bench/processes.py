@@ -42,6 +42,11 @@ def peak_megabytes(pid: int) -> float:
     return 0
 
 
+def stolen_seconds() -> float:
+    """The CPU time that a virtual machine's host has kept from it, over all cores."""
+    return int(Path("/proc/stat").read_text().split()[8]) / TICKS
+
+
 class Meter:
     """Time, CPU and peak resident memory of a running process and its descendants, from now on."""
 
@@ -52,12 +57,16 @@ class Meter:
             with contextlib.suppress(OSError):
                 # Sets the kernel's high-water mark back to the present size.
                 Path(f"/proc/{pid}/clear_refs").write_text("5")
-        self.cpu, self.began = sum(members.values()), time.monotonic()
+        self.cpu, self.stolen, self.began = sum(members.values()), stolen_seconds(), time.monotonic()
 
     def read(self) -> Figures:
         seconds, members = time.monotonic() - self.began, family(self.root)
-        peak = sum(map(peak_megabytes, members))
-        return {"seconds": seconds, "cpu_seconds": sum(members.values()) - self.cpu, "peak_mb": peak}
+        return {
+            "seconds": seconds,
+            "cpu_seconds": sum(members.values()) - self.cpu,
+            "peak_mb": sum(map(peak_megabytes, members)),
+            "stolen_cores": (stolen_seconds() - self.stolen) / seconds,
+        }
 
 
 class Child:

@@ -58,6 +58,7 @@ SPEED = Column("Million events a second", lambda run: run["events"] / run["secon
 CPU = Column("CPU seconds for a million", lambda run: run["cpu_seconds"] * 1e6 / run["events"])
 MEMORY = Column("Peak memory, MB", lambda run: run["peak_mb"])
 BROKER = Column("Broker's CPU for a million", lambda run: run["broker_cpu_seconds"] * 1e6 / run["events"])
+STOLEN = Column("Taken by the host, % of a core", lambda run: 100 * run.get("stolen_cores", 0), "about")
 SECONDS = Column("Seconds", lambda run: run["seconds"])
 CORE = Column("CPU, % of one core", lambda run: 100 * run["cpu_seconds"] / run["seconds"])
 
@@ -117,7 +118,8 @@ class Report:
                 self.target("(a) peak memory, MB", MEMORY.median(ours), 100, at_most=True)
         elif ours:
             self.targets.append([f"({job})", "all", "given up", "**missed**"])
-        return [f"### ({job}) {TITLES[job]}, {size:,} events", by_system(systems, SPEED, CPU, MEMORY, BROKER)]
+        columns = SPEED, CPU, MEMORY, BROKER, STOLEN
+        return [f"### ({job}) {TITLES[job]}, {size:,} events", by_system(systems, *columns)]
 
     def against_peers(self, job: str, ours: list[Run], peers: dict[str, list[Run]]) -> None:
         """A peer that was given up competes with its bound, which can only flatter it."""

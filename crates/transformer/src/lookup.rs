@@ -8,7 +8,7 @@ use std::time::{SystemTime, UNIX_EPOCH};
 use hashbrown::{DefaultHashBuilder, HashTable};
 use tidemark_core::codec::Put;
 use tidemark_core::{Column, EventTime, Fault, Span};
-use tidemark_formats::{FileReader, JsonDecoder};
+use tidemark_formats::{FileError, FileReader, JsonDecoder};
 use tidemark_pipeline::Table as Spec;
 
 /// The most memory that the rows of one table may take.
@@ -38,8 +38,10 @@ impl Table {
             return Err("the file is empty".to_owned());
         }
         let name = spec.path.file_name().unwrap_or_default().to_string_lossy();
-        let mut reader =
-            FileReader::open(Box::new(file), &name, &spec.read).map_err(|error| error.to_string())?;
+        // The caller names the file.
+        let unnamed =
+            |error: FileError| error.to_string().trim_start_matches(&format!("{name}: ")).to_owned();
+        let mut reader = FileReader::open(Box::new(file), &name, &spec.read).map_err(unnamed)?;
         let mut decoder = JsonDecoder::new(&spec.read, &Vec::from_iter(0..spec.read.fields.len()));
         let mut table = Self {
             columns: spec.read.fields.iter().map(|read| Column::new(read.field.ty)).collect(),
@@ -49,7 +51,7 @@ impl Table {
             hasher: DefaultHashBuilder::default(),
         };
         let mut lines = Vec::new();
-        while let Some(chunk) = reader.next_chunk().map_err(|error| error.to_string())? {
+        while let Some(chunk) = reader.next_chunk().map_err(unnamed)? {
             for record in (0..chunk.len()).map(|number| chunk.record(number)) {
                 let at_line = |reason: String| format!("line {}: {reason}", record.line);
                 let json = record.json.map_err(|reason| at_line(reason.to_owned()))?;
@@ -66,6 +68,9 @@ impl Table {
                     max_bytes >> 20
                 ));
             }
+        }
+        if lines.is_empty() {
+            tracing::warn!("table `{}` has no rows, so every look-up gives null", spec.name);
         }
         Ok(table)
     }

@@ -4,14 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 use std::sync::{Arc, Mutex, PoisonError};
 
-use tidemark_core::{Batch, EventTime, Origin, Origins, Output, Reject, Span, write_json_object};
+use tidemark_core::{EventTime, Span};
 
 use super::commit::{Commit, Tally};
-use super::cursors::Cursors;
+use super::cursors::{Cursor, Cursors};
 use super::emit::Emitter;
 use super::inputs::Inputs;
 use super::intake::Intake;
 use super::ledger::Ledger;
+use super::load::Load;
 use super::log::Log;
 use super::{Need, Step, StepPlan};
 use crate::clock::{Backoff, Every};
@@ -23,19 +24,6 @@ use crate::{BatchId, Delivery, Sink, SinkError};
 /// A sink stops reading while this much waits for it.
 const MAX_ROWS: usize = 200_000;
 const MAX_BYTES: usize = 32 << 20;
-
-/// Rows that are written together.
-struct Load {
-    out: Output,
-    origins: Vec<Origin>,
-    /// For each partition that it has records of: the offset past them, and their account.
-    parts: BTreeMap<Partition, (Offset, Tally)>,
-    /// The partition that each row was read from, as a place in `sources`.
-    source_of_row: Vec<usize>,
-    sources: Vec<Partition>,
-    reject_bytes: usize,
-    born: Option<EventTime>,
-}
 
 /// All partitions together or, for a sink that needs stable batches, one partition.
 struct Lane {
@@ -97,7 +85,7 @@ impl DeliverStep {
 
     fn is_full(&self) -> bool {
         self.loads().map(|load| load.out.rows.len()).sum::<usize>() >= MAX_ROWS
-            || self.loads().map(|load| load.out.rows.bytes() + load.reject_bytes).sum::<usize>() >= MAX_BYTES
+            || self.loads().map(Load::bytes).sum::<usize>() >= MAX_BYTES
     }
 
     fn gather(
@@ -112,26 +100,10 @@ impl DeliverStep {
             return Ok(());
         };
         let (load, mut tally) = (&mut lane.open, Tally::default());
-        let rejects = load.out.rejects.len();
-        load.sources.push(partition.clone());
         self.inputs.for_each_run(partition, records, range, now, |input, _, run| {
-            load.born = load.born.into_iter().chain(run.born()).min();
-            let (batch, kept) = self.intakes[input].decode(run, now, &mut load.out, &mut tally);
-            for row in 0..batch.len() {
-                if batch.times[row] < self.floor {
-                    load.out.counts.filtered += 1;
-                    continue;
-                }
-                load.out.rows.push(batch.times[row], batch.ids[row], &batch.row(row));
-                load.origins.push(kept.origin(row));
-                load.source_of_row.push(load.sources.len() - 1);
-                load.out.counts.used += 1;
-            }
+            load.add(&mut self.intakes[input], (partition, run), self.floor, now, &mut tally);
             Ok(())
         })?;
-        load.reject_bytes +=
-            load.out.rejects[rejects..].iter().map(|reject| reject.payload.len() + 256).sum::<usize>();
-        tally.counts = std::mem::take(&mut load.out.counts);
         let part = load.parts.entry(partition.clone()).or_default();
         part.0 = records.offset(last).next();
         part.1 += tally;
@@ -244,33 +216,6 @@ impl DeliverStep {
     }
 }
 
-impl Load {
-    fn new(plan: &StepPlan) -> Self {
-        Self {
-            out: Output::new(plan.job.inputs.first().map_or(&[], |input| &input.schema)),
-            origins: Vec::new(),
-            parts: BTreeMap::new(),
-            source_of_row: Vec::new(),
-            sources: Vec::new(),
-            reject_bytes: 0,
-            born: None,
-        }
-    }
-
-    /// Makes a dead letter of a row that the destination cannot hold.
-    fn refuse(&mut self, row: usize, reason: String, plan: &StepPlan) {
-        let rows: &Batch = &self.out.rows;
-        let mut payload = Vec::new();
-        write_json_object(&plan.job.inputs[0].schema, &rows.row(row), &mut payload);
-        let origin = self.origins[row].clone();
-        self.out.rejects.push(Reject { reason, origin, payload, time: rows.times[row], id: rows.ids[row] });
-        if let Some((_, tally)) = self.parts.get_mut(&self.sources[self.source_of_row[row]]) {
-            tally.counts.used = tally.counts.used.saturating_sub(1);
-            tally.counts.rejected += 1;
-        }
-    }
-}
-
 impl Step for DeliverStep {
     fn subscription(&mut self, log: &dyn Log) -> Result<Vec<String>> {
         self.inputs.subscription(log)
@@ -350,9 +295,8 @@ impl Step for DeliverStep {
             return Ok(Need::Nothing);
         }
         let waits = |lane: &Lane| !lane.open.parts.is_empty() && lane.reclaim.is_none();
-        let drifted = |(partition, cursor): (&Partition, &super::cursors::Cursor)| {
-            cursor.has_drifted(now) && !self.holds(partition)
-        };
+        let drifted =
+            |(partition, cursor): (&Partition, &Cursor)| cursor.has_drifted(now) && !self.holds(partition);
         Ok(if self.lanes.values().any(|lane| lane.claimed.is_some() || (waits(lane) && self.is_full())) {
             Need::Now
         } else if self.lanes.values().any(waits) || self.inputs.cursors.owned.iter().any(drifted) {

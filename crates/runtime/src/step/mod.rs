@@ -17,6 +17,7 @@ mod align;
 mod cursors;
 mod deliver;
 mod inputs;
+mod load;
 mod merge;
 mod outbox;
 mod pace;
