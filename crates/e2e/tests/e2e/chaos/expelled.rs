@@ -29,7 +29,7 @@ fn a_copy_that_was_cut_off_while_rejoining_repeats_nothing() {
     let proxy = Proxy::unconnected();
     let kafka = PrivateKafka::start(&[&format!("--proxy-port={}", proxy.address.port())]);
     proxy.forward_to(kafka.proxied_brokers());
-    let sandbox = Sandbox::on(kafka.brokers(), shared.clickhouse.url());
+    let sandbox = Sandbox::on(kafka.brokers(), &shared.clickhouse.url);
     let file = sandbox.pipeline_with(COPY, &super::faults::short_timeouts());
     sandbox.create_topic("events", PARTITIONS);
     let start = |name: &str, brokers: &str| {
