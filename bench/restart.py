@@ -34,9 +34,9 @@ def restart(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
         pipeline = Pipeline(rig, slate, case.job, f"{slate.name}-events")
         rig.create(pipeline.input)
         pipeline.create_topics()
-        generate = [rig.settings.binaries / "tidemark-generator", "ads", f"--rate={RATE}"]
-        where = [f"--brokers={rig.brokers}", f"--topic={pipeline.input}"]
-        with Child("The generator", [*generate, *where], rig.logs / "generator.log"):
+        flags = [f"--rate={RATE}", f"--brokers={rig.brokers}", f"--topic={pipeline.input}"]
+        generator = rig.settings.binaries / "tidemark-generator"
+        with Child("The generator", [generator, "ads", *flags], rig.logs / "generator.log"):
             for kills in range(KILLS + 1):
                 address = free_address()
                 with pipeline.tidemark("up", "--listen", address) as child:
