@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_runtime::kafka::{Cluster, Reader, Seek};
+use tidemark_runtime::packed::Unpacked;
 use tidemark_runtime::records::{Fetched, Offset, Partition};
 use tidemark_runtime::topics::reads;
 
@@ -15,6 +16,7 @@ pub const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// Unparks the thread that made it when records arrive.
 pub struct Tail {
     reader: Reader,
+    is_packed: bool,
     /// With `until_end`, the partitions that are not yet read to the end they had.
     unread: Option<Vec<(Partition, Offset)>>,
 }
@@ -41,7 +43,11 @@ impl Tail {
             )
         };
         reader.read(&at(seek)?)?;
-        Ok(Self { reader, unread: until_end.then(|| at(Seek::End)).transpose()? })
+        Ok(Self {
+            reader,
+            is_packed: stream.is_packed,
+            unread: until_end.then(|| at(Seek::End)).transpose()?,
+        })
     }
 
     pub fn has_ended(&self) -> bool {
@@ -64,7 +70,12 @@ impl Tail {
         self.reader.fetch(BATCH, &mut |partition, fetched| {
             let reached = match fetched {
                 Fetched::Records(records) => {
-                    values.extend((0..records.count()).map(|index| records.raw(index).to_vec()));
+                    for value in (0..records.count()).map(|index| records.raw(index)) {
+                        match self.is_packed {
+                            true => values.extend(Unpacked::json_of(value)?),
+                            false => values.push(value.to_vec()),
+                        }
+                    }
                     records.offset(records.count() - 1).next()
                 }
                 Fetched::End(end) => end,

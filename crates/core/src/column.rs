@@ -1,6 +1,7 @@
 //! The values of one field for many rows, stored with no allocation for a row.
 
 use std::borrow::Cow;
+use std::mem::discriminant;
 
 use crate::{DataType, Decimal, EventTime, Value};
 
@@ -39,6 +40,22 @@ impl Column {
             DataType::Decimal(_) => ColumnData::Decimal(Vec::new()),
         };
         Self { ty, data, nulls: Vec::new() }
+    }
+
+    /// `None` unless the parts make a column of this type. `nulls` may end at the last null.
+    pub fn from_parts(ty: DataType, data: ColumnData, nulls: Vec<bool>) -> Option<Self> {
+        let is_sound = match &data {
+            ColumnData::Text { ends, text } => {
+                ends.is_sorted()
+                    && ends.last().copied().unwrap_or(0) == text.len()
+                    && (text.is_ascii() || ends.iter().all(|end| text.is_char_boundary(*end)))
+            }
+            ColumnData::Decimal(values) => values.iter().all(|units| Decimal::checked(*units, 0).is_some()),
+            _ => true,
+        };
+        let is_of_type = discriminant(&data) == discriminant(&Self::new(ty).data);
+        let column = Self { ty, data, nulls };
+        (is_sound && is_of_type && column.nulls.len() <= column.len()).then_some(column)
     }
 
     #[inline]

@@ -108,6 +108,9 @@ impl Sandbox {
         overlay(&mut file, parse(changes));
         for (_, section) in file.iter_mut().filter(|(kind, _)| WITH_TOPICS.contains(&kind.as_str())) {
             for (name, entry) in section.as_table_mut().expect("a section") {
+                if entry.get("packed").is_some() {
+                    continue;
+                }
                 let topic = self.topic(entry.get("topic").and_then(Value::as_str).unwrap_or(name));
                 entry.as_table_mut().expect("a table").insert("topic".to_owned(), topic.into());
             }

@@ -1,5 +1,5 @@
-//! Turns bytes into batches and batches into bytes: JSON records, files as people save them, and
-//! the many spellings of times and numbers.
+//! Turns bytes into batches and batches into bytes: JSON records, packed rows, files as people save
+//! them, and the many spellings of times and numbers.
 //!
 //! Every file becomes JSON records and every record goes through [`JsonDecoder`], so a file and a
 //! topic give one answer. Nothing here knows Kafka, a pipeline file, a job or the clock.
@@ -9,6 +9,7 @@ mod file;
 mod json;
 mod near;
 mod number;
+mod pack;
 mod problem;
 mod scalar;
 mod time;
@@ -16,4 +17,5 @@ mod time;
 pub use file::{Chunk, FileError, FileReader, MAX_RECORD_BYTES, Record, is_columnar};
 pub use json::{DecodeError, JsonDecoder, JsonEncoder, MAX_DEPTH};
 pub use near::is_slip;
+pub use pack::Pack;
 pub use time::{TimeError, parse_time};

@@ -10,6 +10,7 @@ pub mod files;
 pub mod kafka;
 pub mod keyed;
 pub mod monitor;
+pub mod packed;
 pub mod records;
 pub mod reset;
 pub mod retry;
@@ -18,6 +19,7 @@ pub mod simulation;
 pub mod status;
 pub mod topics;
 
+mod allocator;
 mod clock;
 mod failure;
 mod lookup;
@@ -26,9 +28,6 @@ mod service;
 mod sink;
 mod step;
 mod work;
-
-// Linking it in replaces `malloc` for Rust and librdkafka alike.
-use mimalloc as _;
 
 pub use clock::{Backoff, now};
 pub use failure::Failure;

@@ -109,15 +109,6 @@ pub fn init_logs(format: LogFormat, level: &str) {
     };
 }
 
-/// mimalloc asks for huge pages, and each of librdkafka's many threads would then hold 2 MiB of its own.
-fn use_small_pages() {
-    #[cfg(target_os = "linux")]
-    // SAFETY: this option takes no pointer.
-    unsafe {
-        libc::prctl(libc::PR_SET_THP_DISABLE, 1, 0, 0, 0);
-    }
-}
-
 pub struct Process {
     pub stop: Stop,
     pub monitor: Arc<Monitor>,
@@ -145,7 +136,7 @@ impl Process {
     /// For a command that serves nothing, or a service that serves [`Monitor::router`] beside its own routes.
     pub fn without_listener(args: &ProcessArgs) -> anyhow::Result<Self> {
         init_logs(args.log_format, "info");
-        use_small_pages();
+        crate::allocator::keep_memory_small();
         let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build()?;
         let (stop, inside) = (Stop::default(), runtime.enter());
         let (mut terminate, mut interrupt) =

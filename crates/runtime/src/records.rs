@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use tidemark_core::codec::Reader;
 use tidemark_core::{EventTime, Origin, RowId};
+use tidemark_formats::Pack;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Partition {
@@ -100,6 +101,11 @@ pub trait Records {
     }
 
     fn stamp(&self, _index: usize) -> Option<Stamp> {
+        None
+    }
+
+    /// All of them as rows, if they came so and need no decoding.
+    fn pack(&self) -> Option<&Pack> {
         None
     }
 }

@@ -60,7 +60,8 @@ pub fn reads(pipeline: &Pipeline, stream: &Stream, topic: &str) -> bool {
     match &stream.topics {
         Topics::Named(names) => names.iter().any(|name| name == topic),
         Topics::Pattern(pattern) => {
-            const INTERNAL: [&str; 5] = [".shuffle", ".state", ".progress", ".offsets", ".retries"];
+            const INTERNAL: [&str; 6] =
+                [".packed", ".shuffle", ".state", ".progress", ".offsets", ".retries"];
             let written =
                 pipeline.streams.iter().any(|other| !other.is_declared() && other.topic() == Some(topic));
             let internal = topic.starts_with("__")
@@ -120,7 +121,11 @@ pub fn all_topics(pipeline: &Pipeline) -> Vec<TopicSpec> {
     let mut specs: Vec<TopicSpec> = Vec::new();
     for stream in &pipeline.streams {
         let Topics::Named(names) = &stream.topics else { continue };
-        let role = if stream.is_declared() { Role::Source } else { Role::Public };
+        let role = match stream {
+            _ if stream.is_declared() => Role::Source,
+            _ if stream.is_packed => Role::Queue,
+            _ => Role::Public,
+        };
         for name in names {
             specs.retain(|spec| spec.name != *name);
             specs.push(TopicSpec { name: name.clone(), role, partitions: pipeline.kafka.partitions });

@@ -14,6 +14,7 @@ mod generator;
 mod harness;
 mod init;
 mod outside;
+mod packed;
 mod relational;
 mod running;
 mod secure;

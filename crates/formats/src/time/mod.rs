@@ -14,7 +14,7 @@ use iso::IsoReader;
 pub(crate) use spelled::DayOrder;
 
 /// From the start of 1900 to the end of 2299, which is what ClickHouse can hold.
-const YEARS: std::ops::Range<i64> = -2_208_988_800_000_000..10_413_792_000_000_000;
+pub(crate) const YEARS: std::ops::Range<i64> = -2_208_988_800_000_000..10_413_792_000_000_000;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 #[error("`{text}` {problem}")]

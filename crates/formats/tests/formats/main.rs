@@ -4,6 +4,7 @@
 mod columnar;
 mod files;
 mod fuzz;
+mod packs;
 mod records;
 mod times;
 

@@ -12,6 +12,8 @@ use crate::{Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics
 
 /// The settings of every job that makes a stream.
 pub const MAKER: &[&str] = &["topic", "key", "trigger", "group"];
+/// A setting of the jobs that make a row for each event. An aggregate's updates need their order, and so their key.
+pub const PACKED: &str = "packed";
 /// The settings of every store and export.
 pub const SINK: &[&str] = &["from", "final_only", "trigger", "group"];
 
@@ -61,7 +63,8 @@ impl Draft {
     }
 
     pub fn finish(self, checker: &mut Checker<'_>, name: String, item: &Item) -> Checked<Job> {
-        let output = self.output.map(|columns| stream(columns, &self.inputs, item)).transpose()?;
+        let output =
+            self.output.map(|columns| stream(&checker.name, columns, &self.inputs, item)).transpose()?;
         let output = match self.kind {
             JobKind::Collect(_) => Some(collect::fed(checker, item)?),
             _ => output.map(Arc::new),
@@ -79,17 +82,27 @@ impl Draft {
         if job.is_stateful() {
             job.fingerprint = self.fingerprint.with_inputs(&job.inputs);
         }
+        // Even with no state: the jobs after it must start afresh with it, on the other topic.
+        if job.made().is_some_and(|stream| stream.is_packed) {
+            job.fingerprint.push((PACKED.to_owned(), true.to_string()));
+        }
         let warnings: Vec<_> = job.inputs.iter().filter_map(|input| warning(checker, &job, input)).collect();
         checker.warnings.extend(warnings);
         Ok(job)
     }
 }
 
-fn stream(columns: Columns, inputs: &[Input], item: &Item) -> Checked<Stream> {
+fn stream(pipeline: &str, columns: Columns, inputs: &[Input], item: &Item) -> Checked<Stream> {
     let schema = Schema(columns.fields);
     let scope = Scope::from_iter(schema.iter());
     let key = item.read("key", |key| all(key.list().iter().map(|name| scope.named_by(name))))?;
     let topic = item.read("topic", |topic| names::topic(topic.text()?, topic))?;
+    let is_packed = item.read(PACKED, Item::flag)?.unwrap_or(false);
+    if is_packed {
+        let why = "cannot be used together with `packed`, since no other program can read that topic";
+        all(["topic", "key"].map(|setting| item.refuse(setting, why)))?;
+    }
+    let usual = if is_packed { format!("{pipeline}.{}.{PACKED}", item.key) } else { item.key.clone() };
     let sources = || inputs.iter().map(|input| &input.stream.options);
     let default = StreamOptions::default();
     let may_lose = sources().all(|options| options.on_data_loss == OnDataLoss::Continue);
@@ -97,9 +110,10 @@ fn stream(columns: Columns, inputs: &[Input], item: &Item) -> Checked<Stream> {
         name: item.key.clone(),
         read: ReadSpec::plain(&schema),
         schema,
-        topics: Topics::Named(vec![topic.unwrap_or_else(|| item.key.clone())]),
+        topics: Topics::Named(vec![topic.unwrap_or(usual)]),
         time: columns.time,
         key: key.unwrap_or(columns.key),
+        is_packed,
         maker: Some(item.key.clone()),
         versions: columns.versions,
         options: StreamOptions {

@@ -24,7 +24,7 @@ const MATCHINGS: [(&str, Matching); 3] =
     [("all", Matching::All), ("first", Matching::First), ("last", Matching::Last)];
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[SETTINGS, job::MAKER])?;
+    item.allow(&[SETTINGS, job::MAKER, &[job::PACKED]])?;
     let (mut left, mut right) = sides(checker, item)?;
     let between = between(item.need("between")?)?;
     let kind = item.read("kind", |item| item.choice(&KINDS))?.unwrap_or(JoinKind::Inner);

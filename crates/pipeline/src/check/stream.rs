@@ -43,7 +43,18 @@ pub fn check(item: &Item) -> Checked<Stream> {
     };
     let time = fields::time(item, &schema)?;
     let name = item.key.clone();
-    Ok(Stream { name, schema, read, topics, time, key: Vec::new(), maker: None, versions: None, options })
+    Ok(Stream {
+        name,
+        schema,
+        read,
+        topics,
+        time,
+        key: Vec::new(),
+        is_packed: false,
+        maker: None,
+        versions: None,
+        options,
+    })
 }
 
 fn topics(section: &Item) -> Checked<Topics> {

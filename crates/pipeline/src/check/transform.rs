@@ -25,7 +25,7 @@ pub fn table(item: &Item, file: &Path) -> Checked<Table> {
 }
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[SETTINGS, job::MAKER])?;
+    item.allow(&[SETTINGS, job::MAKER, &[job::PACKED]])?;
     let from = item.need("from")?;
     let reading = Reading::union(checker, from)?;
     let mut row = Row::new(&reading);

@@ -16,6 +16,8 @@ pub struct Stream {
     pub time: Option<usize>,
     /// The columns that make the key of a job's records; none leaves records without a key.
     pub key: Vec<usize>,
+    /// Whether a record holds many rows, in a spelling that only Tidemark reads.
+    pub is_packed: bool,
     /// The job that makes it. Its watermark then comes from that job, not from the data.
     pub maker: Option<String>,
     /// Set for an aggregate's stream, whose rows are sent again as they change.
@@ -81,6 +83,7 @@ impl Stream {
             topics: Topics::Named(vec![format!("{pipeline}.{name}")]),
             time: Some(0),
             key: Vec::new(),
+            is_packed: false,
             maker: None,
             versions: None,
             options: StreamOptions::default(),

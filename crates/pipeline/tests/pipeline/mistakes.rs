@@ -81,6 +81,7 @@ fn between_jobs() {
             "[store.a]\nfrom = 'events'\n[store.b]\nfrom = 'events'\ngroup = ^'p.store.a'",
             "belongs to `store.a`",
         ),
+        ("[transform.t]\nfrom = 'events'\npacked = true\n ^topic = 't'", "together with `packed`"),
         ("[transform.t]\nfrom = ^'dead_letters'", "only be stored or exported"),
         ("[transform.t]\nfrom = ^['events', 'others']", "`country` is of type int in `others`"),
     ]);

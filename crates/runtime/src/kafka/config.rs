@@ -17,6 +17,8 @@ fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> Clie
         ("client.id", "tidemark"),
         // The default of 100 ms is waited out whenever one transaction follows closely on another.
         ("retry.backoff.ms", "5"),
+        // Half of this passes between a new client's first connection and its second.
+        ("reconnect.backoff.ms", "20"),
         ("reconnect.backoff.max.ms", "1000"),
         ("socket.keepalive.enable", "true"),
         ("enable.metrics.push", "false"),
@@ -56,7 +58,8 @@ pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
         ("fetch.error.backoff.ms", "100"),
         SOCKET_TIMEOUT,
         ("queued.min.messages", "10000"),
-        ("queued.max.messages.kbytes", "8192"),
+        // Also the most that one fetch brings, however many partitions there are.
+        ("queued.max.messages.kbytes", "2048"),
         ("session.timeout.ms", "10000"),
         ("heartbeat.interval.ms", "500"),
         // New partitions are noticed only by a refresh.

@@ -16,6 +16,7 @@ use super::waves::Waves;
 use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Outgoing, Stamp};
+use crate::topics::OWNERS_TOPIC;
 
 /// An idempotent producer: while it lives, each record is written once and in order.
 pub struct Publisher(BaseProducer<Watch>);
@@ -54,12 +55,12 @@ impl Publisher {
         records.iter().try_for_each(|record| self.send(topic, record))
     }
 
-    /// Returns once Kafka has all these records, or one has failed.
+    /// Returns once Kafka has all these records but the last wave, which is queued; or one has failed.
     pub(super) fn write<'a>(&self, topics: impl IntoIterator<Item = (&'a str, &'a Buffer)>) -> Result<()> {
         let mut waves = Waves::new(topics);
         while !waves.is_done() {
-            waves.send_next(|topic, record| self.send(topic, record))?;
             self.flush()?;
+            waves.send_next(|topic, record| self.send(topic, record))?;
         }
         Ok(())
     }
@@ -118,14 +119,13 @@ impl<'a> std::ops::Deref for Transaction<'a> {
 }
 
 impl Transaction<'_> {
-    /// Fails if the group has moved on without this member.
+    /// Fails if the group has moved on without this member. Meanwhile librdkafka adds the partitions of the
+    /// queued records to the transaction.
     pub(super) fn send_offsets(
         &self,
         offsets: &TopicPartitionList,
         group: &ConsumerGroupMetadata,
     ) -> Result<()> {
-        // A refusal then finds nothing in flight.
-        self.flush()?;
         let sent = persist(|| self.0.0.send_offsets_to_transaction(offsets, group, TIMEOUT));
         sent.map_err(|error| self.explain("commit offsets", &error))
     }
@@ -134,9 +134,13 @@ impl Transaction<'_> {
 impl Transactor {
     pub fn new(kafka: &Kafka, id: &str) -> Result<Self> {
         let publisher = Publisher::with_id(kafka, Some(id))?;
-        // With no connection yet, the search for the coordinator would first wait half a second.
-        let connected = publisher.0.client().fetch_metadata(Some(crate::topics::OWNERS_TOPIC), TIMEOUT);
-        let begun = connected.and_then(|_| publisher.0.init_transactions(2 * TIMEOUT));
+        let connected = publisher.0.client().fetch_metadata(Some(OWNERS_TOPIC), TIMEOUT);
+        let begun = connected.and_then(|_| {
+            // That first connection is dropped at once. With none, the search for the coordinator would first
+            // wait half a second, so this asks a question that only a named broker can answer.
+            let _ = publisher.0.client().fetch_watermarks(OWNERS_TOPIC, 0, Duration::from_millis(250));
+            publisher.0.init_transactions(2 * TIMEOUT)
+        });
         begun.map_err(|error| publisher.explain("begin transactions", &error))?;
         Ok(Self(publisher, AtomicBool::new(false)))
     }

@@ -79,14 +79,14 @@ impl Queue {
         (high >= 0).then_some(Offset(high))
     }
 
-    /// How many events wait on the consumer's own queue.
-    pub fn events(&self) -> usize {
+    /// Whether any event waits on the consumer's own queue.
+    pub fn has_events(&self) -> bool {
         // SAFETY: the client is a live consumer in a group, so it has that queue; the handle is released.
         unsafe {
             let events = rd::rd_kafka_queue_get_consumer(self.client);
             let length = rd::rd_kafka_queue_length(events);
             rd::rd_kafka_queue_destroy(events);
-            length
+            length > 0
         }
     }
 

@@ -15,6 +15,9 @@ use super::{TRANSACTION_PATIENCE, config};
 use crate::failure::{Failure, Result};
 use crate::records::{Fetched, Offset, Partition, Records, index_at};
 
+/// Served in one go, so that a flood of log lines cannot keep a step from its work.
+const MAX_EVENTS: usize = 10_000;
+
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Stays on the thread that made it, and unparks that thread when there is something to fetch.
@@ -92,13 +95,16 @@ impl Reader {
     /// Serves librdkafka's events up to the next rebalance. It rides out a broker's absence by itself.
     pub fn serve_events(&self) -> Result<()> {
         // A poll gives `None` after a log line too, and an outage leaves many ahead of the next rebalance.
-        for _ in 0..=self.queue.as_ref().map_or(0, Queue::events) {
+        // One that is left would also keep the next from waking this thread.
+        for _ in 0..MAX_EVENTS {
             match self.consumer.poll(Duration::ZERO) {
                 Some(Ok(_)) => return Err(Failure::Transient("a record came by the wrong queue".to_owned())),
                 Some(Err(error)) => self.check(error)?,
                 None => {}
             }
-            if self.consumer.context().heard().rebalance.is_some() {
+            if self.consumer.context().heard().rebalance.is_some()
+                || !self.queue.as_ref().is_some_and(Queue::has_events)
+            {
                 break;
             }
         }

@@ -64,6 +64,7 @@ impl Sender {
             Some(listed) if listed.1.elapsed() <= LIST_LIFE => listed,
             stale => stale.insert((self.cluster.partitions(topic)?, Instant::now())),
         };
+        publisher.flush()?;
         // The ends are at or past every row written so far, in this transaction or an earlier one.
         let record = marks.to_progress(&self.cluster.offsets(partitions, Seek::End)?);
         publisher.send(

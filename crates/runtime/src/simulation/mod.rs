@@ -18,6 +18,7 @@ use tidemark_pipeline::{Job, Pipeline};
 use self::broker::Broker;
 use self::member::SimulatedMember;
 use crate::monitor::Monitor;
+use crate::packed::Unpacked;
 use crate::records::{Outgoing, Partition};
 use crate::step::commit::Tally;
 use crate::step::finish::Done;
@@ -114,11 +115,17 @@ impl Simulation {
         self.broker.borrow().now
     }
 
-    /// A stream's committed records, in the order they were written.
+    /// A stream's committed rows as JSON, in the order they were written.
     pub fn rows(&self, stream: &str) -> Vec<String> {
+        let is_packed = self.pipeline.stream(stream).is_some_and(|stream| stream.is_packed);
+        let rows = |value: Vec<u8>| match is_packed {
+            true => Unpacked::json_of(&value).expect("the simulation's own records are readable"),
+            false => vec![value],
+        };
         self.broker
             .borrow()
             .committed_values(&self.topic(stream))
+            .flat_map(rows)
             .map(|value| String::from_utf8_lossy(&value).into_owned())
             .collect()
     }

@@ -17,7 +17,7 @@ use crate::records::Partition;
 /// How many records a partition may be read beyond the slowest one's watermark.
 const MAX_AHEAD: u64 = 100_000;
 
-/// A partition with no more than this unread is keeping up.
+/// A partition with no more rows than this unread is keeping up.
 const BACKLOG: u64 = 2000;
 
 /// Records are counted in steps of this many, to bound the bookkeeping.
@@ -79,7 +79,7 @@ impl Aligner {
 }
 
 fn has_backlog(partition: &Partition, cursor: &Cursor, log: &dyn Log) -> bool {
-    let unread = log.known_end(partition).map(|end| cursor.position.until(end));
+    let unread = log.known_end(partition).map(|end| cursor.position.until(end) * cursor.rows_a_record);
     !cursor.is_finished()
         && (cursor.paused || (!cursor.at_end && unread.is_none_or(|unread| unread > BACKLOG)))
 }

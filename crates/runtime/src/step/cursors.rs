@@ -32,6 +32,8 @@ pub(super) struct Cursor {
     /// It has given a record since reading last began, so it can be paused.
     pub can_pause: bool,
     pub paused: bool,
+    /// In its last records. A packed stream has many.
+    pub rows_a_record: u64,
 }
 
 impl Cursor {
@@ -45,6 +47,7 @@ impl Cursor {
             stop: None,
             can_pause: false,
             paused: false,
+            rows_a_record: 1,
         }
     }
 

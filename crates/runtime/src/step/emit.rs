@@ -1,15 +1,17 @@
-//! A step's output as the records of its public topics.
+//! A step's output as the records of its topics.
 
+use std::ops::Range;
 use std::sync::Arc;
 
 use base64::Engine;
 use tidemark_core::{
-    Batch, EventTime, Late, Origin, Output, Reject, Row, RowId, Schema, Value, write_json_object,
+    Batch, EventTime, Late, Origin, Output, Reject, Row, RowId, Schema, Shuffle, Value, write_json_object,
 };
 use tidemark_formats::JsonEncoder;
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
 use super::commit::{Commit, Tally};
+use crate::packed;
 use crate::records::{Buffer, Outgoing, Stamp};
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
 use crate::work::follows;
@@ -52,6 +54,7 @@ impl DeadLetters {
 pub(crate) struct Emitter {
     job: String,
     stream: Option<(Arc<Stream>, JsonEncoder)>,
+    packs: bool,
     /// Rows with an earlier event time are left out.
     floor: EventTime,
     /// `None` for a job that reads that stream, where its own reports would go round for ever.
@@ -70,6 +73,7 @@ impl Emitter {
         Self {
             job: job.name.clone(),
             stream: job.made().map(|stream| (Arc::clone(stream), JsonEncoder::new(&stream.schema))),
+            packs: false,
             floor,
             dead_letters: unless_read(Stream::dead_letters(&pipeline.name)),
             late_events: unless_read(Stream::late_events(&pipeline.name)),
@@ -79,26 +83,62 @@ impl Emitter {
         }
     }
 
+    /// For rows that go to Kafka, where a packed stream has many to a record.
+    pub fn for_kafka(self) -> Self {
+        Self { packs: self.stream.as_ref().is_some_and(|(stream, _)| stream.is_packed), ..self }
+    }
+
     /// Empties `out` into the commit, and gives its account.
     pub fn drain(&mut self, out: &mut Output, commit: &mut Commit, now: EventTime) -> Tally {
         let born = commit.born.unwrap_or(now);
-        let rows_out = self.write_rows(&out.rows, &mut out.rejects, commit, born);
+        let (floor, mut start, mut rows_out) = (self.floor, 0, 0);
+        for times in out.rows.times.split(|time| *time < floor) {
+            let (rows, write) =
+                (start..start + times.len(), if self.packs { Self::pack } else { Self::spell });
+            rows_out += write(self, (&out.rows, rows), &mut out.rejects, &mut commit.rows, born);
+            start += times.len() + 1;
+        }
         out.rows.clear();
         out.rejects.drain(..).for_each(|reject| self.write_reject(reject, &mut commit.dead_letters, born));
         out.late.drain(..).for_each(|late| self.write_late(late, commit, born));
         Tally { counts: std::mem::take(&mut out.counts), rows_out, ..Tally::default() }
     }
 
-    fn write_rows(
+    /// Writes rows into records of many, and says how many it wrote.
+    fn pack(
         &mut self,
-        rows: &Batch,
+        (rows, range): (&Batch, Range<usize>),
         rejects: &mut Vec<Reject>,
-        commit: &mut Commit,
+        records: &mut Buffer,
+        born: EventTime,
+    ) -> u64 {
+        let Some((stream, _)) = self.stream.as_ref().filter(|_| !range.is_empty()) else { return 0 };
+        self.value.clear();
+        packed::write(&stream.schema, rows, range.clone(), born, &mut self.value);
+        if self.value.len() <= Shuffle::CHUNK_BYTES {
+            records.push(Outgoing { value: Some(&self.value), ..Outgoing::default() });
+            return range.len() as u64;
+        }
+        if range.len() == 1 {
+            // A reader takes JSON on this topic too, and so the limit of a row is the same.
+            return self.spell((rows, range), rejects, records, born);
+        }
+        let step = range.len().div_ceil(self.value.len() / Shuffle::CHUNK_BYTES + 1);
+        let parts = range.clone().step_by(step).map(|start| start..range.end.min(start + step));
+        parts.map(|part| self.pack((rows, part), rejects, records, born)).sum()
+    }
+
+    /// Writes each row as a record of JSON, and says how many it wrote.
+    fn spell(
+        &mut self,
+        (rows, range): (&Batch, Range<usize>),
+        rejects: &mut Vec<Reject>,
+        records: &mut Buffer,
         born: EventTime,
     ) -> u64 {
         let Some((stream, encoder)) = &self.stream else { return 0 };
         let mut written = 0;
-        for row in (0..rows.len()).filter(|row| rows.times[*row] >= self.floor) {
+        for row in range {
             let stamp = Stamp { id: rows.ids[row], time: rows.times[row], born };
             self.value.clear();
             encoder.encode(rows, row, &mut self.value);
@@ -119,7 +159,7 @@ impl Emitter {
                 continue;
             }
             let key = keyed.then_some(self.key.as_slice());
-            commit.rows.push(Outgoing { partition: None, key, value: Some(&self.value), stamp: Some(stamp) });
+            records.push(Outgoing { partition: None, key, value: Some(&self.value), stamp: Some(stamp) });
             written += 1;
         }
         written

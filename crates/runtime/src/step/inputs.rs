@@ -13,8 +13,9 @@ use super::intake::{Place, Run};
 use super::ledger::{Beginning, Ledger};
 use super::log::{Log, Seek};
 use super::retried::Retried;
-use super::{FETCH_RECORDS, StepPlan};
+use super::{FETCH_CHUNKS, FETCH_RECORDS, StepPlan};
 use crate::failure::Result;
+use crate::packed::Unpacked;
 use crate::records::{Buffer, Offset, Partition, Records};
 use crate::topics::reads;
 
@@ -179,7 +180,9 @@ impl Inputs {
             return 0;
         }
         let slowest = self.plan.job.inputs.iter().filter_map(|input| input.stream.options.max_rate).min();
-        slowest.map_or(FETCH_RECORDS, |rate| (rate as usize / 10).clamp(1, FETCH_RECORDS))
+        let are_packed = self.plan.job.inputs.iter().all(|input| input.stream.is_packed);
+        let most = if are_packed { FETCH_CHUNKS } else { FETCH_RECORDS };
+        slowest.map_or(most, |rate| (rate as usize / 10).clamp(1, most))
     }
 
     /// Hands the records to each input that they are for. `take` is told the input's place among those that
@@ -215,7 +218,19 @@ impl Inputs {
                 let cost = Span((run.range.len() as u64 * 1_000_000 / rate.max(1)) as i64);
                 self.free_at[*input] = self.free_at[*input].max(now - BURST) + cost;
             }
-            take(*input, Some(place), &run)?;
+            if !job.inputs[*input].stream.is_packed {
+                take(*input, Some(place), &run)?;
+                continue;
+            }
+            for index in run.range.clone() {
+                let packed =
+                    Unpacked::new(records.raw(index), records.offset(index), records.timestamp(index))?;
+                let run = match &packed {
+                    Some(rows) => Run { records: rows, range: 0..rows.count(), ..run },
+                    None => Run { range: index..index + 1, ..run },
+                };
+                take(*input, Some(place), &run)?;
+            }
         }
         Ok(())
     }

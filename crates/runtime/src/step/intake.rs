@@ -4,9 +4,9 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use tidemark_core::{
-    Batch, Column, ColumnData, EventTime, Origin, Origins, Output, Reject, RowId, Span, Value,
+    Batch, Column, ColumnData, EventTime, Field, Origin, Origins, Output, Reject, RowId, Span, Value,
 };
-use tidemark_formats::JsonDecoder;
+use tidemark_formats::{JsonDecoder, Pack};
 use tidemark_pipeline::{Input, Job, JobKind, Meta, Pipeline, Source, Stream};
 
 use super::commit::Tally;
@@ -77,6 +77,7 @@ pub(crate) struct Intake {
     decoder: JsonDecoder,
     /// The input's fields in order, then any others that are needed here.
     decoded: Vec<Column>,
+    fields: Vec<Field>,
     /// Where in `decoded` the event time is, and `is_final` and `is_deleted`.
     time: Option<usize>,
     finality: Option<(usize, usize)>,
@@ -114,10 +115,11 @@ impl Intake {
         Self {
             decoder: JsonDecoder::new(&read, &wanted),
             decoded: wanted.iter().map(|field| Column::new(read.fields[*field].field.ty)).collect(),
+            fields: wanted.iter().map(|field| read.fields[*field].field.clone()).collect(),
             time,
             finality,
             // Reading a header costs an allocation, and most aggregates never look at a row's identity.
-            stamped: !stream.is_declared() && (orders_rows || time.is_none()),
+            stamped: !stream.is_declared() && (orders_rows || time.is_none() || stream.is_packed),
             max_bytes: if stream.is_declared() { pipeline.limits.max_record_bytes } else { usize::MAX },
             batch: Batch::new(&input.schema),
             indices: Vec::new(),
@@ -140,6 +142,28 @@ impl Intake {
         self.batch.clear();
         self.indices.clear();
         tally.rows_in += run.range.len() as u64;
+        if run.records.pack().and_then(|pack| self.copy(pack)).is_none() {
+            self.decode_each(run, now, out, tally);
+        }
+        self.swap_columns();
+        self.fill_others(run, now);
+        (&self.batch, Kept { run, indices: &self.indices })
+    }
+
+    /// Takes every row of a pack, unless a column has to be converted or checked by way of JSON.
+    fn copy(&mut self, pack: &Pack) -> Option<()> {
+        let columns = self.fields.iter().map(|field| pack.column(field).cloned());
+        self.decoded = columns.collect::<Option<_>>()?;
+        match self.time.map(|column| self.decoded[column].data()) {
+            Some(ColumnData::Int(times)) => self.batch.times.extend(times.iter().copied().map(EventTime)),
+            _ => self.batch.times.extend(&pack.batch.times),
+        }
+        self.batch.ids.extend(&pack.batch.ids);
+        self.indices.extend(0..pack.batch.len());
+        Some(())
+    }
+
+    fn decode_each(&mut self, run: &Run<'_>, now: EventTime, out: &mut Output, tally: &mut Tally) {
         let source = match run.place {
             Place::Kafka(partition) => RowId::of_source(&partition.topic, partition.index as u32),
             Place::File(_, number) => RowId::of_source(&self.stream.name, number),
@@ -171,9 +195,6 @@ impl Intake {
             }
             self.decoded.iter_mut().for_each(|column| column.truncate(self.indices.len()));
         }
-        self.swap_columns();
-        self.fill_others(run, now);
-        (&self.batch, Kept { run, indices: &self.indices })
     }
 
     /// Gives the row's event time, or `None` for an update that the job does not want.

@@ -11,14 +11,11 @@ use super::ledger::Ledger;
 use super::log::Log;
 use super::marks::{Feed, Mark, Marks};
 use super::shard::Shard;
-use super::{COMMIT_BYTES, Need, Step, StepPlan};
+use super::{COMMIT_BYTES, FETCH_CHUNKS, Need, Step, StepPlan};
 use crate::clock::Every;
 use crate::failure::{Failure, Result};
 use crate::monitor::StepReport;
 use crate::records::{Fetched, Offset, Partition};
-
-/// Shuffle records are large, so a fetch takes few.
-const FETCH_RECORDS: usize = 16;
 
 pub(super) struct MergeStep {
     plan: StepPlan,
@@ -112,7 +109,7 @@ impl Step for MergeStep {
     }
 
     fn room(&self, _now: EventTime) -> usize {
-        if self.shards.values().any(Shard::has_work) { 0 } else { FETCH_RECORDS }
+        if self.shards.values().any(Shard::has_work) { 0 } else { FETCH_CHUNKS }
     }
 
     fn take(&mut self, partition: &Partition, fetched: Fetched<'_>, now: EventTime) -> Result<()> {
@@ -155,6 +152,11 @@ impl Step for MergeStep {
         }
         commit.progress = self.progress(now);
         Ok(commit)
+    }
+
+    /// A first step tells every partition its watermarks at each commit.
+    fn has_whole_transaction(&self) -> bool {
+        self.shards.values().all(|shard| shard.is_dirty)
     }
 
     fn is_finished(&self) -> bool {

@@ -50,6 +50,9 @@ use crate::topics::JobTopics;
 /// The most records taken from one fetch.
 const FETCH_RECORDS: usize = 1024;
 
+/// The same for records of many rows.
+const FETCH_CHUNKS: usize = 16;
+
 /// A step commits early once this much waits to be written.
 const COMMIT_BYTES: usize = 16 << 20;
 
@@ -148,6 +151,11 @@ trait Step {
 
     /// Gives all that is to be committed. The worker commits it or starts the step afresh.
     fn seal(&mut self, log: &dyn Log) -> Result<Commit>;
+
+    /// Whether it can tell that no more is coming of the transaction that it last read from.
+    fn has_whole_transaction(&self) -> bool {
+        false
+    }
 
     /// Whether it has worked off its own partitions, when it is to end with its input.
     fn is_finished(&self) -> bool;

@@ -19,6 +19,8 @@ const LEISURE: Span = Span::seconds(1);
 pub(super) enum Unread {
     /// And no more is to be read, in a run that ends with its input.
     Ended,
+    /// And none is about to arrive.
+    NothingMore,
     Nothing,
     Little,
     Much,
@@ -64,6 +66,7 @@ impl Pace {
             Need::Later | Need::Soon => match unread() {
                 Unread::Ended => Span::ZERO,
                 _ if need == Need::Later => trigger.max(self.leisure.remaining(now)),
+                Unread::NothingMore if !self.is_paced => Span::ZERO,
                 Unread::Nothing if !self.is_paced => trigger.min(self.settle.remaining(now)),
                 Unread::Little if !self.is_paced => trigger.min(self.pause.remaining(now)),
                 _ => trigger,
@@ -94,6 +97,7 @@ mod tests {
 
     #[test]
     fn a_later_step_waits_only_for_the_rest_of_what_is_arriving() {
+        assert_eq!(wait(false, Need::Soon, Unread::NothingMore), Some(0));
         assert_eq!(wait(false, Need::Soon, Unread::Nothing), Some(3));
         assert_eq!(wait(false, Need::Soon, Unread::Little), Some(20));
         assert_eq!(wait(false, Need::Soon, Unread::Much), Some(200));

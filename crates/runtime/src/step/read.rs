@@ -39,7 +39,7 @@ impl ReadStep {
             aligner: Aligner::new(),
             front: Front::new(&plan.pipeline, &plan.job, logic, partitions)?,
             outbox: Outbox::new(fingerprint_hash(&plan.job), partitions),
-            emitter: Emitter::new(&plan.pipeline, &plan.job, ledger.floor(), log.now().0 as u128),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, ledger.floor(), log.now().0 as u128).for_kafka(),
             inputs: Inputs::new(plan, ledger),
             commit: Commit::default(),
             need: Need::Nothing,
@@ -79,7 +79,7 @@ impl Step for ReadStep {
         };
         let range = cursor.advance(fetched, now);
         let Fetched::Records(records) = fetched else { return Ok(()) };
-        let mut tally = Tally::default();
+        let (mut tally, count) = (Tally::default(), range.len() as u64);
         self.inputs.for_each_run(partition, records, range, now, |input, place, run| {
             self.commit.saw(run.born());
             let mut message = self.senders.message_from(partition, input);
@@ -101,6 +101,7 @@ impl Step for ReadStep {
         }
         if let Some(cursor) = self.inputs.cursors.owned.get_mut(partition) {
             cursor.note.tally += tally;
+            cursor.rows_a_record = tally.rows_in.div_ceil(count.max(1)).max(1);
         }
         if let Some(watermark) = self.senders.watermark(partition) {
             self.aligner.note(partition, watermark, tally.rows_in);

@@ -109,7 +109,7 @@ impl Shard {
             pieces_done: 0,
             changes: Changes::default(),
             out: Output::new(plan.job.made().map_or(&[], |stream| &stream.schema)),
-            emitter: Emitter::new(&plan.pipeline, &plan.job, floor, salt),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(),
             tally: Tally::default(),
             is_dirty: false,
             saved,

@@ -212,7 +212,7 @@ fn unread(step: &dyn Step, log: &dyn Log) -> Unread {
     }
     let lags: Vec<u64> = owned.iter().map(|(partition, cursor)| cursor.lag(partition, log)).collect();
     if lags.iter().all(|lag| *lag <= MARKERS) {
-        Unread::Nothing
+        if step.has_whole_transaction() { Unread::NothingMore } else { Unread::Nothing }
     } else if lags.iter().sum::<u64>() <= CAUGHT_UP {
         Unread::Little
     } else {

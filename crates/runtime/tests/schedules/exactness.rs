@@ -68,7 +68,7 @@ fn check(jobs: &str, first_job: &str, minutes: i64, seeds: Range<u64>) {
     let (pipeline, mut faults, schedules) = (pipeline(jobs), 0, seeds.end - seeds.start);
     for seed in seeds {
         let mut simulation = Simulation::new(&pipeline, services, seed).unwrap().with_faults();
-        let sent = send(&mut simulation, seed, 24, jobs == CHAIN);
+        let sent = send(&mut simulation, seed, 24, jobs != SUMS);
         simulation.finish().unwrap();
         assert_eq!(finals(&simulation, "sums"), recount(&sent, minutes), "seed {seed}");
         assert_eq!(rows(&simulation, "dead_letters").len() as u64, sent.malformed, "seed {seed}");
@@ -91,6 +91,13 @@ fn one_job_equals_a_recount_under_every_schedule() {
 #[test]
 fn a_chain_of_four_jobs_equals_a_recount_under_every_schedule() {
     check(CHAIN, "paid", 2, 0..300);
+}
+
+#[test]
+fn a_chain_over_packed_streams_equals_a_recount_under_every_schedule() {
+    let packed =
+        CHAIN.replace("where =", "packed = true\nwhere =").replace("dedupe =", "packed = true\ndedupe =");
+    check(&packed, "paid", 2, 300..500);
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod changes;
 mod exactness;
+mod packed;
 mod sinks;
 mod watermarks;
 

@@ -5,7 +5,7 @@ use tidemark_core::{Row, RowId, Value};
 use tidemark_runtime::simulation::Simulation;
 use tidemark_runtime::{Delivery, Sink, SinkError, Work};
 
-use crate::{event, pipeline, rows};
+use crate::{event, pipeline, rows, services};
 
 const EXPORT: &str = "[export.out]\nfrom = \"events\"\nto = \"custom\"\n";
 
@@ -70,6 +70,25 @@ fn check(is_stable: bool) {
         assert_eq!((letters.len(), offsets), (2, BTreeSet::from([UNLUCKY / 2, 20])), "seed {seed}");
         let tally = simulation.tally("export.out");
         assert_eq!((tally.rows_in, tally.counts.used, tally.counts.rejected), (41, 39, 2), "seed {seed}");
+    }
+}
+
+#[test]
+fn a_sink_of_a_packed_stream_gets_each_row_once() {
+    let copy = "[transform.copy]\nfrom = 'events'\npacked = true\n";
+    let pipeline = pipeline(&format!("{copy}{}", EXPORT.replace("events", "copy")));
+    for seed in 0..200 {
+        let (written, is_stable) = (Written::default(), seed % 2 == 0);
+        let sink = || Work::Sink(Box::new(Flaky { is_stable, writes: seed, written: Arc::clone(&written) }));
+        let build = |pipeline: &_, job: &_| Ok(services(pipeline, job)?.or_else(|| Some(sink())));
+        let mut simulation = Simulation::new(&pipeline, build, seed).unwrap().with_faults();
+        (0..40).for_each(|id| simulation.send("events", id as usize % 2, event(id, id, "a", 1)));
+        simulation.run().unwrap();
+
+        let mut ids: Vec<i64> = written.lock().unwrap().values().flatten().copied().collect();
+        ids.sort_unstable();
+        assert_eq!(ids, (0..40).filter(|id| *id != UNLUCKY).collect::<Vec<_>>(), "seed {seed}");
+        assert_eq!(rows(&simulation, "dead_letters").len(), 1, "seed {seed}");
     }
 }
 
