@@ -32,7 +32,10 @@ def backlog(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
         return
     for _ in range(runs):
         rig.cache(events)
-        yield tidemark(rig, case.job, events) if case.system == "tidemark" else read(rig, case.system, events)
+        if case.system in ("tidemark", "unpacked"):
+            yield tidemark(rig, case.job, events, packs=case.system == "tidemark")
+        else:
+            yield read(rig, case.system, events)
 
 
 def tenth(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
@@ -41,7 +44,7 @@ def tenth(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
 
 def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
     small = rig.topic(case.events // 10)
-    with peers.launch(rig, case.system, case.job) as system:
+    with peers.launch(rig, case.system, case.job, peers.BACKLOG_COLLECTOR) as system:
         system.warm_up(small)
         for _ in range(runs):
             with rig.slate() as slate:
@@ -56,9 +59,9 @@ def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
             yield figures if finished else figures | {"unfinished": True}
 
 
-def tidemark(rig: Rig, job: str, events: Events) -> Figures:
+def tidemark(rig: Rig, job: str, events: Events, *, packs: bool = True) -> Figures:
     with rig.slate() as slate:
-        pipeline = Pipeline(rig, slate, job, events.topic, None, COMMIT_MS, {"BUSY": str(events.busy)})
+        pipeline = Pipeline(rig, slate, job, events.topic, None, COMMIT_MS, {"BUSY": str(events.busy)}, packs)
         pipeline.create_topics()
         figures = until_end(pipeline)
         if not figures.get("unfinished"):
@@ -101,12 +104,18 @@ def file(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
 
 
 def engine(rig: Rig, events: Events, results: str) -> Figures:
-    fields = f"timestamp DateTime64(6), {recount.SEGMENT_FIELDS}, revenue Decimal64(6)"
+    """Picking fields out of lines checks no syntax, and is several times as fast as `JSONEachRow`."""
+    segment = ", ".join(f"simpleJSONExtractString(line, '{name}') AS {name}" for name in SEGMENT.split(", "))
+    sums = (
+        f"SELECT substring(simpleJSONExtractRaw(line, 'timestamp'), 2, 16) AS minute, {segment}, count() AS n, "
+        "sum(toDecimal64(simpleJSONExtractRaw(line, 'revenue'), 6)) AS paid "
+        f"FROM {recount.file(events.path, 'LineAsString')} GROUP BY ALL"
+    )
     sql = (
-        f"INSERT INTO FUNCTION {results} SELECT toStartOfMinute(timestamp) AS window_start, "
-        f"window_start + 60 AS window_end, {SEGMENT}, count() AS event_count, "
-        "round(avg(revenue), 4) AS avg_revenue, sum(revenue) AS total_revenue "
-        f"FROM {recount.file(events.path, 'JSONEachRow', fields)} GROUP BY window_start, {SEGMENT}"
+        f"INSERT INTO FUNCTION {results} SELECT toDateTime(minute || ':00') AS window_start, "
+        f"window_start + 60 AS window_end, {SEGMENT}, n AS event_count, "
+        "round(toFloat64(paid) / n, 4) AS avg_revenue, paid AS total_revenue "
+        f"FROM ({sums}) SETTINGS storage_file_read_method = 'pread'"
     )
     with recount.engine(rig.logs / "clickhouse.log") as child:
         child.expect("started")

@@ -26,7 +26,7 @@ from rig import CORES, Rig, Settings
 from tables import PEERS, Report
 
 LOOPS = ["batch", "poll"]
-SYSTEMS = [*LOOPS, "tidemark", *PEERS, "clickhouse"]
+SYSTEMS = [*LOOPS, "tidemark", "unpacked", *PEERS, "clickhouse"]
 JOBS = ["a", "b", "c", "d"]
 MEASURES: dict[str, Callable[[Rig, Case, int], Iterator[Figures]]] = {
     "backlog": backlog.backlog,
@@ -46,6 +46,7 @@ def cases(settings: Settings) -> list[Case]:
     every = [
         *(Case("backlog", loop, "a", size) for loop in LOOPS),
         *(Case("backlog", system, job, size) for job in JOBS for system in ["tidemark", *PEERS]),
+        Case("backlog", "unpacked", "b", size),
         *(Case("tenth", "tidemark", job, size) for job in JOBS),
         *(Case("file", system, "a", size) for system in ["tidemark", "clickhouse"]),
         *(Case("delay", system, "a") for system in ["tidemark", *PEERS]),

@@ -38,7 +38,7 @@ def running(rig: Rig, case: Case, commit_ms: int, *, warm: bool) -> Iterator[tup
         peer = None
         if case.system != "tidemark":
             small = rig.topic(rig.settings.events // 10) if warm else None
-            peer = stack.enter_context(peers.launch(rig, case.system, case.job))
+            peer = stack.enter_context(peers.launch(rig, case.system, case.job, peers.LIVE_COLLECTOR))
             if small:
                 peer.warm_up(small)
         slate = stack.enter_context(rig.slate())

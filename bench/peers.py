@@ -24,6 +24,8 @@ HEAPS = {
     "spark": {"a": "1g", "b": "2g", "c": "2g", "d": "2g"},
     "streams": {"a": "512m", "b": "512m", "c": "512m", "d": "512m"},
 }
+# The collector with the most throughput, and the one with short pauses.
+BACKLOG_COLLECTOR, LIVE_COLLECTOR = "Parallel", "G1"
 FLINK_OPENS = ["java.lang", "java.net", "java.nio", "java.time", "java.util", "java.util.concurrent"]
 
 
@@ -94,22 +96,24 @@ class Peer:
 
 
 @contextmanager
-def launch(rig: Rig, peer: str, job: str) -> Iterator[Peer]:
+def launch(rig: Rig, peer: str, job: str, collector: str) -> Iterator[Peer]:
     command = launcher(peer, rig.folder, rig.settings.spark_venv)
     heap, env = rig.settings.heap or HEAPS[peer][job], dict(os.environ)
     # A killed JVM leaves its temporary files behind.
     scratch = rig.folder / "scratch"
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir()
-    temporary = f"-Djava.io.tmpdir={scratch}"
+    options = [f"-Djava.io.tmpdir={scratch}", f"-XX:+Use{collector}GC"]
     if peer == "spark":
-        arguments = ["--driver-memory", heap, "--driver-java-options", shlex.quote(temporary)]
+        arguments = ["--driver-memory", heap, "--driver-java-options", shlex.join(options)]
         arguments += ["--driver-class-path", os.pathsep.join(jars(peer)), "pyspark-shell"]
         env |= {"PYSPARK_SUBMIT_ARGS": shlex.join(arguments), "SPARK_LOCAL_IP": "127.0.0.1"}
         env |= {"PYSPARK_PYTHON": str(command[0]), "TMPDIR": str(scratch)}
     else:
-        opens = [f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in FLINK_OPENS if peer == "flink"]
+        if peer == "flink":
+            # As Flink's own scripts start it. A heap that has to grow is collected in full again and again.
+            options += [f"-Xms{heap}", *(f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in FLINK_OPENS)]
         quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
-        command = ["java", f"-Xmx{heap}", temporary, quiet, *opens, *command]
+        command = ["java", f"-Xmx{heap}", *options, quiet, *command]
     with Child(peer, command, rig.logs / f"{peer}-{job}.log", env) as child:
         yield Peer(rig, job, child)

@@ -45,6 +45,8 @@ class Pipeline:
     clickhouse: str | None = None
     trigger_ms: int | None = None
     variables: dict[str, str] = field(default_factory=dict)
+    # Otherwise the file's packed streams go to topics of JSON.
+    packs: bool = True
 
     @property
     def results(self) -> str:
@@ -56,6 +58,8 @@ class Pipeline:
         text = replace(text, "database", self.slate.name) if self.clickhouse else STORES.sub("", text)
         if self.trigger_ms:
             text = replace(text, "trigger", f"{self.trigger_ms}ms")
+        if not self.packs:
+            text = text.replace("packed = true", "packed = false")
         path = self.slate.folder / "pipeline.toml"
         path.write_text(text)
         return path

@@ -11,6 +11,7 @@ from results import Case, Results
 
 NAMES = {
     "tidemark": "Tidemark",
+    "unpacked": "Tidemark, without `packed`",
     "flink": "Flink",
     "spark": "Spark",
     "streams": "Kafka Streams",

@@ -16,7 +16,7 @@ import org.apache.flink.util.Collector;
 /** The four jobs in Flink SQL, on a cluster inside this JVM, exactly once. */
 public final class FlinkPeer extends Peer {
     private static final long REMEMBER_MS = 10 * 60_000;
-    private static final int BACKLOG_CHECKPOINT_MS = 30_000;
+    private static final int BACKLOG_CHECKPOINT_MS = 300_000;
 
     public static void main(String[] arguments) throws Exception {
         new FlinkPeer().serve();
