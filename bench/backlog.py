@@ -107,8 +107,8 @@ def engine(rig: Rig, events: Events, results: str) -> Figures:
     """Picking fields out of lines checks no syntax, and is several times as fast as `JSONEachRow`."""
     segment = ", ".join(f"simpleJSONExtractString(line, '{name}') AS {name}" for name in SEGMENT.split(", "))
     sums = (
-        f"SELECT substring(simpleJSONExtractRaw(line, 'timestamp'), 2, 16) AS minute, {segment}, count() AS n, "
-        "sum(toDecimal64(simpleJSONExtractRaw(line, 'revenue'), 6)) AS paid "
+        f"SELECT substring(simpleJSONExtractRaw(line, 'timestamp'), 2, 16) AS minute, {segment}, "
+        "count() AS n, sum(toDecimal64(simpleJSONExtractRaw(line, 'revenue'), 6)) AS paid "
         f"FROM {recount.file(events.path, 'LineAsString')} GROUP BY ALL"
     )
     sql = (
