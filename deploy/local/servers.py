@@ -52,6 +52,11 @@ def guard(folder: Path, owner: int) -> None:
     """Has the server in `folder` killed when process `owner` ends, however it ends."""
     watcher = Daemon("watcher", folder / "watcher")
     watcher.folder.mkdir(parents=True, exist_ok=True)
+    watched = watcher.folder / "owner"
+    if not (watched.exists() and watched.read_text() == str(owner)):
+        # An earlier owner's watcher may have yet to notice its end, and would then kill the new server.
+        watcher.stop(kill=True)
+        watched.write_text(str(owner))
     if not watcher.is_running():
         watcher.start([sys.executable, Path(__file__).resolve(), "watch", folder, str(owner)])
 

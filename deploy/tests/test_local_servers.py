@@ -131,7 +131,11 @@ def test_a_restart_keeps_port_and_data(servers, tmp_path, how):
     servers("stop", tmp_path, "--kill")
 
 
-def test_a_server_ends_with_its_owner(servers, tmp_path):
+@pytest.mark.parametrize("had_another", [False, True])
+def test_a_server_ends_with_its_last_owner(servers, tmp_path, had_another):
+    if had_another:
+        servers("clickhouse", tmp_path)
+        servers("stop", tmp_path, "--kill")
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as owner:
         url = servers("clickhouse", tmp_path, "--owner", owner.pid)["url"]
     with pytest.raises(ConnectionError):
