@@ -13,6 +13,7 @@ from recount import SEGMENT, START, Events
 from results import Case
 from rig import Rig, read_through
 
+LOOPS = ["batch", "poll"]
 # Of old and of new events each, sent to see that the restored state is right.
 PROBES = 1000
 # As for Kafka Streams, which of the peers commits most often on a backlog.
@@ -30,12 +31,18 @@ def backlog(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
     if case.system in peers.HEAPS:
         yield from peer(rig, case, events, runs)
         return
+    if case.system in LOOPS:
+        for _ in range(runs):
+            rig.cache(events)
+            yield read(rig, case.system, events)
+        return
+    packs = case.system == "tidemark"
+    if case.measure == "backlog":
+        # The broker is a JVM too, and a peer's warm-up also readies it for that peer's requests.
+        tidemark(rig, case.job, rig.topic(case.events // 10), packs=packs)
     for _ in range(runs):
         rig.cache(events)
-        if case.system in ("tidemark", "unpacked"):
-            yield tidemark(rig, case.job, events, packs=case.system == "tidemark")
-        else:
-            yield read(rig, case.system, events)
+        yield tidemark(rig, case.job, events, packs=packs)
 
 
 def tenth(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
@@ -59,7 +66,7 @@ def peer(rig: Rig, case: Case, events: Events, runs: int) -> Iterator[Figures]:
             yield figures if finished else figures | {"unfinished": True}
 
 
-def tidemark(rig: Rig, job: str, events: Events, *, packs: bool = True) -> Figures:
+def tidemark(rig: Rig, job: str, events: Events, *, packs: bool) -> Figures:
     with rig.slate() as slate:
         pipeline = Pipeline(rig, slate, job, events.topic, None, COMMIT_MS, {"BUSY": str(events.busy)}, packs)
         pipeline.create_topics()

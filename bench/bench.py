@@ -20,12 +20,12 @@ import live
 import local
 import peers
 import restart
+from backlog import LOOPS
 from processes import Figures
 from results import Case, Results
 from rig import CORES, Rig, Settings
 from tables import PEERS, Report
 
-LOOPS = ["batch", "poll"]
 SYSTEMS = [*LOOPS, "tidemark", "unpacked", *PEERS, "clickhouse"]
 JOBS = ["a", "b", "c", "d"]
 MEASURES: dict[str, Callable[[Rig, Case, int], Iterator[Figures]]] = {
@@ -37,7 +37,7 @@ MEASURES: dict[str, Callable[[Rig, Case, int], Iterator[Figures]]] = {
     "restore": backlog.restore,
     "restart": restart.restart,
 }
-REPEATED = ["backlog", "tenth", "file"]
+REPEATED = ["backlog", "tenth", "file", "delay", "idle"]
 FEWEST_EVENTS = 100_000
 
 
@@ -104,7 +104,7 @@ def attempt(rig: Rig, results: Results, case: Case, runs: int) -> bool:
 
 
 def measure(settings: Settings, results: Results) -> list[Case]:
-    """One run of everything, then the repeats, which share a JVM. Returns the cases that failed."""
+    """One run of everything, then the repeats. Returns the cases that failed."""
     failed: list[Case] = []
     with ExitStack() as servers:
         rig = Rig(settings, servers)
@@ -134,7 +134,7 @@ def parser() -> argparse.ArgumentParser:
     for name, choices in (("systems", SYSTEMS), ("jobs", JOBS), ("measures", list(MEASURES))):
         top.add_argument(f"--{name}", type=some_of(choices), default=",".join(choices), help="which ones")
     top.add_argument("--events", type=int, default=20_000_000, help="the size of the backlog")
-    top.add_argument("--runs", type=int, default=3, help="of each timed backlog")
+    top.add_argument("--runs", type=int, default=3, help="of each measure but restore and restart")
     top.add_argument("--limit", type=float, default=1800, help="seconds after which a run is given up")
     top.add_argument("--warm-up", type=float, default=30, help="the most seconds that a JVM warms up for")
     top.add_argument("--live", type=float, default=15, help="seconds for which a live stream is measured")

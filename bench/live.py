@@ -78,17 +78,17 @@ def probe(
 
 
 def delay(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
-    with running(rig, case, DELAY_COMMIT_MS, warm=True) as (system, where):
-        lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else JVM_LEAD_IN_SECONDS
-        phases = list(probe(rig, system, where, DELAY_RATES, lead_in))
-    yield {
-        f"{name}_at_{rate}": value for rate, each in zip(DELAY_RATES, phases) for name, value in each.items()
-    }
+    lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else JVM_LEAD_IN_SECONDS
+    for _ in range(runs):
+        with running(rig, case, DELAY_COMMIT_MS, warm=True) as (system, where):
+            phases = dict(zip(DELAY_RATES, list(probe(rig, system, where, DELAY_RATES, lead_in))))
+        yield {f"{name}_at_{rate}": value for rate, each in phases.items() for name, value in each.items()}
 
 
 def idle(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
-    # A warm-up on a backlog would leave a heap that a quiet stream never needs.
-    with running(rig, case, IDLE_COMMIT_MS, warm=False) as (system, where):
-        lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else 2 * rig.settings.live
-        [figures] = probe(rig, system, where, [QUIET], lead_in)
-    yield figures
+    lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else 2 * rig.settings.live
+    for _ in range(runs):
+        # A warm-up on a backlog would leave a heap that a quiet stream never needs.
+        with running(rig, case, IDLE_COMMIT_MS, warm=False) as (system, where):
+            [figures] = probe(rig, system, where, [QUIET], lead_in)
+        yield figures

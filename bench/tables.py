@@ -5,6 +5,7 @@ from __future__ import annotations
 import statistics
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import Any
 
 from results import Case, Results
@@ -62,6 +63,11 @@ BROKER = Column("Broker's CPU for a million", lambda run: run["broker_cpu_second
 STOLEN = Column("Taken by the host, % of a core", lambda run: 100 * run.get("stolen_cores", 0), "about")
 SECONDS = Column("Seconds", lambda run: run["seconds"])
 CORE = Column("CPU, % of one core", lambda run: 100 * run["cpu_seconds"] / run["seconds"])
+PERCENTILES = [
+    Column(f"{percentile} at {rate:,} a second", itemgetter(f"{percentile}_ms_at_{rate}"))
+    for rate in RATES
+    for percentile in ("p50", "p99")
+]
 
 
 def unfinished(runs: Sequence[Run]) -> bool:
@@ -152,25 +158,24 @@ class Report:
         return ["### Ten times the backlog", table(head, rows)] if rows else []
 
     def delay(self) -> list[str]:
-        runs = {
-            (name, job): found[0] for job in DELAYS for name, found in self.systems("delay", job)[1].items()
-        }
-        keys = {f"{p} at {rate:,} a second": f"{p}_ms_at_{rate}" for rate in RATES for p in ("p50", "p99")}
-        for title, key in keys.items():
-            theirs = {name: runs[name, "a"][key] for name in PEERS if (name, "a") in runs}
-            if theirs and (ours := runs.get(("tidemark", "a"))):
+        runs = {(name, job): found for job in DELAYS for name, found in self.systems("delay", job)[1].items()}
+        for column in PERCENTILES:
+            delays = {case: column.median(found) for case, found in runs.items()}
+            theirs = {name: delays[name, "a"] for name in PEERS if (name, "a") in runs}
+            if theirs and (ours := delays.get(("tidemark", "a"))):
                 best = min(theirs, key=theirs.__getitem__)
-                self.target(
-                    f"Delay, {title}, over that of {NAMES[best]}", ours[key] / theirs[best], 1, at_most=True
-                )
-            if "p99" in key and "spark" in theirs and (ours := runs.get(("tidemark", "ads-clickhouse"))):
-                what = f"Delay of `ads.toml` into ClickHouse, {title}, over Spark's into Kafka"
-                self.target(what, ours[key] / theirs["spark"], 1, at_most=True)
+                what = f"Delay, {column.title}, over that of {NAMES[best]}"
+                self.target(what, ours / theirs[best], 1, at_most=True)
+            stored = delays.get(("tidemark", "ads-clickhouse"))
+            if "p99" in column.title and "spark" in theirs and stored:
+                what = f"Delay of `ads.toml` into ClickHouse, {column.title}, over Spark's into Kafka"
+                self.target(what, stored / theirs["spark"], 1, at_most=True)
         rows = (
-            [NAMES[name], DELAYS[job], *(figure(run[k]) for k in keys.values())]
-            for (name, job), run in runs.items()
+            [NAMES[name], DELAYS[job], str(len(found)), *(column.show(found) for column in PERCENTILES)]
+            for (name, job), found in runs.items()
         )
-        return ["### Delay, in milliseconds", table(["System", "Path", *keys], rows)] if runs else []
+        head = ["System", "Path", "Runs", *(column.title for column in PERCENTILES)]
+        return ["### Delay, in milliseconds", table(head, rows)] if runs else []
 
     def idle(self) -> list[str]:
         systems = self.systems("idle", "ads")[1] | self.systems("idle", "a")[1]

@@ -85,3 +85,14 @@ def test_the_report_judges_against_the_best_peer_on_each_measure(tmp_path):
     assert [float(bar.get("width")) / 165 for bar in bars[:4]] == pytest.approx(
         [1, 0.25, 0.1, 0.05], abs=0.001
     )
+
+
+def test_one_slow_live_run_does_not_decide_a_delay(tmp_path):
+    results = Results(tmp_path / "results.json")
+    results.about = {"hardware": "an abacus", "software": "beads"}
+    for system, delay in [("tidemark", 900), ("tidemark", 50), ("tidemark", 60), ("flink", 80)]:
+        figures = {f"{p}_ms_at_{rate}": delay for p in ("p50", "p99") for rate in (82, 50_000)}
+        results.add(Case("delay", system, "a"), figures)
+    text = report.Report(results).text()
+    assert "| Tidemark | (a) into Kafka | 3 | 60.0 (50.0 to 900) |" in text
+    assert "p99 at 82 a second, over that of Flink | at most 1 | 0.75 | met |" in text
