@@ -41,7 +41,7 @@ pub(super) struct Inputs {
 impl Inputs {
     pub fn new(plan: &StepPlan, ledger: Ledger) -> Self {
         let mut unwritten = Buffer::default();
-        if !ledger.has_settings() {
+        if !ledger.has_settings(&plan.job) {
             Ledger::write_settings(&plan.job, &mut unwritten);
         }
         let named = plan.job.inputs.iter().filter_map(|input| input.stream.topic());

@@ -15,6 +15,7 @@ use super::log::{Log, Table};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Offset, Outgoing, Partition};
 use crate::topics::JobTopics;
+use crate::work::follows;
 
 const SETTINGS: &[u8] = b"settings";
 const BEGINNING: &[u8] = b"beginning";
@@ -37,6 +38,9 @@ pub(crate) fn check_format(format: u8) -> Result<()> {
 struct Settings {
     format: u8,
     fingerprint: BTreeMap<String, String>,
+    /// The topic that the offsets in the job's `progress` records belong to.
+    #[serde(default)]
+    output: Option<String>,
     #[serde(default)]
     resetting: bool,
 }
@@ -90,8 +94,8 @@ impl Ledger {
         self.beginning.as_ref().and_then(|beginning| beginning.floor).map_or(EventTime::MIN, EventTime)
     }
 
-    pub fn has_settings(&self) -> bool {
-        self.settings.is_some()
+    pub fn has_settings(&self, job: &Job) -> bool {
+        self.settings.as_ref().is_some_and(|saved| saved.output.is_some() || output(job).is_none())
     }
 
     /// Refuses a file that would give the saved state another meaning.
@@ -104,7 +108,7 @@ impl Ledger {
         let current = fingerprint(job);
         let shown = |value: Option<&String>| value.map_or("not set".to_owned(), |value| format!("`{value}`"));
         let added = current.keys().filter(|name| !saved.fingerprint.contains_key(*name));
-        let changes: Vec<String> = (saved.fingerprint.keys().chain(added))
+        let mut changes: Vec<String> = (saved.fingerprint.keys().chain(added))
             .filter(|name| saved.fingerprint.get(*name) != current.get(*name))
             .map(|name| {
                 format!(
@@ -114,17 +118,26 @@ impl Ledger {
                 )
             })
             .collect();
+        // Its readers' watermarks would wait for the new topic to reach the old one's offsets.
+        if let Some((old, new)) = saved.output.as_deref().zip(output(job))
+            && old != new
+            && pipeline.jobs.iter().any(|other| !other.is_sink() && follows(pipeline, other, &job.name))
+        {
+            changes.push(format!("topic was `{old}` and is now `{new}`"));
+        }
         if changes.is_empty() { Ok(()) } else { Err(changed(pipeline, job, &changes.join("; "))) }
     }
 
     pub fn write_settings(job: &Job, ledger: &mut Buffer) {
-        let settings = Settings { format: FORMAT, fingerprint: fingerprint(job), resetting: false };
+        let output = output(job).map(str::to_owned);
+        let settings = Settings { format: FORMAT, fingerprint: fingerprint(job), output, resetting: false };
         put(ledger, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());
     }
 
     /// Keeps the job from starting until [`clear`](Self::clear) ends the reset.
     pub fn write_resetting(ledger: &mut Buffer) {
-        let settings = Settings { format: FORMAT, fingerprint: BTreeMap::new(), resetting: true };
+        let settings =
+            Settings { format: FORMAT, fingerprint: BTreeMap::new(), output: None, resetting: true };
         put(ledger, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());
     }
 
@@ -181,6 +194,10 @@ pub(crate) fn fingerprint_hash(job: &Job) -> u64 {
 
 fn fingerprint(job: &Job) -> BTreeMap<String, String> {
     job.fingerprint.iter().cloned().collect()
+}
+
+fn output(job: &Job) -> Option<&str> {
+    job.made()?.topic()
 }
 
 fn position_key(partition: &Partition) -> String {

@@ -36,6 +36,24 @@ fn an_edit_that_changes_the_meaning_is_refused_before_anything_is_written() {
 }
 
 #[test]
+fn a_job_may_move_to_another_topic_unless_a_job_reads_it() {
+    let mut alone = edited("by =", "topic = \"moved\"\nby =");
+    alone.finish().unwrap();
+    assert_eq!(finals(&alone, "sums"), sums([(0, "a", 37)]));
+
+    let chain = |topic: &str| {
+        let copy = format!("[transform.copy]\nfrom = 'events'\ntopic = '{topic}'\n");
+        Simulation::new(&pipeline(&format!("{copy}[transform.after]\nfrom = 'copy'")), services, 1).unwrap()
+    };
+    let (mut before, mut after) = (chain("old"), chain("new"));
+    before.send("events", 0, event(1, 10, "a", 7));
+    before.run().unwrap();
+    after.load(&before.save()).unwrap();
+    let error = format!("{:#}", after.finish().unwrap_err());
+    assert!(error.contains("`old` and is now `new`") && error.contains("reset sim.toml copy"), "{error}");
+}
+
+#[test]
 fn nothing_is_counted_twice_when_kafka_forgets_the_offsets() {
     let mut simulation = edited("by =", "by =");
     simulation.expire_groups();
