@@ -17,8 +17,6 @@ fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> Clie
         ("client.id", "tidemark"),
         // The default of 100 ms is waited out whenever one transaction follows closely on another.
         ("retry.backoff.ms", "5"),
-        // Half of this passes between a new client's first connection and its second.
-        ("reconnect.backoff.ms", "20"),
         ("reconnect.backoff.max.ms", "1000"),
         ("socket.keepalive.enable", "true"),
         ("enable.metrics.push", "false"),

@@ -77,8 +77,8 @@ fn deduplication_state_levels_off_and_an_id_sent_again_with_another_time_counts_
 fn a_days_backlog_of_a_hundred_impressions_to_a_click_joins_in_bounded_state() {
     const IMPRESSIONS: i64 = 3 * 86_400;
     let sandbox = sandbox!();
-    // The job stops if it ever holds a quarter of the backlog.
-    let limit = format!("kafka.partitions = 1\nlimits.max_join_rows = {}", IMPRESSIONS / 4);
+    // The job stops if it ever holds half the backlog. Until the clicks come, it may read 100,000 rows ahead.
+    let limit = format!("kafka.partitions = 1\nlimits.max_join_rows = {}", IMPRESSIONS / 2);
     let file = sandbox.pipeline_with(CLICKS_AFTER_IMPRESSIONS, &limit);
     sandbox.create_topic("impressions", 1);
     sandbox.create_topic("clicks", 1);
