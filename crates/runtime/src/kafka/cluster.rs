@@ -185,7 +185,10 @@ impl Cluster {
 
     fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
         self.client.poll(Duration::from_millis(1));
-        while self.client.poll(Duration::from_millis(1)).is_some() {}
+        // A poll gives `None` after a log line too, and many of those may lie ahead of a refusal.
+        for _ in 0..1000 {
+            self.client.poll(Duration::ZERO);
+        }
         self.client.context().explain(doing, error)
     }
 }
