@@ -41,19 +41,24 @@ class Kafka:
     proxy_ports: list[int] = field(default_factory=list)
     settings: dict[str, str] = field(default_factory=dict)
     light: bool = False
+    # The one broker to start, counted from 1. The others stay as they are.
+    only: int | None = None
 
     def start(self) -> dict[str, str]:
         """Starts the brokers that are not running, waits for all, and says how to reach them."""
         if self.proxy_ports and len(self.proxy_ports) != self.brokers:
             raise Failure(f"{self.brokers} brokers need {self.brokers} proxy ports")
+        if self.only is not None and not 1 <= self.only <= self.brokers:
+            raise Failure(f"there is no broker {self.only} among {self.brokers}")
         self.folder.mkdir(parents=True, exist_ok=True)
         nodes = [Daemon(f"Kafka broker {n + 1}", self.folder / f"node-{n + 1}") for n in range(self.brokers)]
         cluster_id, ports = self.layout(running=any(node.is_running() for node in nodes))
-        for index, node in enumerate(nodes):
-            if not node.is_running():
-                self.launch(node, index, cluster_id, ports)
-        for node, port in zip(nodes, ports["PLAIN"]):
-            node.wait_until(partial(answers, port))
+        wanted = range(self.brokers) if self.only is None else [self.only - 1]
+        for index in wanted:
+            if not nodes[index].is_running():
+                self.launch(nodes[index], index, cluster_id, ports)
+        for index in wanted:
+            nodes[index].wait_until(partial(answers, ports["PLAIN"][index]))
 
         names = {
             "PLAIN": "brokers",
@@ -94,8 +99,7 @@ class Kafka:
         for port in (each[index] for each in ports.values()):
             if not is_free(port):
                 raise Failure(f"Kafka cannot start: port {port} is in use (KAFKA_PORT picks another)")
-        java = ["java", "-XX:+UseSerialGC", f"-Dlog4j2.configurationFile={fetch.HERE / 'log4j2.properties'}"]
-        java += ["-cp", f"{fetch.kafka()}/*"]
+        java = java_command()
         node.folder.mkdir(exist_ok=True)
         file = node.folder / "server.properties"
         settings = {**self.listeners(index, ports), **self.storage(node), **self.security(), **self.settings}
@@ -163,6 +167,32 @@ class Kafka:
             "sasl.enabled.mechanisms": ",".join(["PLAIN", *SCRAM]),
             **{f"listener.name.sasl.{name}.sasl.jaas.config": login for name, login in logins.items()},
         }
+
+
+def java_command() -> list[str]:
+    logging = f"-Dlog4j2.configurationFile={fetch.HERE / 'log4j2.properties'}"
+    return ["java", "-XX:+UseSerialGC", logging, "-cp", f"{fetch.kafka()}/*"]
+
+
+def set_produce_quota(folder: Path, client_id: str, bytes_a_second: int | None) -> None:
+    """Limits what each broker in `folder` takes from the clients with this id. None lifts the limit."""
+    file = folder / "cluster.json"
+    ports = json.loads(file.read_text())["ports"]["PLAIN"] if file.exists() else []
+    brokers = ",".join(f"{HOST}:{port}" for port in ports if answers(port))
+    if not brokers:
+        raise Failure(f"no Kafka is running in {folder}")
+    tool = [*java_command(), "-XX:TieredStopAtLevel=1", "org.apache.kafka.tools.ConfigCommand"]
+    tool += ["--bootstrap-server", brokers, "--alter", "--entity-type", "clients", "--entity-name", client_id]
+    if bytes_a_second is None:
+        change = ["--delete-config", "producer_byte_rate"]
+    else:
+        change = ["--add-config", f"producer_byte_rate={bytes_a_second}"]
+    try:
+        fetch.run([*tool, *change], "Changing the quota")
+    except Failure as failure:
+        # This is how the tool says that there was no quota to lift.
+        if bytes_a_second is not None or "Invalid config(s): producer_byte_rate" not in str(failure):
+            raise
 
 
 def answers(port: int) -> bool:

@@ -18,7 +18,7 @@ import fetch
 from clickhouse import ClickHouse
 from daemon import Daemon, daemons
 from fetch import LOCAL, Failure
-from kafka import Kafka
+from kafka import Kafka, set_produce_quota
 
 
 def stop(*folders: Path, kill: bool = False) -> None:
@@ -92,7 +92,12 @@ def start_one(server: Kafka | ClickHouse, owner: int | None) -> None:
 
 
 def start_kafka(o: argparse.Namespace) -> None:
-    start_one(Kafka(o.folder, o.port, o.brokers, o.login, o.proxy_port, dict(o.set), o.light), o.owner)
+    kafka = Kafka(o.folder, o.port, o.brokers, o.login, o.proxy_port, dict(o.set), o.light, o.node)
+    start_one(kafka, o.owner)
+
+
+def quota(options: argparse.Namespace) -> None:
+    set_produce_quota(options.folder, options.client_id, options.bytes_a_second)
 
 
 def start_clickhouse(o: argparse.Namespace) -> None:
@@ -153,9 +158,13 @@ def parser() -> argparse.ArgumentParser:
     kafka.add_argument("--proxy-port", type=int, action="append", default=[], help="one for each broker")
     kafka.add_argument("--set", type=pair, action="append", default=[], metavar="PROPERTY=VALUE")
     kafka.add_argument("--light", action="store_true", help="start sooner and run slower")
+    kafka.add_argument("--node", type=int, help="only this broker, counted from 1")
     clickhouse.add_argument("--login", type=pair, action="append", default=[], metavar="USER=PASSWORD")
     clickhouse.add_argument("--tls", action="store_true", help="serve HTTPS")
 
+    sub = command("quota", quota, "set or lift a produce quota on the Kafka in a folder", folder=True)
+    sub.add_argument("client_id")
+    sub.add_argument("bytes_a_second", type=int, nargs="?", help="for each broker; default: no limit")
     sub = command("stop", stop_one, "stop the server in a folder", folder=True)
     sub.add_argument("--node", type=int, help="only this broker, counted from 1")
     sub.add_argument("--kill", action="store_true", help="with SIGKILL")

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use rdkafka::admin::{AdminClient, AdminOptions, NewPartitions, NewTopic, TopicReplication};
+use rdkafka::admin::AdminClient;
 use rdkafka::client::DefaultClientContext;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, RDKafkaErrorCode};
@@ -16,7 +16,7 @@ use serde_json::Value;
 use crate::{PATIENCE, wait_for};
 
 const POLL: Duration = Duration::from_millis(10);
-const REQUEST: Duration = Duration::from_secs(10);
+pub(crate) const REQUEST: Duration = Duration::from_secs(10);
 
 /// A record to produce. Unless told otherwise it goes to any partition, stamped with the clock.
 #[derive(Clone, Debug, Default)]
@@ -124,48 +124,6 @@ impl Kafka {
         tokio::runtime::Builder::new_current_thread().build().expect("a runtime").block_on(call)
     }
 
-    /// Unless `settings` say otherwise the topic keeps records for ever, so old timestamps are safe.
-    #[track_caller]
-    pub fn create_topic(&self, name: &str, partitions: i32, settings: &[(&str, &str)]) {
-        let mut topic = NewTopic::new(name, partitions, TopicReplication::Fixed(-1));
-        topic.config = settings.to_vec();
-        if !settings.iter().any(|(key, _)| *key == "retention.ms") {
-            topic = topic.set("retention.ms", "-1");
-        }
-        let done = Self::block_on(self.admin().create_topics([&topic], &patiently()));
-        done.expect("an answer").remove(0).expect("a new topic");
-        crate::wait_for_eq(name, Some(partitions), || self.partitions(name));
-    }
-
-    /// Grows a topic to `total` partitions.
-    #[track_caller]
-    pub fn add_partitions(&self, name: &str, total: i32) {
-        let more = NewPartitions::new(name, total as usize);
-        let done = Self::block_on(self.admin().create_partitions([&more], &patiently()));
-        done.expect("an answer").remove(0).expect("new partitions");
-        crate::wait_for_eq(name, Some(total), || self.partitions(name));
-    }
-
-    /// Removes a partition's records before `offset`, as retention would.
-    #[track_caller]
-    pub fn delete_before(&self, topic: &str, partition: i32, offset: i64) {
-        let mut before = TopicPartitionList::new();
-        before.add_partition_offset(topic, partition, Offset::Offset(offset)).expect("a valid offset");
-        let done = Self::block_on(self.admin().delete_records(&before, &patiently())).expect("an answer");
-        assert_eq!(done.elements()[0].offset(), Offset::Offset(offset));
-    }
-
-    /// Deletes the topics whose names start with `prefix`, if the cluster answers.
-    pub fn delete_topics(&self, prefix: &str) {
-        let admin = self.admin();
-        let Ok(metadata) = admin.inner().fetch_metadata(None, REQUEST) else { return };
-        let names = metadata.topics().iter().map(|topic| topic.name());
-        let names: Vec<&str> = names.filter(|name| name.starts_with(prefix)).collect();
-        if !names.is_empty() {
-            let _ = Self::block_on(admin.delete_topics(&names, &AdminOptions::new()));
-        }
-    }
-
     pub fn topics(&self) -> BTreeSet<String> {
         let client = self.reader();
         let metadata =
@@ -238,10 +196,6 @@ impl Kafka {
         config.set("isolation.level", "read_committed").set("enable.partition.eof", "true");
         config.create().expect("a consumer")
     }
-}
-
-fn patiently() -> AdminOptions {
-    AdminOptions::new().request_timeout(Some(PATIENCE)).operation_timeout(Some(PATIENCE))
 }
 
 fn partitions(client: &BaseConsumer, topic: &str) -> Option<i32> {

@@ -22,6 +22,7 @@ mod process;
 mod proxy;
 mod sandbox;
 mod service;
+mod topics;
 mod wait;
 
 use std::io::Write;

@@ -1,5 +1,6 @@
 //! Servers of one test's own, to kill or to secure. `deploy/local/servers.py` runs them.
 
+use std::path::PathBuf;
 use std::process::Command;
 
 use reqwest::Certificate;
@@ -25,7 +26,7 @@ impl Server {
             folder: TempDir::with_prefix(format!("tidemark-{kind}-")).expect("a folder"),
             found: Value::Null,
         };
-        server.found = server.start();
+        server.found = server.start(&[]);
         server
     }
 
@@ -35,9 +36,10 @@ impl Server {
         command
     }
 
-    fn start(&self) -> Value {
+    fn start(&self, more: &[&str]) -> Value {
         let owner = std::process::id().to_string();
-        let printed = succeed(self.script(self.kind).args(["--owner", &owner]).args(&self.options));
+        let printed =
+            succeed(self.script(self.kind).args(["--owner", &owner]).args(&self.options).args(more));
         serde_json::from_slice(&printed).expect("JSON from servers.py")
     }
 
@@ -101,7 +103,23 @@ impl PrivateKafka {
 
     /// Starts the brokers that are down, with their ports and data, and waits for them.
     pub fn restart(&self) {
-        self.0.start();
+        self.0.start(&[]);
+    }
+
+    /// Starts one stopped broker alone, and waits for it. Of three, one other must be up to make a quorum.
+    pub fn start_broker(&self, broker: usize) {
+        self.0.start(&["--node", &broker.to_string()]);
+    }
+
+    /// A broker's `log.dirs`, which has a folder `TOPIC-PARTITION` for each of its replicas.
+    pub fn data_folder(&self, broker: usize) -> PathBuf {
+        self.0.folder.path().join(format!("node-{broker}/data"))
+    }
+
+    /// Limits what each broker takes from all Tidemark's producers together. The test's own clients have
+    /// another client id, and stay free. `None` lifts the limit.
+    pub fn set_produce_quota(&self, bytes_a_second: Option<u64>) {
+        succeed(self.0.script("quota").arg("tidemark").args(bytes_a_second.map(|rate| rate.to_string())));
     }
 }
 
@@ -147,6 +165,6 @@ impl PrivateClickHouse {
 
     /// Starts it again, with its port and data, and waits for it.
     pub fn restart(&self) {
-        self.0.start();
+        self.0.start(&[]);
     }
 }

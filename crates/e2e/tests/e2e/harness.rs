@@ -65,3 +65,19 @@ fn the_proxy_loses_an_answer_but_not_its_request() {
     assert_eq!(through.rows("SELECT n FROM t"), [json!({"n": 1})]);
     assert_eq!(proxy.answers_lost(), 1);
 }
+
+#[test]
+fn a_topic_keeps_its_other_settings_when_one_changes_and_starts_empty_when_made_again() {
+    let sandbox = sandbox!();
+    let (kafka, topic) = (&sandbox.kafka, sandbox.topic("in"));
+    let broker = kafka.admin().inner().fetch_metadata(None, PATIENCE).unwrap().brokers()[0].id();
+    kafka.create_topic_on(&topic, &[&[broker], &[broker]], &[("segment.ms", "123456")]);
+    kafka.set_topic_config(&topic, "max.message.bytes", "65536");
+    let settings = ["segment.ms", "max.message.bytes"].map(|key| kafka.topic_config(&topic, key));
+    assert_eq!(settings, ["123456", "65536"]);
+    sandbox.produce("in", [Record::new("1").partition(1)]);
+
+    kafka.delete_topic(&topic);
+    sandbox.create_topic("in", 2);
+    assert!(sandbox.read("in").is_empty());
+}
