@@ -10,9 +10,12 @@ use crate::wait_for;
 const LOG_LINES_SHOWN: usize = 60;
 
 /// A binary of this workspace, such as `tidemark-aggregator`, from the build that this test is part of.
+///
+/// `TIDEMARK_TEST_BINARIES` names the folder of another build, to see a new test fail on an old release.
 pub fn binary(name: &str) -> PathBuf {
     let test = std::env::current_exe().expect("the test's own path");
-    let path = test.ancestors().nth(2).expect("target/PROFILE/deps/TEST").join(name);
+    let own = test.ancestors().nth(2).expect("target/PROFILE/deps/TEST").to_owned();
+    let path = std::env::var_os("TIDEMARK_TEST_BINARIES").map_or(own, PathBuf::from).join(name);
     assert!(path.is_file(), "{} is not built: run `make test`, or `cargo build` first", path.display());
     path
 }

@@ -7,6 +7,7 @@ use tidemark_pipeline::{Job, JobKind, Pipeline, Stream};
 
 use crate::kafka::Cluster;
 use crate::monitor::JobReport;
+use crate::step::budget::Budget;
 use crate::step::finish::{Done, Finish};
 use crate::step::{Kind, StepPlan};
 use crate::topics::JobTopics;
@@ -59,12 +60,14 @@ impl Work {
     ) -> Vec<Unit> {
         let step = |kind| {
             let (pipeline, topics) = (Arc::clone(pipeline), JobTopics::new(pipeline, job));
+            let budget = Arc::new(Budget::new(&pipeline.kafka));
             Runner::Step(Box::new(StepPlan {
                 pipeline,
                 job: Arc::clone(job),
                 topics,
                 kind,
                 report: Arc::clone(report),
+                budget,
                 finish: None,
             }))
         };

@@ -11,7 +11,7 @@ use super::ledger::Ledger;
 use super::log::Log;
 use super::marks::{Feed, Mark, Marks};
 use super::shard::Shard;
-use super::{COMMIT_BYTES, FETCH_CHUNKS, Need, Step, StepPlan};
+use super::{FETCH_CHUNKS, Need, Step, StepPlan};
 use crate::clock::Every;
 use crate::failure::{Failure, Result};
 use crate::monitor::StepReport;
@@ -133,7 +133,7 @@ impl Step for MergeStep {
         for shard in self.shards.values_mut() {
             shard.work(&self.plan, &mut self.commit, now)?;
         }
-        if self.commit.bytes().max(self.taken) >= COMMIT_BYTES {
+        if self.commit.bytes().max(self.taken) >= self.plan.budget.bytes() {
             return Ok(Need::Now);
         }
         let has_news = self.shards.values().any(|shard| shard.is_dirty || self.repeat.is_due(now))

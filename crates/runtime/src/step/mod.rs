@@ -3,6 +3,7 @@
 //! A [`Worker`] drives one [`Step`] against a [`Log`], which is Kafka or the simulation. All that a step
 //! makes waits in a [`Commit`] and is written in one short transaction together with its input offsets.
 
+pub(crate) mod budget;
 pub(crate) mod commit;
 pub(crate) mod emit;
 pub(crate) mod finish;
@@ -35,6 +36,7 @@ use std::sync::{Arc, Mutex};
 use tidemark_core::{EventTime, Logic, Span};
 use tidemark_pipeline::{Job, Pipeline};
 
+use self::budget::Budget;
 use self::commit::Commit;
 use self::cursors::Cursors;
 use self::finish::Finish;
@@ -53,9 +55,6 @@ const FETCH_RECORDS: usize = 1024;
 /// The same for records of many rows.
 const FETCH_CHUNKS: usize = 16;
 
-/// A step commits early once this much waits to be written.
-const COMMIT_BYTES: usize = 16 << 20;
-
 #[derive(Clone)]
 pub(crate) enum Kind {
     Read(Arc<dyn Logic>),
@@ -71,6 +70,7 @@ pub(crate) struct StepPlan {
     pub topics: JobTopics,
     pub kind: Kind,
     pub report: Arc<JobReport>,
+    pub budget: Arc<Budget>,
     /// Set when it is to end with its input.
     pub finish: Option<Finish>,
 }

@@ -13,7 +13,7 @@ use super::log::Log;
 use super::marks::{Mark, Marks};
 use super::outbox::Outbox;
 use super::senders::Senders;
-use super::{COMMIT_BYTES, Need, Step, StepPlan};
+use super::{Need, Step, StepPlan};
 use crate::failure::Result;
 use crate::monitor::StepReport;
 use crate::records::{Fetched, Offset, Partition};
@@ -121,7 +121,8 @@ impl Step for ReadStep {
         }
         let now = log.now();
         has_news |= cursors.owned.values().any(|cursor| cursor.has_drifted(now));
-        let is_full = self.commit.bytes() + self.outbox.bytes() + self.front.shuffle.bytes() >= COMMIT_BYTES;
+        let is_full = self.commit.bytes() + self.outbox.bytes() + self.front.shuffle.bytes()
+            >= self.plan.budget.bytes();
         Ok(if is_full {
             Need::Now
         } else if has_news {

@@ -1,10 +1,13 @@
 //! One partition of a job's second step: its operator, its watermarks and its saved state.
 
 use std::collections::VecDeque;
+use std::sync::Arc;
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, Logic, Operator, Output, Progress};
 
+use super::StepPlan;
+use super::budget::Budget;
 use super::commit::{Commit, Position, Tally};
 use super::cursors::on_data_loss;
 use super::emit::Emitter;
@@ -13,7 +16,6 @@ use super::log::{Log, Seek};
 use super::marks::{Frontier, Mark, Marks};
 use super::outbox::{Parcel, Piece};
 use super::saved::Saved;
-use super::{COMMIT_BYTES, StepPlan};
 use crate::failure::Result;
 use crate::records::{Offset, Partition};
 
@@ -64,6 +66,7 @@ impl Head {
 pub(super) struct Shard {
     index: i32,
     fingerprint: u64,
+    budget: Arc<Budget>,
     operator: Box<dyn Operator>,
     frontier: Frontier,
     at: Progress,
@@ -97,6 +100,7 @@ impl Shard {
         let mut shard = Self {
             index: partition.index,
             fingerprint: fingerprint_hash(&plan.job),
+            budget: Arc::clone(&plan.budget),
             operator: logic.operator().ok_or(Fault::Damaged("a job with state has no operator"))?,
             frontier: Frontier::default(),
             at: Progress {
@@ -168,7 +172,7 @@ impl Shard {
             self.check(parcel.fingerprint, plan)?;
             commit.saw(parcel.born);
             for piece in parcel.pieces.iter().skip(self.pieces_done) {
-                if self.advancing || commit.bytes() >= COMMIT_BYTES {
+                if self.advancing || commit.bytes() >= self.budget.bytes() {
                     break;
                 }
                 self.take(piece, commit)?;
@@ -209,7 +213,7 @@ impl Shard {
     }
 
     fn advance(&mut self, commit: &mut Commit) -> Result<()> {
-        while self.advancing && commit.bytes() < COMMIT_BYTES {
+        while self.advancing && commit.bytes() < self.budget.bytes() {
             self.advancing = self.operator.advance(&self.at, &mut self.out)? == Advance::More;
             self.is_dirty |= !self.out.rows.is_empty();
             self.drain(commit);

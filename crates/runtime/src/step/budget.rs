@@ -1,0 +1,142 @@
+//! How large a step's commits may be.
+//!
+//! Kafka aborts a transaction that outlasts `transaction.timeout.ms`, and the same commit would fail again for
+//! ever. So commits shrink when the broker is slow, as under a quota, and grow back when it is quick.
+
+use std::sync::atomic::{AtomicI64, AtomicUsize, Ordering::Relaxed};
+
+use tidemark_core::{EventTime, Span};
+use tidemark_pipeline::Kafka;
+
+/// Transactions are short, and one that a dead copy left open holds up its readers until this passes.
+pub(crate) const TRANSACTION_TIMEOUT: Span = Span::seconds(15);
+
+/// After this long with no slow commit, even commits that are not full raise the limit.
+const CALM: Span = Span::minutes(5);
+
+/// It outlives the restarts of its step.
+#[derive(Debug)]
+pub(crate) struct Budget {
+    bytes: AtomicUsize,
+    last_slow: AtomicI64,
+    timeout: Span,
+}
+
+impl Budget {
+    pub const MOST: usize = 16 << 20;
+    pub const LEAST: usize = 64 << 10;
+
+    pub fn new(kafka: &Kafka) -> Self {
+        let given = kafka.properties.iter().find(|(name, _)| *name == "transaction.timeout.ms");
+        let timeout = given.and_then(|(_, millis)| millis.expose().parse::<i32>().ok());
+        Self {
+            bytes: Self::MOST.into(),
+            last_slow: 0.into(),
+            timeout: timeout.map_or(TRANSACTION_TIMEOUT, |millis| Span::millis(millis.into())),
+        }
+    }
+
+    /// A step commits early once this much waits to be written.
+    pub fn bytes(&self) -> usize {
+        self.bytes.load(Relaxed)
+    }
+
+    pub fn is_reduced(&self) -> bool {
+        self.bytes() < Self::MOST
+    }
+
+    /// The same share of `most` as the limit now is of its greatest, and at least 1.
+    pub fn share_of(&self, most: usize) -> usize {
+        ((most as u64 * self.bytes() as u64 / Self::MOST as u64) as usize).max(1)
+    }
+
+    /// Aims at commits that take a third of the time-out.
+    pub fn committed(&self, bytes: usize, took: Span, now: EventTime) {
+        let (limit, aim) = (self.bytes(), self.timeout.0 / 3);
+        if took.0 > aim {
+            self.shrink(bytes, aim as f64 / took.0 as f64, now);
+        } else if took.0 < aim / 3
+            && (bytes >= limit / 2 || now - EventTime(self.last_slow.load(Relaxed)) > CALM)
+        {
+            self.bytes.store((limit + limit / 2).min(Self::MOST), Relaxed);
+        }
+    }
+
+    /// Says whether the commit failed by its size, so that only a smaller one is worth trying.
+    pub fn failed(&self, bytes: usize, took: Span, now: EventTime) -> bool {
+        // How much of it was written is unknown, and each further time-out is dear, so the cut is deep.
+        took.0 > self.timeout.0 / 2 && self.shrink(bytes, 1.0 / 16.0, now)
+    }
+
+    fn shrink(&self, bytes: usize, factor: f64, now: EventTime) -> bool {
+        // The time that a small commit takes says nothing about size.
+        let is_large = bytes > Self::LEAST;
+        if is_large {
+            let fitting = (bytes.min(self.bytes()) as f64 * factor) as usize;
+            self.bytes.store(fitting.max(Self::LEAST), Relaxed);
+            self.last_slow.store(now.0, Relaxed);
+        }
+        is_large
+    }
+}
+
+/// How many records to take at once, so that what they turn into stays within an allowance.
+#[derive(Debug)]
+pub(super) struct Portion {
+    pub records: usize,
+    most: usize,
+}
+
+impl Portion {
+    /// It starts at one record, since nothing is known yet of what a record turns into.
+    pub fn new(most: usize) -> Self {
+        Self { records: 1, most }
+    }
+
+    pub fn note(&mut self, records: usize, made_bytes: usize, allowance: usize) {
+        if records > 0 {
+            let fitting = allowance.saturating_mul(records) / made_bytes.max(1);
+            self.records = fitting.min(self.records.saturating_mul(2)).clamp(1, self.most);
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn budget() -> Budget {
+        Budget { bytes: Budget::MOST.into(), last_slow: 0.into(), timeout: TRANSACTION_TIMEOUT }
+    }
+
+    /// Writes full commits at this rate, and gives the number that timed out.
+    fn write(budget: &Budget, bytes_a_second: usize, commits: usize) -> usize {
+        let times_out = |_: &usize| {
+            let (bytes, now) = (budget.bytes(), EventTime(0));
+            let took = Span((bytes * 1_000_000 / bytes_a_second) as i64);
+            if took < TRANSACTION_TIMEOUT {
+                budget.committed(bytes, took, now);
+            }
+            took >= TRANSACTION_TIMEOUT && budget.failed(bytes, TRANSACTION_TIMEOUT, now)
+        };
+        (0..commits).filter(times_out).count()
+    }
+
+    #[test]
+    fn commits_shrink_to_what_the_broker_takes_and_grow_back() {
+        let budget = budget();
+        assert_eq!(write(&budget, 256_000, 50), 1);
+        assert_eq!(write(&budget, 10_000, 50), 1);
+        assert_eq!(budget.bytes(), Budget::LEAST);
+        assert_eq!(write(&budget, 100_000_000, 15), 0);
+        assert_eq!(budget.bytes(), Budget::MOST);
+    }
+
+    #[test]
+    fn a_quick_failure_or_a_small_commit_changes_nothing() {
+        let budget = budget();
+        assert!(!budget.failed(Budget::MOST, Span::seconds(1), EventTime(0)));
+        assert!(!budget.failed(1000, Span::seconds(20), EventTime(0)));
+        assert!(!budget.is_reduced());
+    }
+}
