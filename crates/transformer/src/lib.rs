@@ -7,6 +7,7 @@ mod dedupe;
 mod explode;
 mod lookup;
 mod step;
+mod table_file;
 mod wide;
 
 use std::sync::Arc;
@@ -15,13 +16,15 @@ use tidemark_core::{Fault, Logic, Operator, Prepare};
 use tidemark_pipeline::{Job, JobKind, Pipeline, Transform};
 use tidemark_runtime::Work;
 
+use crate::table_file::TableFile;
+
 pub use explode::{MAX_EXPLODED_BYTES, MAX_PARTS};
 pub use lookup::MAX_TABLE_BYTES;
 
 /// The work for a `[transform]` job, and `None` for any other.
 pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {
     let JobKind::Transform(transform) = &job.kind else { return Ok(None) };
-    let table = transform.lookup.as_ref().map(|lookup| lookup::TableFile::new(Arc::clone(&lookup.table)));
+    let table = transform.lookup.as_ref().map(|lookup| TableFile::new(Arc::clone(&lookup.table)));
     let plan = Plan { job: Arc::clone(job), table, max_keys: pipeline.limits.max_dedupe_keys };
     Ok(Some(Work::Logic(Arc::new(Transformer(Arc::new(plan))))))
 }
@@ -29,7 +32,7 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
 /// What all the steps of one job share.
 struct Plan {
     job: Arc<Job>,
-    table: Option<lookup::TableFile>,
+    table: Option<TableFile>,
     max_keys: u64,
 }
 

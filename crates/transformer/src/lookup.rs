@@ -1,20 +1,16 @@
-//! A look-up table in memory, read again when its file changes.
+//! A look-up table in memory.
 
-use std::fs::{self, File};
+use std::fs::File;
 use std::hash::BuildHasher;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-use std::time::{SystemTime, UNIX_EPOCH};
 
 use hashbrown::{DefaultHashBuilder, HashTable};
+use tidemark_core::Column;
 use tidemark_core::codec::Put;
-use tidemark_core::{Column, EventTime, Fault, Span};
 use tidemark_formats::{FileError, FileReader, JsonDecoder};
 use tidemark_pipeline::Table as Spec;
 
 /// The most memory that the rows of one table may take.
 pub const MAX_TABLE_BYTES: usize = 1 << 30;
-/// How often the file is looked at, and how long it must lie still before it is taken to be whole.
-const SETTLE: Span = Span::seconds(1);
 
 pub struct Table {
     columns: Vec<Column>,
@@ -32,7 +28,11 @@ impl Table {
         Some((&self.columns, *self.index.find(self.hasher.hash_one(key), is_key)? as usize))
     }
 
-    fn read(spec: &Spec, max_bytes: usize) -> Result<Self, String> {
+    pub fn rows(&self) -> usize {
+        self.key_ends.len()
+    }
+
+    pub fn read(spec: &Spec, max_bytes: usize) -> Result<Self, String> {
         let file = File::open(&spec.path).map_err(|error| error.to_string())?;
         if file.metadata().is_ok_and(|file| file.is_file() && file.len() == 0) {
             return Err("the file is empty".to_owned());
@@ -69,9 +69,6 @@ impl Table {
                 ));
             }
         }
-        if lines.is_empty() {
-            tracing::warn!("table `{}` has no rows, so every look-up gives null", spec.name);
-        }
         Ok(table)
     }
 
@@ -105,108 +102,10 @@ fn key_of<'a>(keys: &'a [u8], ends: &[usize], row: u32) -> &'a [u8] {
     &keys[if row == 0 { 0 } else { ends[row - 1] }..ends[row]]
 }
 
-/// What tells one version of a file from the next.
-#[derive(Clone, Copy, PartialEq, Eq)]
-struct Stamp {
-    modified: SystemTime,
-    created: Option<SystemTime>,
-    bytes: u64,
-}
-
-impl Stamp {
-    fn of(spec: &Spec) -> Option<Self> {
-        let file = fs::metadata(&spec.path).ok()?;
-        Some(Self { modified: file.modified().ok()?, created: file.created().ok(), bytes: file.len() })
-    }
-
-    fn is_settled(self, now: EventTime) -> bool {
-        let modified = self.modified.duration_since(UNIX_EPOCH).unwrap_or_default();
-        EventTime(i64::try_from(modified.as_micros()).unwrap_or(i64::MAX)) + SETTLE <= now
-    }
-}
-
-struct Loaded {
-    table: Arc<Table>,
-    /// The version that was last read, whether or not it was any good.
-    tried: Option<Stamp>,
-    /// The version at the last look, and when that was.
-    seen: Option<Stamp>,
-    looked: EventTime,
-}
-
-/// One copy of a table for all the steps of a job.
-pub struct TableFile {
-    spec: Arc<Spec>,
-    loaded: Mutex<Option<Loaded>>,
-}
-
-impl TableFile {
-    pub fn new(spec: Arc<Spec>) -> Self {
-        Self { spec, loaded: Mutex::new(None) }
-    }
-
-    /// Reads the table unless it has been read. With no older one to fall back on, a bad file stops the job.
-    pub fn open(&self) -> Result<(), Fault> {
-        self.first_read(&mut self.lock()).map(drop)
-    }
-
-    /// The newest table that could be read whole.
-    pub fn current(&self, now: EventTime) -> Result<Arc<Table>, Fault> {
-        let mut slot = self.lock();
-        let loaded = self.first_read(&mut slot)?;
-        // Also looks if the clock was set back.
-        if now >= loaded.looked + SETTLE || now < loaded.looked - SETTLE {
-            loaded.looked = now;
-            self.refresh(loaded, now);
-        }
-        Ok(Arc::clone(&loaded.table))
-    }
-
-    fn lock(&self) -> MutexGuard<'_, Option<Loaded>> {
-        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    fn first_read<'a>(&self, slot: &'a mut Option<Loaded>) -> Result<&'a mut Loaded, Fault> {
-        if let Some(loaded) = slot {
-            return Ok(loaded);
-        }
-        let stamp = Stamp::of(&self.spec);
-        let table = Table::read(&self.spec, MAX_TABLE_BYTES)
-            .map_err(|cause| Fault::Unavailable(self.explain(&cause)))?;
-        Ok(slot.insert(Loaded { table: Arc::new(table), tried: stamp, seen: stamp, looked: EventTime::MIN }))
-    }
-
-    fn refresh(&self, loaded: &mut Loaded, now: EventTime) {
-        let stamp = Stamp::of(&self.spec);
-        // Lying still between two looks counts too, since a file server's clock may be ahead of ours.
-        let is_still = std::mem::replace(&mut loaded.seen, stamp) == stamp;
-        if stamp == loaded.tried || !(is_still || stamp.is_some_and(|stamp| stamp.is_settled(now))) {
-            return;
-        }
-        let read = Table::read(&self.spec, MAX_TABLE_BYTES);
-        if Stamp::of(&self.spec) != stamp {
-            return;
-        }
-        // A file that cannot be opened may be mended with no change of stamp, as by `chmod`.
-        if stamp.is_none() || File::open(&self.spec.path).is_ok() {
-            loaded.tried = stamp;
-        }
-        match read {
-            Ok(table) => {
-                tracing::info!(table = self.spec.name, rows = table.key_ends.len(), "read the table again");
-                loaded.table = Arc::new(table);
-            }
-            Err(cause) => tracing::warn!("{}; the table as it was before stays in use", self.explain(&cause)),
-        }
-    }
-
-    fn explain(&self, cause: &str) -> String {
-        format!("cannot read table `{}` from {}: {cause}", self.spec.name, self.spec.path.display())
-    }
-}
-
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use tidemark_core::{DataType, Field, ReadSpec, Schema};
 
     use super::*;

@@ -6,7 +6,7 @@ use std::time::UNIX_EPOCH;
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tidemark_core::EventTime;
+use tidemark_core::{EventTime, Span};
 use tidemark_runtime::rig::Rig;
 
 use super::{at, event, pipeline, through};
@@ -73,7 +73,8 @@ fn a_changed_file_is_read_again_once_it_lies_still_and_only_if_it_is_good() {
     write(&path, "n,price\n1,25\n", at(10));
     assert_eq!(price_at(&mut rig, 11), 25.0);
 
-    for (second, bad) in [(20, "n,price\n1,3\n2,"), (30, ""), (40, "n,price\n1,3\n1,4\n")] {
+    for (second, bad) in [(20, "n,price\n1,3\n2,"), (30, ""), (40, "n,price\n1,3\n1,4\n"), (42, "n,price\n")]
+    {
         write(&path, bad, at(second));
         assert_eq!(price_at(&mut rig, second + 5), 25.0, "{bad:?}");
     }
@@ -82,5 +83,19 @@ fn a_changed_file_is_read_again_once_it_lies_still_and_only_if_it_is_good() {
 
     // From a file server whose clock is ahead.
     write(&path, "n,price\n1,4\n", at(9000));
-    assert_eq!([60, 61].map(|second| price_at(&mut rig, second)), [25.0, 4.0]);
+    assert_eq!(price_at(&mut rig, 60), 4.0);
+}
+
+#[test]
+fn a_change_that_was_too_fresh_at_one_look_is_read_as_soon_as_it_is_a_second_old() {
+    let folder = TempDir::new().unwrap();
+    let path = folder.path().join("t.csv");
+    write(&path, "n,price\n1,1\n", at(0));
+    let mut rig = open(&path).unwrap();
+    write(&path, "n,price\n1,2\n", at(10));
+    let prices = [900, 999, 1000].map(|millis| {
+        rig.at.now = at(10) + Span::millis(millis);
+        through(&mut rig, [event(0, 1, "")])[0]["price"].clone()
+    });
+    assert_eq!(prices, [1.0, 1.0, 2.0]);
 }
