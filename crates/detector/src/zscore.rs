@@ -28,12 +28,14 @@ impl History {
         if self.0.len() < length.clamp(2, WARM_UP_ROWS) {
             return None;
         }
-        let rows = self.0.len() as f64;
-        let mean = self.0.iter().sum::<f64>() / rows;
-        let variance = self.0.iter().map(|past| (past - mean).powi(2)).sum::<f64>() / (rows - 1.0);
+        // It holds more than `length` rows after the file has shortened `history`.
+        let recent = || self.0.iter().skip(self.0.len().saturating_sub(length));
+        let rows = recent().len() as f64;
+        let mean = recent().sum::<f64>() / rows;
+        let variance = recent().map(|past| (past - mean).powi(2)).sum::<f64>() / (rows - 1.0);
         let floor = min_spread.unwrap_or_else(|| {
             // Whole numbers cannot move by less than 1, and a run of zeros gives no other scale.
-            let is_whole = value.fract() == 0.0 && self.0.iter().all(|past| past.fract() == 0.0);
+            let is_whole = value.fract() == 0.0 && recent().all(|past| past.fract() == 0.0);
             let grain = if is_whole || (mean == 0.0 && variance == 0.0) { 1.0 } else { 0.0 };
             (LEAST_SHARE * mean.abs()).max(grain)
         });
@@ -48,5 +50,20 @@ impl Stored for History {
 
     fn load(from: &mut Reader<'_>) -> Result<Self, Fault> {
         Ok(Self(Vec::load(from)?.into()))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shortened_history_applies_to_the_very_next_row() {
+        let learnt = |length| {
+            let mut history = History::default();
+            (0..30).for_each(|row| history.learn(f64::from(row * row), length));
+            history
+        };
+        assert_eq!(learnt(20).normal(0.0, 9, None), learnt(9).normal(0.0, 9, None));
     }
 }
