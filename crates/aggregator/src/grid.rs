@@ -154,6 +154,37 @@ mod tests {
     }
 
     #[test]
+    fn the_longest_and_shortest_windows_hold_the_first_and_last_times() {
+        let (century, timezone) = (Span::days(36_525), TimeZone::get("Pacific/Kiritimati").unwrap());
+        let years = [Timestamp::MIN, Timestamp::MAX].map(|end| EventTime(end.as_microsecond()));
+        for offset in [-century, Span::ZERO, century] {
+            let fixed =
+                [(century, century), (century, Span::days(4)), (Span(1), Span(1)), (Span(2), Span(1))]
+                    .map(|(size, slide)| Window::Fixed { size, slide, offset });
+            let days = [(36_525, 36_525), (36_525, 4), (1, 1)].map(|(size, slide)| Window::Days {
+                size,
+                slide,
+                offset,
+                timezone: timezone.clone(),
+            });
+            for window in fixed.iter().chain(&days) {
+                let grid = Grid::new(Some(window));
+                for time in years {
+                    let holders =
+                        [grid.pane(time), grid.window(grid.first(time)), grid.window(grid.last(time))];
+                    assert!(holders.iter().all(|bounds| bounds.contains(time)), "{window:?} {time}");
+                    assert!(!grid.is_late(time, EventTime::MIN) && grid.is_late(time, EventTime::MAX));
+                    assert!(grid.closes_between(time, EventTime::MIN, EventTime::MAX));
+                }
+                // Watermarks start and end beyond the calendar.
+                assert!(
+                    grid.pane(EventTime::MIN).start < years[0] && grid.pane(EventTime::MAX).end > years[1]
+                );
+            }
+        }
+    }
+
+    #[test]
     fn local_days_follow_the_clock_changes() {
         let hours = |zone: &str, offset: i64, time: &str| {
             let timezone = TimeZone::get(zone).unwrap();

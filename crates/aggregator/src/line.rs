@@ -4,6 +4,7 @@ use std::cell::OnceCell;
 use std::cmp::Ordering;
 
 use tidemark_core::codec::{Put, Reader};
+use tidemark_core::expr::{EvalError, Exact};
 use tidemark_core::{DataType, Decimal, EventTime, Fault, Field, Row, Value, write_json_object};
 
 use crate::accumulate::Failure;
@@ -86,6 +87,35 @@ impl<'a> Line<'a> {
     }
 }
 
+/// A line with the group that it is of, which knows its means as fractions.
+struct WithMeans<'a> {
+    line: Line<'a>,
+    group: Group<'a>,
+}
+
+impl<'a> WithMeans<'a> {
+    fn of(spec: &'a Spec, group: Group<'a>, values: &'a [Value<'static>]) -> Self {
+        Self { line: Line::of(spec, group, values), group }
+    }
+}
+
+impl Row for WithMeans<'_> {
+    #[inline]
+    fn get(&self, column: usize) -> Value<'_> {
+        self.line.get(column)
+    }
+
+    fn exact(&self, column: usize) -> Result<Exact<'_>, EvalError> {
+        Ok(exact(self.line.spec, self.group, self, column))
+    }
+}
+
+fn exact<'a>(spec: &Spec, group: Group<'_>, row: &'a impl Row, column: usize) -> Exact<'a> {
+    let call = column.checked_sub(spec.window_columns() + spec.plan().by.len());
+    let mean = call.and_then(|call| group.cells.fraction(&spec.layout, call, group.slot));
+    mean.map_or_else(|| Exact::Value(row.get(column)), Exact::Fraction)
+}
+
 /// A group's row that computes only the columns asked for, since `having` may turn most groups away.
 struct Lazy<'a> {
     spec: &'a Spec,
@@ -108,6 +138,10 @@ impl Row for Lazy<'_> {
             self.failure.get_or_init(|| failure);
             Value::Null
         })
+    }
+
+    fn exact(&self, column: usize) -> Result<Exact<'_>, EvalError> {
+        Ok(exact(self.spec, self.group, self, column))
     }
 }
 
@@ -141,10 +175,10 @@ pub fn fill(
         values.push(group.cells.result(&spec.layout, call, group.slot)?);
     }
     for select in 0..plan.select.len() {
-        values.push(selected(spec, select, &Line::of(spec, group, values), now)?.into_owned());
+        values.push(selected(spec, select, &WithMeans::of(spec, group, values), now)?.into_owned());
     }
     for order in &plan.order_by {
-        let value = order.by.eval(&Line::of(spec, group, values), now).map(Value::into_owned);
+        let value = order.by.eval(&WithMeans::of(spec, group, values), now).map(Value::into_owned);
         values.push(value.map_err(|error| format!("`order_by` failed: {error}"))?);
     }
     Ok(())

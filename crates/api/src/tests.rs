@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use tidemark_core::{DataType, Decimal, EventTime, Value};
 use tidemark_pipeline::Pipeline;
 
 use crate::dataset::{Dataset, Rollup};
@@ -43,6 +44,24 @@ fn a_figure_rolls_up_only_if_all_that_it_needs_is_stored() {
     ] {
         assert_eq!(rollup(entries), expected, "{entries:?}");
     }
+}
+
+#[test]
+fn a_mean_of_many_stored_rows_is_rounded_once() {
+    let pipeline = pipeline(
+        "name = 'p'
+        stream.s.fields = { price = 'decimal(2)' }
+        aggregate.a = { from = 's', select = { n = 'count(*)', paid = 'sum(price)', tax = 'round(avg(price) * 0.15, 2)' } }
+        store.a.from = 'a'",
+    );
+    let dataset = &Dataset::all(&pipeline)[0];
+    // A third of 0.10 has no float, and 15% of it is exactly half a cent.
+    let terms = dataset.sources[0].terms.iter().map(|term| match term.ty {
+        DataType::Int => Value::Int(3),
+        DataType::Float => Value::Float(0.033_333_333_333_333_32),
+        _ => Decimal::new(10, 2).into(),
+    });
+    assert_eq!(dataset.evaluate(&dataset.sources[0], terms.collect(), EventTime(0))[2], Value::Float(0.01));
 }
 
 #[test]

@@ -4,6 +4,7 @@ use std::fmt;
 
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
+use crate::expr::{EvalError, Exact};
 use crate::{Column, EventTime, Field, Value};
 
 /// What makes a row the same row when it is computed again. Stored in users' tables, so never changed.
@@ -42,6 +43,11 @@ impl fmt::Display for RowId {
 /// Anything that an expression can be evaluated on.
 pub trait Row {
     fn get(&self, column: usize) -> Value<'_>;
+
+    /// A float column as the fraction that it was rounded from, where the row knows that, as for a mean.
+    fn exact(&self, column: usize) -> Result<Exact<'_>, EvalError> {
+        Ok(Exact::Value(self.get(column)))
+    }
 }
 
 impl Row for [Value<'_>] {

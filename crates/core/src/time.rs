@@ -32,9 +32,10 @@ impl EventTime {
         self != Self::MIN && self != Self::MAX
     }
 
-    /// The latest multiple of `step` that is not after this time.
+    /// The latest multiple of `step` that is not after this time. A step of zero changes nothing.
     pub fn floor(self, step: Span) -> Self {
-        if self.is_finite() { Self(self.0.saturating_sub(self.0.rem_euclid(step.0))) } else { self }
+        let excess = self.0.checked_rem_euclid(step.0).filter(|_| self.is_finite());
+        Self(self.0.saturating_sub(excess.unwrap_or(0)))
     }
 
     /// Appends `2025-04-20T14:32:55.000Z`, with six digits when there are microseconds.
@@ -105,7 +106,7 @@ impl Sub for EventTime {
     }
 }
 
-/// A signed length of time in microseconds.
+/// A signed length of time in microseconds. What would be too long for it is the longest of that sign.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Span(pub i64);
 
@@ -122,23 +123,23 @@ impl Span {
     pub const ZERO: Self = Self(0);
 
     pub const fn millis(count: i64) -> Self {
-        Self(count * 1000)
+        Self(count.saturating_mul(1000))
     }
 
     pub const fn seconds(count: i64) -> Self {
-        Self::millis(count * 1000)
+        Self::millis(count.saturating_mul(1000))
     }
 
     pub const fn minutes(count: i64) -> Self {
-        Self::seconds(count * 60)
+        Self::seconds(count.saturating_mul(60))
     }
 
     pub const fn hours(count: i64) -> Self {
-        Self::minutes(count * 60)
+        Self::minutes(count.saturating_mul(60))
     }
 
     pub const fn days(count: i64) -> Self {
-        Self::hours(count * 24)
+        Self::hours(count.saturating_mul(24))
     }
 
     pub fn as_seconds(self) -> f64 {
@@ -148,6 +149,12 @@ impl Span {
     /// A negative span gives zero.
     pub fn to_duration(self) -> Duration {
         Duration::from_micros(self.0.max(0) as u64)
+    }
+}
+
+impl From<Duration> for Span {
+    fn from(duration: Duration) -> Self {
+        Self(duration.as_micros().try_into().unwrap_or(i64::MAX))
     }
 }
 
@@ -211,6 +218,28 @@ mod tests {
     }
 
     #[test]
+    fn arithmetic_stops_at_both_ends_of_the_range() {
+        for unit in [Span::millis, Span::seconds, Span::minutes, Span::hours, Span::days] {
+            assert_eq!([i64::MIN / 999, i64::MAX / 999].map(unit), [Span(i64::MIN), Span(i64::MAX)]);
+        }
+        assert_eq!(Span::from(Duration::MAX), Span(i64::MAX));
+        let ends = [i64::MIN, i64::MIN + 1, -1, 0, 1, i64::MAX - 1, i64::MAX];
+        let clamped = |exact: i128| exact.clamp(i64::MIN.into(), i64::MAX.into()) as i64;
+        for (left, right) in ends.into_iter().flat_map(|left| ends.map(|right| (left, right))) {
+            let (time, span, wide) = (EventTime(left), Span(right), i128::from(left));
+            let sum = clamped(wide + i128::from(right));
+            assert_eq!(
+                ((time + span).0, (Span(left) + span).0),
+                (if time.is_finite() { sum } else { left }, sum)
+            );
+            assert_eq!((time - EventTime(right)).0, clamped(wide - i128::from(right)));
+            assert_eq!(EventTime::from_millis(left).0, clamped(wide * 1000));
+            assert!(time.floor(span) <= time && (right < 0 || time - span <= time));
+            assert!(time.to_string().ends_with('Z') && span.to_string().ends_with('s'));
+        }
+    }
+
+    #[test]
     fn spans_are_read_as_people_write_them() {
         for (text, shown) in [
             ("200ms", "200ms"),
@@ -223,7 +252,7 @@ mod tests {
         ] {
             assert_eq!(text.parse::<Span>().unwrap().to_string(), shown);
         }
-        for text in ["10", "", "1 month", "soon"] {
+        for text in ["10", "", "1 month", "soon", "106751992d", "9223372036854775808us"] {
             assert!(text.parse::<Span>().is_err(), "{text}");
         }
     }

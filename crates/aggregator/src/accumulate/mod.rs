@@ -10,7 +10,7 @@ mod sum;
 use std::any::Any;
 
 use tidemark_core::codec::Reader;
-use tidemark_core::{Column, DataType, EventTime, Fault, RowId, Value};
+use tidemark_core::{Column, DataType, EventTime, Fault, Fraction, RowId, Value};
 use tidemark_pipeline::{Call, Function};
 
 use self::state::States;
@@ -67,6 +67,11 @@ trait Accumulator: Any + Send {
     }
 
     fn result(&self, slot: u32, function: Function) -> Result<Value<'static>, Failure>;
+
+    /// The exact mean, if it sums ints or decimals and the slot has any.
+    fn mean(&self, _slot: u32) -> Option<Fraction> {
+        None
+    }
 }
 
 fn same_kind<A: Accumulator>(other: &dyn Any) -> &A {
@@ -262,5 +267,11 @@ impl Cells {
     pub fn result(&self, layout: &Layout, call: usize, slot: u32) -> Result<Value<'static>, Failure> {
         let (accumulator, function) = layout.calls[call];
         self.accumulators[accumulator].result(slot, function)
+    }
+
+    /// The result of a call before it is rounded to a float, if it is a mean of ints or decimals.
+    pub fn fraction(&self, layout: &Layout, call: usize, slot: u32) -> Option<Fraction> {
+        let (accumulator, _) = layout.calls.get(call).filter(|(_, function)| *function == Function::Avg)?;
+        self.accumulators[*accumulator].mean(slot)
     }
 }

@@ -3,7 +3,7 @@
 use std::any::Any;
 
 use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{Column, ColumnData, DataType, Decimal, Fault, Value};
+use tidemark_core::{Column, ColumnData, DataType, Decimal, Fault, Fraction, Value};
 use tidemark_pipeline::Function;
 
 use super::{Accumulator, Failure, Input, Kind, Move, same_kind};
@@ -205,5 +205,14 @@ impl Accumulator for Sums {
         fitted.ok_or_else(|| {
             format!("a sum of about {:e} is too great for {}", total.over(1, self.kind.scale()), self.kind.ty)
         })
+    }
+
+    fn mean(&self, slot: u32) -> Option<Fraction> {
+        let (total, scale) = (self.total(slot), self.kind.scale());
+        let total = match total.to_i128() {
+            Some(units) => Decimal::new(units, scale).into(),
+            None => Fraction::of_units(total.total().digits, scale),
+        };
+        total.checked_div(&i128::from(self.sums[slot as usize].count).into())
     }
 }

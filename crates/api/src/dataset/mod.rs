@@ -5,8 +5,8 @@ mod rollup;
 
 use serde::Serialize;
 use tidemark_clickhouse::Table;
-use tidemark_core::expr::Expr;
-use tidemark_core::{DataType, EventTime, Field, Span, Value};
+use tidemark_core::expr::{EvalError, Exact, Expr};
+use tidemark_core::{DataType, EventTime, Field, Fraction, Row, Span, Value};
 use tidemark_pipeline::{Aggregate, JobKind, Pipeline, Window};
 
 use crate::failure::Failure;
@@ -22,6 +22,34 @@ pub struct Dataset {
     pub sources: Vec<Source>,
     /// The length of the aggregate's group row, whose positions are called slots here.
     slots: usize,
+    means: Vec<Mean>,
+}
+
+/// The slot of a mean of ints or decimals, and those of its sum and count.
+#[derive(Clone, Copy, Debug)]
+struct Mean {
+    slot: usize,
+    sum: usize,
+    count: usize,
+}
+
+/// The group row of many stored rows. A formula that rounds a mean gets it as a fraction, as in the aggregator.
+struct Slots<'a> {
+    values: &'a [Value<'static>],
+    means: &'a [Mean],
+}
+
+impl Row for Slots<'_> {
+    fn get(&self, slot: usize) -> Value<'_> {
+        self.values[slot].borrowed()
+    }
+
+    fn exact(&self, slot: usize) -> Result<Exact<'_>, EvalError> {
+        let fraction = |slot: usize| self.values[slot].as_decimal().map(Fraction::from);
+        let mean = self.means.iter().find(|mean| mean.slot == slot);
+        let quotient = mean.and_then(|mean| fraction(mean.sum)?.checked_div(&fraction(mean.count)?));
+        Ok(quotient.map_or_else(|| Exact::Value(self.get(slot)), Exact::Fraction))
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -112,7 +140,8 @@ impl Dataset {
         source.terms.iter().zip(terms).for_each(|(term, value)| row[term.slot] = value);
         for metric in &self.metrics {
             if let Some(formula) = &metric.formula {
-                row[metric.slot] = formula.eval(&row[..], now).map_or(Value::Null, Value::into_owned);
+                let slots = Slots { values: &row, means: &self.means };
+                row[metric.slot] = formula.eval(&slots, now).map_or(Value::Null, Value::into_owned);
             }
         }
         self.metrics.iter().map(|metric| row[metric.slot].clone()).collect()

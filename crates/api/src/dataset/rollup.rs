@@ -4,11 +4,11 @@
 //! evaluated on those, exactly as the aggregator would for one larger group.
 
 use tidemark_clickhouse::{Table, identifier};
-use tidemark_core::Field;
 use tidemark_core::expr::{Expr, Node};
+use tidemark_core::{DataType, Field};
 use tidemark_pipeline::{Aggregate, Call, Function};
 
-use super::{Dataset, Metric, Rollup, Source, Term, slots_of};
+use super::{Dataset, Mean, Metric, Rollup, Source, Term, slots_of};
 
 pub fn dataset(aggregate: &Aggregate, table: Table) -> Dataset {
     let first_dimension = if aggregate.window.is_some() { 2 } else { 0 };
@@ -25,6 +25,8 @@ pub fn dataset(aggregate: &Aggregate, table: Table) -> Dataset {
             rollups[slot] = rollup;
         }
     }
+    let means =
+        (first_call..).zip(&aggregate.calls).filter_map(|(slot, call)| stored.mean(slot, call)).collect();
     let mut metrics = Vec::new();
     for (slot, (entry, field)) in (first_select..).zip(aggregate.select.iter().zip(fields)) {
         let rolls_up = slots_of(entry).iter().all(|&slot| rollups[slot] != Rollup::None);
@@ -44,6 +46,7 @@ pub fn dataset(aggregate: &Aggregate, table: Table) -> Dataset {
         name: table.name.clone(),
         dimensions,
         metrics,
+        means,
         window: aggregate.window.clone(),
         sources: vec![Source { clock: table.clone(), table, dimensions: names, terms }],
         slots: rollups.len(),
@@ -59,17 +62,14 @@ struct Stored<'a> {
 
 impl Stored<'_> {
     fn roll_up(&self, call: &Call) -> Option<(String, Rollup)> {
-        let column = |function| self.column(function, call.argument.as_ref(), call);
+        let column = |function| Some(self.name(self.entry(function, call.argument.as_ref(), call)?));
         Some(match call.function {
             Function::Count => (format!("sum({})", column(Function::Count)?), Rollup::Sum),
             Function::Sum => (exact_sum(&column(Function::Sum)?, call), Rollup::Sum),
             Function::Min => (format!("min({})", column(Function::Min)?), Rollup::Min),
             Function::Max => (format!("max({})", column(Function::Max)?), Rollup::Max),
             Function::Avg => {
-                // `count(*)` is the mean's divisor only where no argument can be null.
-                let rows = || self.column(Function::Count, None, call);
-                let never_null = call.argument.as_ref().is_some_and(|argument| !argument.nullable);
-                let count = column(Function::Count).or_else(|| rows().filter(|_| never_null))?;
+                let count = self.name(self.divisor(call)?);
                 let sum = match column(Function::Sum) {
                     Some(sum) => format!("toFloat64({})", exact_sum(&sum, call)),
                     None => format!("sum({} * {count})", column(Function::Avg)?),
@@ -80,8 +80,29 @@ impl Stored<'_> {
         })
     }
 
-    /// The column that holds this function of this argument, over the same rows as `like`.
-    fn column(&self, function: Function, argument: Option<&Expr>, like: &Call) -> Option<String> {
+    /// Where the sum and the count of a mean of ints or decimals are, if both are stored.
+    fn mean(&self, slot: usize, call: &Call) -> Option<Mean> {
+        let argument = call.argument.as_ref().filter(|_| call.function == Function::Avg)?;
+        let sum =
+            self.entry(Function::Sum, Some(argument), call).filter(|_| argument.ty != DataType::Float)?;
+        let [sum, count] = [sum, self.divisor(call)?].map(|entry| self.aggregate.select[entry].as_column());
+        Some(Mean { slot, sum: sum?, count: count? })
+    }
+
+    /// The entry that counts the values of a mean.
+    fn divisor(&self, mean: &Call) -> Option<usize> {
+        // `count(*)` is the mean's divisor only where no argument can be null.
+        let rows = || self.entry(Function::Count, None, mean);
+        let never_null = mean.argument.as_ref().is_some_and(|argument| !argument.nullable);
+        self.entry(Function::Count, mean.argument.as_ref(), mean).or_else(|| rows().filter(|_| never_null))
+    }
+
+    fn name(&self, entry: usize) -> String {
+        identifier(&self.fields[entry].name)
+    }
+
+    /// The entry that is this function of this argument, over the same rows as `like`.
+    fn entry(&self, function: Function, argument: Option<&Expr>, like: &Call) -> Option<usize> {
         let holds_it = |entry: &Expr| {
             let index = entry.as_column().and_then(|slot| slot.checked_sub(self.first_call));
             index.and_then(|index| self.aggregate.calls.get(index)).is_some_and(|call| {
@@ -90,14 +111,14 @@ impl Stored<'_> {
                     && same(call.filter.as_ref(), like.filter.as_ref())
             })
         };
-        Some(identifier(&self.fields[self.aggregate.select.iter().position(holds_it)?].name))
+        self.aggregate.select.iter().position(holds_it)
     }
 }
 
 /// ClickHouse lets a sum of `Int64` wrap around. A wider one that no int holds is read as null.
 fn exact_sum(column: &str, call: &Call) -> String {
     match call.argument.as_ref().map(|argument| argument.ty) {
-        Some(tidemark_core::DataType::Int) => format!("sum(toInt128({column}))"),
+        Some(DataType::Int) => format!("sum(toInt128({column}))"),
         _ => format!("sum({column})"),
     }
 }

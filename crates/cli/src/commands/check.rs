@@ -1,6 +1,6 @@
 use std::fmt::Write;
 
-use tidemark_pipeline::{Job, JobKind, Pipeline, Stream, Topics};
+use tidemark_pipeline::{Job, JobKind, Pipeline, Stream, Topics, Window};
 use tidemark_runtime::{Usage, Work};
 
 use super::{PipelineFile, print};
@@ -60,6 +60,10 @@ fn destination(pipeline: &Pipeline, job: &Job) -> String {
     match (&job.kind, &job.output) {
         (JobKind::Store(store), _) => format!("  table {}.{}\n", pipeline.clickhouse.database, store.table),
         (JobKind::Collect(_), Some(stream)) => format!("  into stream {}\n", stream.name),
+        (JobKind::Aggregate(aggregate), Some(stream)) => {
+            let start = aggregate.window.as_ref().and_then(Window::weekly_start);
+            start.map(|start| format!("  windows start on {start}\n")).unwrap_or_default() + &columns(stream)
+        }
         (_, Some(stream)) => columns(stream),
         (_, None) => String::new(),
     }

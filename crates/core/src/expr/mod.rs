@@ -3,6 +3,7 @@
 //! Whoever builds an expression settles its types, so each operation here trusts its arguments.
 
 mod cast;
+mod exact;
 mod json;
 mod number;
 mod text;
@@ -12,6 +13,7 @@ use std::cmp::Ordering;
 use std::fmt;
 
 pub use self::cast::cast;
+pub use self::exact::{Exact, ExactOp, MAX_FRACTION_BITS};
 pub use self::json::{JsonOp, JsonStep};
 pub use self::number::NumberOp;
 pub use self::text::{MAX_TEXT_BYTES, TextOp};
@@ -80,6 +82,7 @@ pub enum Op {
     Text(TextOp),
     Time(TimeOp),
     Json(JsonOp),
+    Exact(ExactOp),
 }
 
 impl Expr {
@@ -159,6 +162,7 @@ impl<'a, R: Row + ?Sized> Call<'a, R> {
             Op::Text(op) => self.strict(|args| op.apply(args)),
             Op::Time(op) => self.strict(|args| op.apply(&args)),
             Op::Json(op) => self.strict(|args| op.apply(&args[0])),
+            Op::Exact(op) => op.eval(self, ty),
         }
     }
 
@@ -201,13 +205,23 @@ impl<'a, R: Row + ?Sized> Call<'a, R> {
     }
 
     fn choose(&self, first: usize, applies: impl Fn(usize) -> Result<bool, EvalError>) -> Evaluated<'a> {
+        self.arg(self.chosen(first, applies)?)
+    }
+
+    /// Which argument is the result of a `CASE` whose pairs start at `first`.
+    #[inline]
+    fn chosen(
+        &self,
+        first: usize,
+        applies: impl Fn(usize) -> Result<bool, EvalError>,
+    ) -> Result<usize, EvalError> {
         let otherwise = self.args.len() - 1;
         for index in (first..otherwise).step_by(2) {
             if applies(index)? {
-                return self.arg(index + 1);
+                return Ok(index + 1);
             }
         }
-        self.arg(otherwise)
+        Ok(otherwise)
     }
 
     fn null_if(&self) -> Evaluated<'a> {

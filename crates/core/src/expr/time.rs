@@ -130,7 +130,7 @@ fn truncate(stamp: Timestamp, unit: TimeUnit, zone: &TimeZone) -> Option<EventTi
         // By the offset, not the wall clock, which shows one hour twice in autumn.
         TimeUnit::Within(step) => {
             let offset = Span::seconds(zone.to_offset(stamp).seconds().into());
-            return Some((from_stamp(stamp)? + offset).floor(step) - offset);
+            return from_micros(((from_stamp(stamp)? + offset).floor(step) - offset).0.into());
         }
         TimeUnit::Day => date(),
         TimeUnit::Week => date().checked_sub(weekday(date()).days()).ok()?,

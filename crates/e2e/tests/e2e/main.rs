@@ -9,6 +9,7 @@ mod commands;
 mod compose;
 mod demo;
 mod exporter;
+mod expressions;
 mod formats;
 mod generator;
 mod harness;

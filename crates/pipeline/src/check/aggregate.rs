@@ -1,8 +1,8 @@
 //! `[aggregate.NAME]`.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
-use tidemark_core::expr::Expr;
+use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{DataType, Field};
 
 use super::fingerprint::Fingerprint;
@@ -10,7 +10,7 @@ use super::inputs::{Reading, Used, rearrange};
 use super::job::{self, Columns, Draft};
 use super::{Checker, window};
 use crate::file::{Checked, Item, all};
-use crate::sql::{Calls, Context, Scope};
+use crate::sql::{Calls, Context, Entry, Scope, as_written, rounds};
 use crate::{Aggregate, JobKind, Mode, Versions};
 
 const SETTINGS: &[&str] = &["from", "where", "window", "by", "select", "having", "mode", "order_by", "limit"];
@@ -35,12 +35,15 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
             .wrong_key(format!("`{}` needs `select`", item.key))
             .help("such as select = { rows = \"count(*)\" }"));
     }
-    let (selected, select): (Vec<_>, _) =
+    let (selected, select): (Vec<_>, Vec<_>) =
         all(entries.iter().map(|item| group.add_entry(item)))?.into_iter().unzip();
     let having = item.read("having", |item| group.context().condition(item))?;
     let orders = item.get("order_by").map_or(&[][..], Item::list).iter();
     let order_by = all(orders.map(|item| group.context().orders(item)))?.into_iter().flatten().collect();
     let limit = item.read("limit", Item::count)?.map(|limit| limit as usize);
+
+    checker.warnings.extend(window::weekday_warning(item, window.as_ref()));
+    checker.warnings.extend(group.float_warnings(&item.key, &selected, &select));
 
     let mut plan = Aggregate { filter, window, by, calls: Vec::new(), select, having, mode, order_by, limit };
     let fingerprint = fingerprint(&plan, &group.calls);
@@ -83,6 +86,17 @@ fn fingerprint(plan: &Aggregate, calls: &Calls) -> Fingerprint {
     fingerprint
 }
 
+/// Whether it reads one of these columns: anywhere if `counts`, and otherwise under a rounding.
+fn reads_any(expr: &Expr, columns: &BTreeSet<usize>, counts: bool) -> bool {
+    match &expr.node {
+        Node::Column(column) => counts && columns.contains(column),
+        Node::Literal(_) => false,
+        Node::Call { op, args, .. } => {
+            args.iter().any(|arg| reads_any(arg, columns, counts || rounds(op, expr.ty)))
+        }
+    }
+}
+
 /// A group's row while it is built. Calls and entries come in any order until `finish`.
 struct Group {
     scope: Scope,
@@ -107,7 +121,8 @@ impl Group {
         for field in &columns.fields {
             scope.add(field.clone());
         }
-        Self { scope, calls: Calls { input: input.clone(), found: BTreeMap::new() }, columns }
+        let calls = Calls { input: input.clone(), found: BTreeMap::new(), of_quotients: BTreeSet::new() };
+        Self { scope, calls, columns }
     }
 
     fn context(&mut self) -> Context<'_> {
@@ -115,7 +130,7 @@ impl Group {
     }
 
     fn add_key(&mut self, item: &Item) -> Checked<Expr> {
-        let (name, expr) = self.calls.input.context().named(item)?;
+        let (name, Entry { expr, .. }) = self.calls.input.context().named(item)?;
         let field = Field { name, ty: expr.ty, nullable: expr.nullable };
         self.columns.add(field.clone(), item, &BOOKKEEPING)?;
         self.scope.add(field);
@@ -132,6 +147,23 @@ impl Group {
             self.calls.input.refuse(&item.key, why);
         }
         Ok((column, expr))
+    }
+
+    /// A call's state holds floats for a quotient, so rounding its result cannot be exact.
+    fn float_warnings(&self, job: &str, selected: &[usize], select: &[Expr]) -> Vec<String> {
+        let (mut floats, mut warnings) = (self.calls.of_quotients.clone(), Vec::new());
+        for (column, expr) in selected.iter().zip(select) {
+            if reads_any(as_written(expr), &floats, false) {
+                warnings.push(format!(
+                    "`{}` of `{job}` rounds an aggregate of quotients, which are floats by then, so its last place can \
+                     be off; divide outside the call, as in sum(x) / 1.2, or cast each row to a decimal inside it",
+                    self.scope.fields()[*column].name
+                ));
+            } else if expr.ty == DataType::Float && reads_any(expr, &floats, true) {
+                floats.insert(*column);
+            }
+        }
+        warnings
     }
 
     fn finish(self, plan: &mut Aggregate, selected: &[usize]) -> Columns {

@@ -10,7 +10,7 @@ use super::fingerprint::Fingerprint;
 use super::inputs::{Reading, Used, rearrange};
 use super::job::{self, Columns, Draft};
 use crate::file::{Checked, Item, all};
-use crate::sql::Scope;
+use crate::sql::{Entry, Scope};
 use crate::{Input, JobKind, Join, JoinKind, Matching, Side};
 
 const SETTINGS: &[&str] = &["left", "right", "on", "between", "kind", "match", "select"];
@@ -214,7 +214,7 @@ impl Pair {
         self.add(&item.key, expr, item)
     }
 
-    fn add(&mut self, name: &str, expr: Checked<Expr>, item: &Item) -> Checked<Expr> {
+    fn add(&mut self, name: &str, expr: Checked<Entry>, item: &Item) -> Checked<Expr> {
         let (column, expr) = self.scope.add_entry(name, expr)?;
         let output = self.columns.add(self.scope.fields()[column].clone(), item, &[])?;
         if expr.as_column().is_some_and(|source| self.times.contains(&source)) {
@@ -257,7 +257,7 @@ impl Pair {
                 entries.push((name, self.scope.column(self.right.start + column)));
             }
         }
-        all(entries.into_iter().map(|(name, expr)| self.add(&name, Ok(expr), item)))
+        all(entries.into_iter().map(|(name, expr)| self.add(&name, Ok(expr.into()), item)))
     }
 
     /// Keeps of each side what `select` uses, in the order of the names, so that the file's order shapes no state.

@@ -11,7 +11,7 @@ use super::inputs::{Reading, Used};
 use super::job::{self, Columns, Draft};
 use super::{Checker, fields, path_from};
 use crate::file::{Checked, Item, Mistakes, all, suggest};
-use crate::sql::Scope;
+use crate::sql::{Entry, Scope, as_written};
 use crate::{Dedupe, JobKind, Lookup, Table, Transform};
 
 const SETTINGS: &[&str] = &["from", "lookup", "explode", "where", "derive", "select", "dedupe"];
@@ -109,7 +109,7 @@ impl Row {
 
     /// `{ word = "split(line, ' ')" }`, or `"split(line, ' ') AS word"`.
     fn explode(&mut self, item: &Item) -> Checked<Expr> {
-        let (name, array) = match item.entries() {
+        let (name, Entry { expr: array, .. }) = match item.entries() {
             Ok([entry]) => (entry.key.clone(), self.scope.context().value(entry)?),
             Ok(_) => return Err(item.expected("one entry, such as { word = \"split(line, ' ')\" }")),
             Err(_) => self.scope.context().named(item)?,
@@ -121,7 +121,7 @@ impl Row {
             )));
         }
         // Any other array may hold a null.
-        let nullable = !matches!(array.node, Node::Call { name: "split" | "regexp_split", .. });
+        let nullable = !matches!(as_written(&array).node, Node::Call { name: "split" | "regexp_split", .. });
         let field = Field { name: name.clone(), ty: DataType::String, nullable };
         let column = self.scope.add_unnamed(field, format!("explode({})", self.scope.spell(&array)));
         self.scope.name(&name, column);

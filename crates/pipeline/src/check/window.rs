@@ -47,6 +47,13 @@ fn check_slide(item: &Item, size: Span) -> Checked<Span> {
     Ok(slide)
 }
 
+/// Weeks that nobody has shifted start on the epoch's Thursday, which few expect.
+pub fn weekday_warning(aggregate: &Item, window: Option<&Window>) -> Option<String> {
+    let is_shifted = aggregate.get("window")?.get("offset").is_some();
+    let start = window?.weekly_start().filter(|_| !is_shifted)?;
+    Some(format!("the windows of `{}` start on {start}", aggregate.key))
+}
+
 /// For the fingerprint.
 pub fn spell(window: &Window) -> String {
     match window {

@@ -44,6 +44,37 @@ pub enum Window {
     },
 }
 
+impl Window {
+    /// For windows that all start on one day of the week: that day and time, and the `offset` for Monday.
+    pub fn weekly_start(&self) -> Option<String> {
+        /// From the day of the epoch.
+        const DAYS: [&str; 7] =
+            ["Thursday", "Friday", "Saturday", "Sunday", "Monday", "Tuesday", "Wednesday"];
+        const MONDAY: usize = 4;
+        const DAY: i64 = Span::days(1).0;
+        let (slide, offset, zone) = match self {
+            Self::Fixed { slide, offset, .. } => (*slide, offset.0, "UTC"),
+            Self::Days { slide, offset, timezone, .. } => {
+                (Span::days(*slide), offset.0, timezone.iana_name().unwrap_or("local time"))
+            }
+            Self::Session { .. } => return None,
+        };
+        if slide.0 % (7 * DAY) != 0 {
+            return None;
+        }
+        let (day, time) = (offset.div_euclid(DAY).rem_euclid(7) as usize, Span(offset.rem_euclid(DAY)));
+        let minutes = time.0 / Span::minutes(1).0;
+        let start = format!("{} at {:02}:{:02} {zone}", DAYS[day], minutes / 60, minutes % 60);
+        Some(match day {
+            MONDAY => start,
+            _ => format!(
+                "{start}; for Monday, give the window offset = \"{}\"",
+                Span::days(MONDAY as i64) + time
+            ),
+        })
+    }
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Mode {
     Update,

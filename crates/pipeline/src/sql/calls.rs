@@ -1,10 +1,11 @@
 //! Aggregate functions. Each distinct call becomes a column of the group's row.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use sqlparser::tokenizer::Span;
 use tidemark_core::{DataType, Field, Value};
 
+use super::exact::Precision;
 use super::functions::check_count;
 use super::syntax::Problem;
 use super::typed::{Compiled, Typed};
@@ -52,6 +53,8 @@ pub struct Calls {
     pub input: Scope,
     /// Each call and its column, in the order of their spelling. So the order of `select` shapes no state.
     pub found: BTreeMap<String, (Call, usize)>,
+    /// The columns of the calls whose argument is a quotient, which reaches them as a float.
+    pub of_quotients: BTreeSet<usize>,
 }
 
 /// A call as it is written.
@@ -66,12 +69,20 @@ pub(super) struct Use<'a> {
 impl Calls {
     pub(super) fn add(&mut self, written: Use<'_>, group: &mut Scope) -> Compiled<Typed> {
         let at = Span::union_iter(written.args.iter().map(|arg| arg.at).chain([written.at]));
-        let call = written.into_call()?;
+        let takes_quotient =
+            written.args.first().is_some_and(|arg| arg.twin.precision == Precision::Quotient);
+        let call = written.into_call(&self.input)?;
         let spelling = self.spell(&call);
         let field = Field { name: spelling.clone(), ty: call.ty, nullable: is_nullable(&call) };
         let entry = self.found.entry(spelling.clone());
-        let (_, column) = entry.or_insert_with(|| (call, group.add_unnamed(field, spelling)));
-        Ok(Typed::new(group.column(*column), at))
+        let (call, column) = entry.or_insert_with(|| (call, group.add_unnamed(field, spelling)));
+        match (call.function, &call.argument) {
+            (Function::Avg, Some(argument)) if argument.ty != DataType::Float => group.mark_quotient(*column),
+            (Function::Stddev | Function::Variance | Function::ApproxPercentile(_), _) => {}
+            _ if takes_quotient && call.ty == DataType::Float => _ = self.of_quotients.insert(*column),
+            _ => {}
+        }
+        Ok(group.typed(*column, at))
     }
 
     fn spell(&self, call: &Call) -> String {
@@ -101,7 +112,7 @@ fn is_nullable(call: &Call) -> bool {
 }
 
 impl Use<'_> {
-    fn into_call(mut self) -> Compiled<Call> {
+    fn into_call(mut self, input: &Scope) -> Compiled<Call> {
         let function = self.function()?;
         let mut argument = self.args.drain(..).next();
         if self.name == "count_if" {
@@ -131,7 +142,8 @@ impl Use<'_> {
             _ => argument.as_ref().map_or(DataType::Int, Typed::ty),
         };
         let filter = self.filter.map(|filter| filter.into_type(DataType::Bool)).transpose()?;
-        Ok(Call { function, argument: argument.map(|it| it.expr), filter: filter.map(|it| it.expr), ty })
+        let [argument, filter] = [argument, filter].map(|typed| typed.map(|typed| typed.finish(input)));
+        Ok(Call { function, argument, filter, ty })
     }
 
     fn function(&self) -> Compiled<Function> {

@@ -73,7 +73,7 @@ impl Compiler<'_> {
             Some('"') => problem.help(format!("double quotes name a column; for text write '{name}'")),
             _ => problem,
         })?;
-        Ok(Typed::new(self.scope.column(column), at))
+        Ok(self.scope.typed(column, at))
     }
 
     /// A run of `AND` or of `OR` becomes one call, however long it is.
@@ -271,7 +271,7 @@ fn cast(value: Typed, syntax: &ast::DataType, tries: bool) -> Compiled<Typed> {
     let value = if tries && value.ty() != ty && value.sort != Sort::Null {
         Typed::call("try_cast", Op::TryCast, vec![value], ty, Nulls::Maybe)?
     } else {
-        value.cast(ty)?
+        value.cast_as_written(ty)?
     };
     match syntax {
         ast::DataType::Date => functions::call("to_date", value.at, vec![value]),

@@ -16,7 +16,14 @@ pub fn constant(ValueWithSpan { value, span }: &ValueWithSpan) -> Compiled<Typed
         ast::Value::Boolean(flag) => (*flag).into(),
         ast::Value::SingleQuotedString(text) => text.clone().into(),
         ast::Value::Number(text, _) => {
-            number(text).ok_or_else(|| Problem::new(*span, format!("{text} is too large a number")))?
+            let too_large = || Problem::new(*span, format!("{text} is too large a number"));
+            let number = Typed::literal(number(text).ok_or_else(too_large)?, *span);
+            return Ok(match long_decimal(text) {
+                Some(exact) => {
+                    Typed { twin: Typed::literal(exact, *span).cast(DataType::Float)?.twin, ..number }
+                }
+                None => number,
+            });
         }
         _ => return Err(Problem::new(*span, "this kind of constant is not supported")),
     };
@@ -32,6 +39,13 @@ fn number(text: &str) -> Option<Value<'static>> {
         _ => DataType::Float,
     };
     cast(text.into(), ty).ok().map(Value::into_owned)
+}
+
+/// A number with more places than a decimal column may have. Its type is float, but its digits are known.
+fn long_decimal(text: &str) -> Option<Decimal> {
+    let (whole, fraction) = text.split_once('.')?;
+    let scale = u8::try_from(fraction.len()).ok().filter(|scale| *scale > Decimal::MAX_SCALE)?;
+    Decimal::checked([whole, fraction].concat().parse().ok()?, scale)
 }
 
 /// `INTERVAL '90 minutes'`, `INTERVAL '2' DAY` or `INTERVAL 2 DAYS`.

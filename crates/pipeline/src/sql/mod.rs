@@ -2,6 +2,7 @@
 
 mod calls;
 mod compile;
+mod exact;
 mod functions;
 mod literal;
 mod operators;
@@ -14,11 +15,14 @@ mod typed;
 use sqlparser::ast::{self, BinaryOperator, OrderBySort};
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::Parser;
+use sqlparser::tokenizer::Span;
 use tidemark_core::DataType;
 use tidemark_core::expr::Expr;
 
 pub use self::calls::Calls;
 use self::compile::Compiler;
+use self::exact::Twin;
+pub use self::exact::{as_written, rounds};
 pub use self::scope::Scope;
 pub use self::time_functions::is_strftime;
 pub use self::typed::common_type;
@@ -32,6 +36,18 @@ pub struct Context<'a> {
     pub calls: Option<&'a mut Calls>,
 }
 
+/// An expression that is given a name, with what later entries need to work it out as a fraction.
+pub struct Entry {
+    pub expr: Expr,
+    twin: Twin,
+}
+
+impl From<Expr> for Entry {
+    fn from(expr: Expr) -> Self {
+        Self { twin: Twin::of(&expr), expr }
+    }
+}
+
 impl Scope {
     /// For expressions over one row.
     pub fn context(&mut self) -> Context<'_> {
@@ -40,20 +56,26 @@ impl Scope {
 }
 
 impl Context<'_> {
-    pub fn value(&mut self, item: &Item) -> Checked<Expr> {
-        self.with(item, |this, text| Ok(this.compile(&syntax::parse(text, Parser::parse_expr)?)?.expr))
+    pub fn value(&mut self, item: &Item) -> Checked<Entry> {
+        self.with(item, |this, text| {
+            let value = this.compile(&syntax::parse(text, Parser::parse_expr)?)?;
+            Ok(this.as_entry(value))
+        })
     }
 
     pub fn condition(&mut self, item: &Item) -> Checked<Expr> {
         self.with(item, |this, text| {
-            Ok(this.compile(&syntax::parse(text, Parser::parse_expr)?)?.into_type(DataType::Bool)?.expr)
+            Ok(this
+                .compile(&syntax::parse(text, Parser::parse_expr)?)?
+                .into_type(DataType::Bool)?
+                .finish(this.scope))
         })
     }
 
     /// A column, or `expression AS name`.
-    pub fn named(&mut self, item: &Item) -> Checked<(String, Expr)> {
+    pub fn named(&mut self, item: &Item) -> Checked<(String, Entry)> {
         if let Some(column) = self.scope.find(item.text()?) {
-            return Ok((item.string()?, self.scope.column(column)));
+            return Ok((item.string()?, self.as_entry(self.scope.typed(column, Span::empty()))));
         }
         self.with(item, |this, text| {
             let (tree, alias) = syntax::parse(text, |parser| {
@@ -63,7 +85,9 @@ impl Context<'_> {
             })?;
             let value = this.compile(&tree)?;
             match (alias, tree) {
-                (Some(name), _) | (None, ast::Expr::Identifier(name)) => Ok((name.value, value.expr)),
+                (Some(name), _) | (None, ast::Expr::Identifier(name)) => {
+                    Ok((name.value, this.as_entry(value)))
+                }
                 _ => Err(value.wrong("this needs a name").help(format!("write `{text} AS name`"))),
             }
         })
@@ -81,7 +105,7 @@ impl Context<'_> {
                 }
                 let descending = matches!(term.options.sort, Some(OrderBySort::Desc));
                 Ok(Order {
-                    by: by.expr,
+                    by: by.finish(this.scope),
                     descending,
                     nulls_first: term.options.nulls_first.unwrap_or(!descending),
                 })
@@ -92,7 +116,7 @@ impl Context<'_> {
 
     /// An expression that is to equal a value of this type.
     pub fn matching(&mut self, item: &Item, ty: DataType) -> Checked<Expr> {
-        self.with(item, |this, text| Ok(this.entry(text)?.into_type(ty)?.expr))
+        self.with(item, |this, text| Ok(this.entry(text)?.into_type(ty)?.finish(this.scope)))
     }
 
     /// A term of a join: `a = b`, or one expression for both sides. The two get one type.
@@ -106,8 +130,12 @@ impl Context<'_> {
             let mut sides = |first, second| Ok(vec![this.compile(first)?, right.compile(second)?]);
             let pair: Compiled<Vec<Typed>> = sides(first, second);
             let mut pair = typed::unify(pair.or_else(|problem| sides(second, first).map_err(|_| problem))?)?;
-            Ok((pair.remove(0).expr, pair.remove(0).expr))
+            Ok((pair.remove(0).finish(this.scope), pair.remove(0).finish(right.scope)))
         })
+    }
+
+    fn as_entry(&self, value: Typed) -> Entry {
+        Entry { expr: value.twin.finish(value.expr, self.scope), twin: value.twin }
     }
 
     /// A column's name needs no quotes when it stands alone.

@@ -1,11 +1,16 @@
 //! The columns that an expression can see, and their names.
 
+use std::collections::BTreeMap;
+use std::rc::Rc;
+
 use sqlparser::tokenizer::Span;
 use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{Field, Value};
 
+use super::Entry;
+use super::exact::{Precision, Twin, as_written};
 use super::syntax::Problem;
-use super::typed::Compiled;
+use super::typed::{Compiled, Typed};
 use crate::file::{Checked, Item, suggest};
 
 /// A longer spelling is replaced by its hash, since entries that use entries could double it each time.
@@ -19,6 +24,8 @@ pub struct Scope {
     spellings: Vec<String>,
     /// A column, or why the name cannot be used.
     names: Vec<(String, Result<usize, String>)>,
+    /// The float columns of which more is known than the float, each with its entry's expression if it has one.
+    fractions: BTreeMap<usize, (Precision, Option<Rc<Expr>>)>,
 }
 
 impl Scope {
@@ -39,12 +46,25 @@ impl Scope {
     }
 
     /// Adds the column that an entry computes. If the entry failed, its later uses fail without a word.
-    pub fn add_entry(&mut self, name: &str, entry: Checked<Expr>) -> Checked<(usize, Expr)> {
-        let expr = entry.inspect_err(|_| self.refuse(name, String::new()))?;
+    pub fn add_entry(&mut self, name: &str, entry: Checked<Entry>) -> Checked<(usize, Expr)> {
+        let Entry { expr, twin } = entry.inspect_err(|_| self.refuse(name, String::new()))?;
         let field = Field { name: name.to_owned(), ty: expr.ty, nullable: expr.nullable };
         let column = self.add_unnamed(field, self.spell(&expr));
         self.name(name, column);
+        if twin.precision != Precision::of(expr.ty) {
+            self.fractions.insert(column, (twin.precision, Some(Rc::new(twin.expr))));
+        }
         Ok((column, expr))
+    }
+
+    /// Says that rows give this float column as a fraction too.
+    pub(super) fn mark_quotient(&mut self, column: usize) {
+        self.fractions.insert(column, (Precision::Quotient, None));
+    }
+
+    /// What gives a float column as a fraction, if it is an entry that can be worked out as one.
+    pub(super) fn exact_entry(&self, column: usize) -> Option<&Expr> {
+        self.fractions.get(&column)?.1.as_deref()
     }
 
     pub fn name(&mut self, name: &str, column: usize) {
@@ -92,9 +112,17 @@ impl Scope {
         Expr { ty, nullable, node: Node::Column(column) }
     }
 
+    pub(super) fn typed(&self, column: usize, at: Span) -> Typed {
+        let mut typed = Typed::new(self.column(column), at);
+        if let Some((precision, _)) = self.fractions.get(&column) {
+            typed.twin = Twin::new(self.column(column), *precision);
+        }
+        typed
+    }
+
     /// One spelling for all ways to write an expression. Fingerprints hold it, so it must never change.
     pub fn spell(&self, expr: &Expr) -> String {
-        let spelling = match &expr.node {
+        let spelling = match &as_written(expr).node {
             Node::Column(column) => self.spellings[*column].clone(),
             Node::Literal(Value::Null) => "null".into(),
             Node::Literal(value @ Value::Str(_)) => format!("'{}'", value.to_string().replace('\'', "''")),

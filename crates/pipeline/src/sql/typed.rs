@@ -1,16 +1,20 @@
 //! An expression while it is being built, and the rules by which types meet.
 
 use sqlparser::tokenizer::Span;
-use tidemark_core::expr::{Expr, Node, Op};
+use tidemark_core::expr::{ExactOp, Expr, Node, Op};
 use tidemark_core::{DataType, EventTime, Value};
 
+use super::Scope;
+use super::exact::Twin;
 use super::syntax::Problem;
 
 pub type Compiled<T> = Result<T, Problem>;
 
 #[derive(Clone)]
 pub struct Typed {
+    /// As fingerprints spell it. [`finish`](Self::finish) gives what a job evaluates.
     pub expr: Expr,
+    pub twin: Twin,
     pub at: Span,
     pub sort: Sort,
 }
@@ -35,14 +39,14 @@ pub enum Nulls {
 
 impl Typed {
     pub fn new(expr: Expr, at: Span) -> Self {
-        Self { expr, at, sort: Sort::Plain }
+        Self { twin: Twin::of(&expr), expr, at, sort: Sort::Plain }
     }
 
     pub fn literal(value: impl Into<Value<'static>>, at: Span) -> Self {
         let value = value.into();
         let sort = if value.is_null() { Sort::Null } else { Sort::Plain };
         let ty = value.ty().unwrap_or(DataType::String);
-        Self { expr: Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at, sort }
+        Self { sort, ..Self::new(Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at) }
     }
 
     /// A call on constants is worked out now, so that what would fail on every row fails in the check.
@@ -55,15 +59,21 @@ impl Typed {
             Nulls::IfAll => args.iter().all(|arg| arg.expr.nullable),
         };
         let is_constant = !args.is_empty() && args.iter().all(|arg| arg.constant().is_some());
-        let args = args.into_iter().map(|arg| arg.expr).collect();
-        let expr = Expr { ty, nullable, node: Node::Call { name, op, args } };
-        if !is_constant {
-            return Ok(Self::new(expr, at));
+        let (args, twins) = args.into_iter().map(|arg| (arg.expr, arg.twin)).unzip();
+        let written = if matches!(op, Op::Exact(ExactOp::Widen)) { Op::Cast } else { op.clone() };
+        let mut expr = Expr { ty, nullable, node: Node::Call { name, op: written, args } };
+        if is_constant {
+            let no_row: &[Value<'_>] = &[];
+            let value =
+                expr.eval(no_row, EventTime::MIN).map_err(|error| Problem::new(at, error.0))?.into_owned();
+            expr = Expr { ty, nullable: value.is_null(), node: Node::Literal(value) };
         }
-        let no_row: &[Value<'_>] = &[];
-        let value =
-            expr.eval(no_row, EventTime::MIN).map_err(|error| Problem::new(at, error.0))?.into_owned();
-        Ok(Self::new(Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at))
+        Ok(Self { twin: Twin::call(name, op, twins, &expr), expr, at, sort: Sort::Plain })
+    }
+
+    /// What a job evaluates. `scope` is the one that it was compiled in.
+    pub fn finish(self, scope: &Scope) -> Expr {
+        self.twin.finish(self.expr, scope)
     }
 
     pub fn ty(&self) -> DataType {
@@ -97,14 +107,27 @@ impl Typed {
         Problem::new(self.at, message)
     }
 
-    /// Any conversion that SQL's `CAST` allows.
-    pub fn cast(mut self, ty: DataType) -> Compiled<Self> {
+    /// A conversion that an operation asks for. To a wider number it keeps a value exact, even to float.
+    pub fn cast(self, ty: DataType) -> Compiled<Self> {
+        let widens = common_type(self.ty(), ty) == Some(ty);
+        self.convert(if widens { Op::Exact(ExactOp::Widen) } else { Op::Cast }, ty)
+    }
+
+    /// SQL's `CAST`.
+    pub fn cast_as_written(self, ty: DataType) -> Compiled<Self> {
+        if self.ty() == ty && self.sort != Sort::Null {
+            return Ok(Self { twin: self.twin.recast(), sort: Sort::Plain, ..self });
+        }
+        self.convert(Op::Cast, ty)
+    }
+
+    fn convert(mut self, op: Op, ty: DataType) -> Compiled<Self> {
         if self.sort == Sort::Null || self.ty() == ty {
-            self.expr.ty = ty;
-            return Ok(Self::new(self.expr, self.at));
+            (self.expr.ty, self.twin.expr.ty) = (ty, ty);
+            return Ok(Self { sort: Sort::Plain, ..self });
         }
         let nulls = if self.ty() == DataType::Json { Nulls::Maybe } else { Nulls::IfAny };
-        Self::call("cast", Op::Cast, vec![self], ty, nulls)
+        Self::call("cast", op, vec![self], ty, nulls)
     }
 
     /// Only the conversions that need not be asked for: to a wider number, and constant text to a time.

@@ -50,6 +50,7 @@ fn comparing_computing_and_cutting_allocate_nothing() {
         "country = 'KR' AND n BETWEEN 1 AND 9 AND at < '2025-01-01'",
         "coalesce(user, country) IN ('US', 'KR') AND id LIKE 'e-%'",
         "price * n + 1 > 0 AND round(price / n, 2) = 0.36",
+        "price / n > 0.35 AND CAST(price - price / 1.2 AS decimal(2)) = 0.42 AND floor(n / 0.07) = 100",
         "CASE WHEN n > 1 THEN split_part(trim(id), '-', 2) END = '1'",
     ] {
         assert_eq!(allocations(condition), 0, "{condition}");

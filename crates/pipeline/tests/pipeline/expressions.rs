@@ -122,6 +122,47 @@ fn numbers_are_exact_or_fail() {
 }
 
 #[test]
+fn a_rounding_or_a_comparison_sees_fractions_unless_a_float_is_asked_for() {
+    check(&[
+        ("CAST(0.15 - 0.15 / 1.2 AS decimal(2))", "0.03: decimal(2)"),
+        ("CAST(clicks * (1 / 3) * 3 AS int)", "7: int"),
+        ("CAST((clicks * (1 / 3))::float * 3 AS int)", "6: int"),
+        ("CAST(clicks * (1e0 / 3) * 3 AS int)", "6: int"),
+        ("clicks * (1 / 3) * 3 = clicks", "true: bool"),
+        ("clicks * (1 / 3) * 3", "6.999999999999999: float"),
+        ("floor(coalesce(clicks * (1 / 3), ratio) * 3)", "7: int"),
+        ("round(coalesce(floor / 2, ratio) * 1, 2)", "1.01: float"),
+        ("CAST(clicks * 9223372036854775807 - clicks * 9223372036854775806 AS int)", "7: int"),
+        ("TRY_CAST(clicks * 9223372036854775807 / 2 AS int)", "null: int?"),
+        ("CAST(clicks * 1000000000000000000 / 0.7 AS int)", "fails: about 1e19 is too large for int"),
+        (
+            "CAST((unix_micros(time) * 5 + 1) / 1000000 AS timestamp)",
+            "2246-07-06T00:44:36.250001Z: timestamp",
+        ),
+        ("round(clicks / (1 / 49 * 49 - 1))", "fails: the exact result is null, and its column may not be"),
+    ]);
+}
+
+#[test]
+fn arithmetic_on_times_fails_beyond_the_calendar() {
+    let (first, last) = ("TIMESTAMP '0001-01-01'", "TIMESTAMP '9999-12-30'");
+    for sql in [
+        format!("{first} - clicks * INTERVAL '1us'"),
+        format!("{last} + clicks * INTERVAL '1d'"),
+        format!("date_trunc('hour', {first} + clicks * INTERVAL '1s', '+05:30')"),
+        format!("date_trunc('year', {first} + clicks * INTERVAL '1s', '-05:00')"),
+        "time + clicks * 1317624576693539401 * INTERVAL '1w'".into(),
+        "time - 99999999999999999999999999999999 * INTERVAL '1s'".into(),
+        "timestamp_millis(clicks * 1317624576693539401)".into(),
+        "timestamp_micros(-clicks * 1317624576693539401 - 1)".into(),
+    ] {
+        assert!(evaluate(&sql).ends_with("is outside the years 1 to 9999"), "{sql}: {}", evaluate(&sql));
+    }
+    assert_eq!(evaluate(&format!("{first} - {last}")), "-315537724800.000000: decimal(6)");
+    assert!(evaluate("time + INTERVAL '106751992 days'").contains("is not a length of time"));
+}
+
+#[test]
 fn text_counts_characters() {
     check(&[
         ("substring('가나다라', -3, 2)", "나다: string"),

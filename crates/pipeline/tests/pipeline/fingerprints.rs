@@ -50,6 +50,20 @@ fn the_spelling_never_changes() {
     assert_eq!(settings(&format!("{STREAMS}{JOBS}")).join("\n"), expected.trim_end());
 }
 
+/// Constants are spelled as floats work them out, although the job evaluates them as fractions.
+#[test]
+fn exact_arithmetic_leaves_no_trace_in_the_spelling() {
+    let job = "[aggregate.a]\nfrom = 'events'\nwhere = 'price / 3 > CAST(0.15 - 0.15 / 1.2 AS decimal(2))'\n\
+               select.x = 'round(avg(CAST(price * (1 / 4) AS decimal(2))), 1)'";
+    let settings = settings(&format!("{STREAMS}{job}"));
+    for expected in [
+        "a where = ((price / 3) > float '0.02')",
+        "a select = avg(cast((price * float '0.25') as decimal(2)))",
+    ] {
+        assert!(settings.iter().any(|setting| setting == expected), "{settings:#?}");
+    }
+}
+
 #[test]
 fn harmless_edits_keep_the_state() {
     for (old, new) in [

@@ -5,6 +5,7 @@ mod expressions;
 mod fingerprints;
 mod manual;
 mod mistakes;
+mod money;
 mod plans;
 mod settings;
 
