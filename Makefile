@@ -14,6 +14,9 @@ export CARGO KAFKA_PORT CLICKHOUSE_PORT
 SERVERS = $(PYTHON) deploy/local/servers.py
 # Starts a recipe line: puts the packages of .ci/requirements.txt on PATH, fetching them once.
 WITH_TOOLS = tools=$$($(PYTHON) deploy/local/fetch.py tools .ci/requirements.txt) && PATH="$$tools:$$PATH" &&
+# Starts a recipe line: tells the tests where the earlier releases are, building each once.
+with_releases = releases=$$($(PYTHON) deploy/local/releases.py $(1) \
+	$(if $(RELEASE_BINARIES),--binaries "$(RELEASE_BINARIES)")) && TIDEMARK_TEST_RELEASES="$$releases"
 # The files that match the patterns in $(1), outside what is built or fetched.
 sources = $(shell find . \( -name target -o -name .local -o -name .git -o -name node_modules \) -prune \
 	-o -type f \( $(foreach pattern,$(1),-path '$(pattern)' -o) -false \) -print | sort)
@@ -30,8 +33,9 @@ test: test-deploy binaries ## Run every test, on throw-away servers (ONLY=name p
 test-deploy:
 	$(if $(ONLY),,$(WITH_TOOLS) pytest -q -rs -p no:cacheprovider deploy/tests)
 
-chaos: binaries ## Break a 3-broker cluster while counting money (SEED=first, SEEDS=how many)
-	TIDEMARK_CHAOS_SEED="$(or $(SEED),random)" TIDEMARK_CHAOS_SEEDS="$(or $(SEEDS),3)" \
+chaos: binaries ## Break a 3-broker cluster while counting money (SEED=first, SEEDS=how many, ROLLING=no)
+	$(if $(filter no,$(ROLLING)),,$(call with_releases,--newest)) \
+		TIDEMARK_CHAOS_SEED="$(or $(SEED),random)" TIDEMARK_CHAOS_SEEDS="$(or $(SEEDS),3)" \
 		$(CARGO) test --locked --workspace --test e2e -- --nocapture --exact chaos::faults_change_no_figure
 
 # With the tests, so that the dependencies are compiled once, with the features that both need.

@@ -25,6 +25,7 @@ OLDEST_JAVA = 17
 # Command: its package on Debian and in Homebrew.
 PACKAGES = {
     "java": ("default-jre-headless", "openjdk"),
+    "git": ("git", "git"),
     "mvn": ("maven", "maven"),
     "openssl": ("openssl", "openssl"),
     "cc": ("build-essential", "gcc"),
@@ -62,11 +63,12 @@ def run(command: Sequence[str | Path], purpose: str) -> str:
     return done.stdout
 
 
-def cached(name: str, recipe: Path, build: Callable[[Path], None]) -> Path:
-    """The folder that `build` fills from `recipe`. A changed recipe gets a new folder."""
+def cached(name: str, recipe: Path | str, build: Callable[[Path], None]) -> Path:
+    """The folder that `build` fills from `recipe`, a file or a text. A changed recipe gets a new folder."""
     cache = Path(os.environ.get("TIDEMARK_LOCAL_CACHE") or ROOT / ".local/cache").resolve()
     cache.mkdir(parents=True, exist_ok=True)
-    folder = cache / f"{name}-{hashlib.sha256(recipe.read_bytes()).hexdigest()[:12]}"
+    contents = recipe.read_bytes() if isinstance(recipe, Path) else recipe.encode()
+    folder = cache / f"{name}-{hashlib.sha256(contents).hexdigest()[:12]}"
     complete = folder / ".complete"
     with open(cache / f"{name}.lock", "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)

@@ -49,7 +49,11 @@ impl Sandbox {
 
     /// On servers of the test's own.
     pub fn on(brokers: &str, clickhouse_url: &str) -> Self {
-        let name = format!("test_{:012x}", RandomState::new().hash_one(()) >> 16);
+        Self::named(format!("test_{:012x}", RandomState::new().hash_one(()) >> 16), brokers, clickhouse_url)
+    }
+
+    /// [`Self::on`] for a test that needs the same name in each run.
+    pub fn named(name: String, brokers: &str, clickhouse_url: &str) -> Self {
         Self {
             kafka: Kafka::new(brokers),
             clickhouse: ClickHouse::new(clickhouse_url, &name),

@@ -1,5 +1,7 @@
 //! What an operator does to topics: making, changing and deleting them.
 
+use std::collections::BTreeMap;
+
 use rdkafka::admin::{
     AdminOptions, AlterConfig, ConfigEntry, ConfigSource, NewPartitions, NewTopic, ResourceSpecifier,
     TopicReplication,
@@ -78,14 +80,22 @@ impl Kafka {
         entry.and_then(|entry| entry.value).unwrap_or_else(|| panic!("{name} has no setting {key}"))
     }
 
+    /// The settings that a topic does not take from the broker.
+    #[track_caller]
+    pub fn own_topic_config(&self, name: &str) -> BTreeMap<String, String> {
+        let settings = self.topic_settings(name).into_iter();
+        let own = settings.filter(|entry| entry.source == ConfigSource::DynamicTopic);
+        own.map(|entry| (entry.name, entry.value.unwrap_or_default())).collect()
+    }
+
     /// Changes one setting of a topic, and waits until a broker reports `value`, spelled as it is here.
     #[track_caller]
     pub fn set_topic_config(&self, name: &str, key: &str, value: &str) {
         // The request replaces all the topic's own settings, so it must repeat the others.
-        let settings = self.topic_settings(name);
+        let settings = self.own_topic_config(name);
         let mut change = AlterConfig::new(ResourceSpecifier::Topic(name));
-        for entry in settings.iter().filter(|entry| entry.source == ConfigSource::DynamicTopic) {
-            change = change.set(&entry.name, entry.value.as_deref().unwrap_or_default());
+        for (key, value) in &settings {
+            change = change.set(key, value);
         }
         let done = Self::block_on(self.admin().alter_configs([&change.set(key, value)], &patiently()));
         done.expect("an answer").remove(0).expect("a changed topic");

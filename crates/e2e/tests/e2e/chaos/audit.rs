@@ -1,6 +1,7 @@
 //! Holds each public topic and each table of `pipelines/ads.toml` against the recount.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Range;
 use std::path::Path;
 
 use serde_json::Value;
@@ -25,6 +26,7 @@ struct Stream {
 pub struct Audit {
     streams: Vec<Stream>,
     watched: Vec<Value>,
+    zscore_alerts: Vec<Value>,
     scores: Vec<Value>,
     late: usize,
     closed_until: i64,
@@ -49,10 +51,25 @@ impl Audit {
         Self {
             streams,
             watched: recount::watched_values(traffic),
+            zscore_alerts: recount::zscore_alerts(traffic),
             scores: before(traffic.closed_until, undisturbed_scores(sandbox, file, traffic)),
             late: traffic.late.len(),
             closed_until: traffic.closed_until,
         }
+    }
+
+    /// For a file that leaves the detector's `emit` at its default, so that it writes no row for most figures.
+    pub fn with_alerts_only(mut self) -> Self {
+        let written: BTreeSet<_> = self.scores.iter().map(|row| key_of(ALERT_KEY, row)).collect();
+        self.watched.retain(|row| written.contains(&key_of(ALERT_KEY, row)));
+        self
+    }
+
+    /// The methods that must raise an alert on a window that starts in `range`.
+    pub fn alerting_methods(&self, range: Range<i64>) -> BTreeSet<&str> {
+        let in_range = |row: &&Value| time(&row["window_start"]).is_some_and(|start| range.contains(&start));
+        let alerts = self.scores.iter().filter(|row| row["is_anomaly"] == true).filter(in_range);
+        alerts.filter_map(|row| row["method"].as_str()).collect()
     }
 
     /// How many rows each stream must hold.
@@ -103,6 +120,8 @@ impl Audit {
 
     fn check_alerts(&self, findings: &mut Findings, place: &str, mut rows: Vec<Value>) {
         findings.compare(place, ALERT_KEY, &self.scores, &rows);
+        let zscore = rows.iter().filter(|row| row["method"] == "zscore" && row["is_anomaly"] == true);
+        findings.compare(place, ALERT_KEY, &self.zscore_alerts, &Vec::from_iter(zscore.cloned()));
         // A window with no events is judged as 0, and has no row in the recount.
         let recounted: BTreeSet<_> = self.watched.iter().map(|row| key_of(ALERT_KEY, row)).collect();
         rows.retain(|row| {
@@ -128,7 +147,7 @@ impl Audit {
     }
 }
 
-/// The detector's rows from a run over a file. Its methods have no second implementation, so this is
+/// The detector's rows from a run over a file. `adaptive` has no second implementation, so this is
 /// what its scores are held to; the figures that it scored are held to the recount.
 fn undisturbed_scores(sandbox: &Sandbox, file: &Path, traffic: &Traffic) -> Vec<Value> {
     let lines: String = traffic.on_time.iter().map(|event| event.json().to_string() + "\n").collect();

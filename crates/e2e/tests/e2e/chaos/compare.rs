@@ -29,19 +29,23 @@ impl Findings {
         self.0.iter().any(|(kind, ..)| *kind != Kind::Lost)
     }
 
-    /// Each row of `expected` must be in `found` once, with the columns it has, and no other row may be.
+    /// Each row of `expected` must be in `found` as often, with the columns it has, and no other row may be.
+    /// Expected rows with one key are copies of one another.
     pub fn compare(&mut self, place: &str, key: &[&str], expected: &[Value], found: &[Value]) {
         let mut by_key = group(key, found);
-        for wanted in expected {
-            match by_key.remove(&key_of(key, wanted)).as_deref() {
-                None => self.add(Kind::Lost, place, wanted),
-                Some([row]) if agrees(wanted, row) => {}
+        for (name, copies) in group(key, expected) {
+            let (wanted, rows) = (copies[0], by_key.remove(&name).unwrap_or_default());
+            match rows.iter().find(|row| !agrees(wanted, row)) {
+                _ if rows.len() > copies.len() => {
+                    self.add(Kind::Doubled, place, format!("{} times {}", rows.len(), rows[0]))
+                }
                 // A window that is still open may have more coming.
-                Some([row]) if row["is_final"] == false => {
+                Some(row) if row["is_final"] == false => {
                     self.add(Kind::Lost, place, format!("{wanted} is at {row}"))
                 }
-                Some([row]) => self.add(Kind::Wrong, place, format!("{row} should be {wanted}")),
-                Some(rows) => self.add(Kind::Doubled, place, format!("{} times {}", rows.len(), rows[0])),
+                Some(row) => self.add(Kind::Wrong, place, format!("{row} should be {wanted}")),
+                None if rows.len() < copies.len() => self.add(Kind::Lost, place, wanted),
+                None => {}
             }
         }
         for rows in by_key.values() {
@@ -70,7 +74,7 @@ impl fmt::Display for Findings {
             sorted.entry((place, kind)).or_default().push(detail);
         }
         sorted.iter().try_for_each(|((place, kind), details)| {
-            writeln!(out, "{place}: {} {kind:?}, such as {}", details.len(), details[0])
+            writeln!(out, "{place}: {} {kind:?}, such as {:.1200}", details.len(), details[0])
         })
     }
 }
@@ -90,18 +94,24 @@ pub fn key_of(key: &[&str], row: &Value) -> String {
 }
 
 pub fn time(value: &Value) -> Option<i64> {
-    let text = value.as_str().filter(|text| text.ends_with('Z'))?;
+    let text = value.as_str().filter(|text| text.ends_with('Z') || text.ends_with("+00:00"))?;
     Some(text.parse::<jiff::Timestamp>().ok()?.as_microsecond())
 }
 
+/// Stands in an expected row for a count that Tidemark only estimates.
+pub fn about(exact: usize) -> Value {
+    json!({ "about": exact })
+}
+
 fn agrees(wanted: &Value, row: &Value) -> bool {
-    wanted.as_object().unwrap().iter().all(|(column, wanted)| match (wanted.as_f64(), row[column].as_f64()) {
-        // The one column that is an estimate.
-        (Some(exact), Some(estimate)) if column == "users" => (exact - estimate).abs() <= 2.0 + exact * 0.05,
-        // Room for a float's last bits, which is far less than a millionth of any sum here.
-        (Some(wanted), Some(found)) => (wanted - found).abs() <= wanted.abs() * 1e-12,
-        _ => *wanted == row[column] || time(wanted).is_some_and(|at| Some(at) == time(&row[column])),
-    })
+    let is_right =
+        |wanted: &Value, found: &Value| match (wanted["about"].as_f64(), wanted.as_f64(), found.as_f64()) {
+            (Some(exact), _, Some(estimate)) => (exact - estimate).abs() <= 2.0 + exact * 0.05,
+            // Room for a float's last bits, which is far less than a millionth of any sum here.
+            (_, Some(wanted), Some(found)) => (wanted - found).abs() <= wanted.abs() * 1e-12,
+            _ => wanted == found || time(wanted).is_some_and(|at| Some(at) == time(found)),
+        };
+    wanted.as_object().unwrap().iter().all(|(column, wanted)| is_right(wanted, &row[column]))
 }
 
 #[test]

@@ -2,13 +2,13 @@
 //!
 //! A seed fixes the traffic and the schedule. The operating system still decides where each fault lands.
 
-mod audit;
-mod compare;
+pub mod audit;
+pub mod compare;
 mod expelled;
 mod faults;
 mod fleet;
 mod recount;
-mod traffic;
+pub mod traffic;
 // The switch that it needs works in debug builds only.
 #[cfg(debug_assertions)]
 mod unprotected;
@@ -119,10 +119,17 @@ fn assert_replicated(sandbox: &Sandbox) {
 /// Sends four minutes, and waits until each job has closed one, so that a far older event must be late.
 fn warm_up(sandbox: &Sandbox, traffic: &mut Traffic, fleet: &mut Fleet) {
     sandbox.produce("ad-events", (0..4 * EVENTS_A_MINUTE).flat_map(|_| traffic.next(false)));
+    wait_for_watermarks(sandbox, || {
+        fleet.supervise();
+        assert!(fleet.crashes.is_empty() && fleet.exits == 0, "a copy ended before any fault");
+    });
+}
+
+/// Waits until each job that can find a row late has closed a window.
+pub fn wait_for_watermarks(sandbox: &Sandbox, mut meanwhile: impl FnMut()) {
     for stream in ["windowed_results", "campaign_results", "attributed_clicks"] {
         wait_until(&format!("a final row in {stream}"), || {
-            fleet.supervise();
-            assert!(fleet.crashes.is_empty() && fleet.exits == 0, "a copy ended before any fault");
+            meanwhile();
             sandbox.read_json(stream).iter().any(|row| row["is_final"] != false)
         });
     }

@@ -4,6 +4,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde_json::{Value, json};
 
+use super::compare::about;
 use super::traffic::{Event, MINUTE, Traffic, instant, money};
 
 pub fn clean_events(traffic: &Traffic) -> Vec<Value> {
@@ -36,10 +37,11 @@ pub fn campaign_results(traffic: &Traffic) -> Vec<Value> {
         let impressions = events.len() - clicks;
         let for_each_impression = |amount: f64| (impressions > 0).then(|| amount / impressions as f64);
         let total = revenue(&events).map(money);
+        let users: BTreeSet<_> = events.iter().filter_map(|event| event.user.as_ref()).collect();
         json!({
             "window_start": instant(start), "window_end": instant(start + MINUTE), "campaign_id": campaign,
             "impressions": impressions, "clicks": clicks, "total_revenue": total,
-            "users": events.iter().filter_map(|event| event.user.as_ref()).collect::<BTreeSet<_>>().len(),
+            "users": about(users.len()),
             "ctr": for_each_impression(clicks as f64),
             "ecpm": total.and_then(|total| for_each_impression(1000.0 * total)),
             "is_final": start < traffic.closed_until,
@@ -80,6 +82,33 @@ pub fn watched_values(traffic: &Traffic) -> Vec<Value> {
         }
     }
     values
+}
+
+/// The alerts of the `zscore` watch: counts more than five deviations from the mean of their last 30 minutes.
+pub fn zscore_alerts(traffic: &Traffic) -> Vec<Value> {
+    let mut counts: BTreeMap<_, BTreeMap<i64, f64>> = BTreeMap::new();
+    for ((start, segment), events) in windows(traffic, |event| (event.kind, event.country, event.format)) {
+        counts.entry(segment).or_default().insert(start, events.len() as f64);
+    }
+    let mut alerts = Vec::new();
+    for ((kind, country, format), counts) in counts {
+        let starts = (*counts.keys().next().unwrap()..traffic.closed_until).step_by(MINUTE as usize);
+        let series = Vec::from_iter(starts.map(|start| (start, counts.get(&start).copied().unwrap_or(0.0))));
+        for (at, (start, value)) in series.iter().enumerate().skip(8) {
+            let past = Vec::from_iter(series[at.saturating_sub(30)..at].iter().map(|(_, count)| count));
+            let mean = past.iter().copied().sum::<f64>() / past.len() as f64;
+            let squares: f64 = past.iter().map(|count| (*count - mean).powi(2)).sum();
+            let spread = (squares / (past.len() - 1) as f64).sqrt().max(mean / 100.0).max(1.0);
+            if (value - mean).abs() / spread > 5.0 {
+                alerts.push(json!({
+                    "window_start": instant(*start), "metric": "event_count", "event_type": kind,
+                    "country": country, "ad_format": format, "value": value, "expected": mean,
+                    "anomaly_score": (value - mean).abs() / spread,
+                }));
+            }
+        }
+    }
+    alerts
 }
 
 fn windows<K: Ord>(traffic: &Traffic, key: impl Fn(&Event) -> K) -> BTreeMap<(i64, K), Vec<&Event>> {

@@ -1,19 +1,13 @@
-//! Runs a ready pipeline over files, and recounts in the plainest way to compare.
+//! Runs a ready pipeline over files, and holds its output against a recount.
 
-use std::collections::BTreeMap;
 use std::fs;
 use std::path::Path;
 
-use jiff::Timestamp;
 use serde_json::Value;
 use tempfile::TempDir;
 use tidemark_e2e::{Process, command, json_lines, repository};
 
-use super::text;
-
-pub const SECOND: i64 = 1_000_000;
-pub const MINUTE: i64 = 60 * SECOND;
-pub const HOUR: i64 = 60 * MINUTE;
+use crate::shipped::{Expected, respell};
 
 pub struct Run(TempDir);
 
@@ -44,12 +38,7 @@ impl Run {
 
     /// With its times spelt as output spells them.
     pub fn input(&self, stream: &str) -> Vec<Value> {
-        let mut rows = self.read(stream);
-        for row in &mut rows {
-            let time = if row.get("time").is_some() { "time" } else { "timestamp" };
-            row[time] = spell(micros(row, time)).into();
-        }
-        rows
+        respell(self.read(stream))
     }
 
     fn read(&self, stream: &str) -> Vec<Value> {
@@ -60,16 +49,19 @@ impl Run {
         self.read(&format!("out/{job}"))
     }
 
+    pub fn check(&self, recount: Vec<Expected>) {
+        recount.into_iter().for_each(|expected| self.check_job(expected));
+    }
+
     /// A job's rows must be `expected` in any order, as far as the columns that those name go.
-    #[track_caller]
-    pub fn check(&self, job: &str, key: &[&str], expected: impl IntoIterator<Item = Value>) {
+    fn check_job(&self, Expected { stream: job, key, rows: expected }: Expected) {
         let order = |mut rows: Vec<Value>| {
             rows.sort_by_cached_key(|row| {
                 key.iter().map(|column| row[column].to_string()).collect::<Vec<_>>()
             });
             rows
         };
-        let (found, expected) = (order(self.output(job)), order(Vec::from_iter(expected)));
+        let (found, expected) = (order(self.output(job)), order(expected));
         assert!(!expected.is_empty(), "the input gives `{job}` nothing to do");
         for (found, expected) in found.iter().zip(&expected) {
             for (column, value) in expected.as_object().unwrap() {
@@ -84,59 +76,4 @@ impl Run {
         }
         assert_eq!(found.len(), expected.len(), "the rows of `{job}`");
     }
-}
-
-pub fn micros(row: &Value, column: &str) -> i64 {
-    text(row, column).parse::<Timestamp>().unwrap().as_microsecond()
-}
-
-pub fn spell(micros: i64) -> String {
-    let digits = if micros % 1000 == 0 { 3 } else { 6 };
-    format!("{:.digits$}", Timestamp::from_microsecond(micros).unwrap())
-}
-
-pub fn group<'a, K: Ord>(
-    rows: impl IntoIterator<Item = &'a Value>,
-    key: impl Fn(&'a Value) -> K,
-) -> BTreeMap<K, Vec<&'a Value>> {
-    let mut groups = BTreeMap::<_, Vec<_>>::new();
-    rows.into_iter().for_each(|row| groups.entry(key(row)).or_default().push(row));
-    groups
-}
-
-/// The rows of each window and group, each with an object of `window_start` and the `by` columns.
-pub fn windows<'a>(
-    rows: impl IntoIterator<Item = &'a Value>,
-    time: &str,
-    (size, slide): (i64, i64),
-    by: &[&str],
-) -> Vec<(Value, Vec<&'a Value>)> {
-    let mut groups = BTreeMap::<_, Vec<_>>::new();
-    for row in rows {
-        let (last, key) =
-            (micros(row, time) / slide * slide, Vec::from_iter(by.iter().map(|by| text(row, by))));
-        (0..size / slide)
-            .for_each(|back| groups.entry((last - back * slide, key.clone())).or_default().push(row));
-    }
-    let name = |start: i64, key: Vec<&str>| {
-        let columns = by.iter().copied().zip(key.into_iter().map(str::to_owned));
-        Value::from_iter(columns.chain([("window_start", spell(start))]))
-    };
-    groups.into_iter().map(|((start, key), rows)| (name(start, key), rows)).collect()
-}
-
-/// The members of both objects.
-pub fn with(mut row: Value, more: Value) -> Value {
-    let Value::Object(more) = more else { panic!("{more} is not an object") };
-    row.as_object_mut().unwrap().extend(more);
-    row
-}
-
-pub fn count(rows: &[&Value], column: &str, value: &str) -> usize {
-    rows.iter().filter(|row| row[column] == value).count()
-}
-
-/// Null for a zero divisor.
-pub fn ratio(above: f64, below: usize) -> Option<f64> {
-    (below > 0).then(|| above / below as f64)
 }
