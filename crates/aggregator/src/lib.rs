@@ -9,6 +9,7 @@
 
 mod accumulate;
 mod combine;
+mod complete;
 mod entry;
 mod exact;
 mod grid;
@@ -18,6 +19,8 @@ mod log;
 mod merge;
 mod operand;
 mod results;
+mod round;
+mod shape;
 mod shown;
 mod spec;
 mod store;

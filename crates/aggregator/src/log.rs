@@ -73,6 +73,10 @@ pub mod key {
     pub const SHOWN: u8 = b'r';
     /// The journal of the sessions.
     pub const SESSIONS: u8 = b's';
-    /// The last version, and how far complete mode has come with its final rows.
+    /// What an unfinished round of updates is, and how far it has come.
+    pub const ROUND: u8 = b't';
+    /// The groups that it is for.
+    pub const ROUND_GROUPS: u8 = b'u';
+    /// The last version, how far complete mode has come with its rows, and the hash of the rows' settings.
     pub const VERSION: u8 = b'v';
 }

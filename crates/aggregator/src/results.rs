@@ -1,14 +1,11 @@
 //! Sends rows: gives them their versions, and takes back those that leave the result.
 
-use std::cmp::Ordering;
 use std::ops::ControlFlow;
 
-use foldhash::HashSet;
 use tidemark_core::codec::Put;
-use tidemark_core::{EventTime, Origin, Output, Reject, RowId, Value};
+use tidemark_core::{EventTime, Origin, Output, OutputLimit, Reject, RowId, Value};
 
 use crate::accumulate::Failure;
-use crate::grid::Bounds;
 use crate::line::{self, Line};
 use crate::shown::Shown;
 use crate::spec::Spec;
@@ -21,6 +18,7 @@ pub struct Results {
     /// Whether unfinished rows may have been sent. In a run over files none are.
     pub has_emitted: bool,
     pub shown: Shown,
+    pub limit: OutputLimit,
     name: Vec<u8>,
     values: Vec<Value<'static>>,
 }
@@ -33,30 +31,19 @@ pub struct Sender<'a> {
     now: EventTime,
     version: i64,
     is_final: bool,
-}
-
-/// A row of complete mode's result.
-pub struct Ranked {
-    window: Bounds,
-    key: Vec<u8>,
-    values: Vec<Value<'static>>,
-}
-
-impl Ranked {
-    fn line<'a>(&'a self, spec: &'a Spec) -> Line<'a> {
-        Line { spec, window: self.window, key: &self.key, values: &self.values }
-    }
+    /// How many groups it has been given.
+    steps: usize,
 }
 
 impl Results {
     /// Remembers an open group's row as sent.
     pub fn adopt(&mut self, spec: &Spec, group: Group<'_>, now: EventTime) {
         let mut values = Vec::new();
-        if line::fill(spec, group, now, &mut values).is_ok() {
-            let line = Line::of(spec, group, &values);
-            line.name(&mut self.name);
-            self.remember(line);
-        }
+        // A column that fails now may be new since the row was sent.
+        let _ = line::fill(spec, group, now, &mut values);
+        let line = Line::of(spec, group, &values);
+        line.name(&mut self.name);
+        self.remember(line);
     }
 
     /// `name` must be the line's.
@@ -73,24 +60,40 @@ impl Results {
         is_final: bool,
         out: &'a mut Output,
     ) -> Sender<'a> {
-        let version = self.version.saturating_add(1).max(now.0);
-        Sender { spec, results: self, out, now, version, is_final }
+        let version = self.next_version(now);
+        Sender { spec, results: self, out, now, version, is_final, steps: 0 }
+    }
+
+    pub fn next_version(&self, now: EventTime) -> i64 {
+        self.version.saturating_add(1).max(now.0)
     }
 }
 
 impl Sender<'_> {
+    /// Gives its rows the version of those before them.
+    pub fn with_last_version(self) -> Self {
+        Self { version: self.results.version, ..self }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.results.limit.is_reached(self.out) || self.steps >= OutputLimit::MAX_STEPS
+    }
+
+    pub fn adopt(&mut self, group: Group<'_>) {
+        self.results.adopt(self.spec, group, self.now);
+    }
+
     pub fn send_group(&mut self, group: Group<'_>) {
         let mut values = std::mem::take(&mut self.results.values);
         let is_kept = line::compute(self.spec, group, self.now, &mut values);
         let line = Line::of(self.spec, group, &values);
         match is_kept {
             Ok(true) => self.send(line),
-            Ok(false) => self.take_back(line),
+            Ok(false) => _ = self.take_back(line),
             Err(failure) => {
                 self.reject(line, failure);
-                self.take_back(line);
                 // An earlier figure must not stand as if it were the result.
-                if self.results.has_emitted && !self.spec.remembers_rows() {
+                if !self.take_back(line) && self.results.has_emitted && !self.spec.remembers_rows() {
                     self.push(line, &line::last_sent(self.spec.select_fields(), &[]), true);
                 }
             }
@@ -98,7 +101,7 @@ impl Sender<'_> {
         self.results.values = values;
     }
 
-    fn send(&mut self, line: Line<'_>) {
+    pub fn send(&mut self, line: Line<'_>) {
         line.name(&mut self.results.name);
         self.push(line, line.selected(), false);
         if self.is_final || !self.spec.remembers_rows() {
@@ -108,12 +111,12 @@ impl Sender<'_> {
         }
     }
 
-    /// Sends the row once more as deleted, if it was sent.
-    pub fn take_back(&mut self, line: Line<'_>) {
+    /// Sends the row once more as deleted, if it was sent, and says whether it was.
+    pub fn take_back(&mut self, line: Line<'_>) -> bool {
         line.name(&mut self.results.name);
-        if let Some(sent) = self.results.shown.take(&self.results.name) {
-            self.push(line, &line::last_sent(self.spec.select_fields(), &sent), true);
-        }
+        let Some(sent) = self.results.shown.take(&self.results.name) else { return false };
+        self.push(line, &line::last_sent(self.spec.select_fields(), &sent), true);
+        true
     }
 
     /// `results.name` must be the line's.
@@ -128,7 +131,7 @@ impl Sender<'_> {
         rows.ids.push(RowId::of_bytes(&self.results.name));
     }
 
-    fn reject(&mut self, line: Line<'_>, failure: Failure) {
+    pub fn reject(&mut self, line: Line<'_>, failure: Failure) {
         line.name(&mut self.results.name);
         self.out.rejects.push(Reject {
             reason: format!("the group has no result: {failure}"),
@@ -137,38 +140,6 @@ impl Sender<'_> {
             time: line.window.start,
             id: RowId::of_bytes(&self.results.name),
         });
-    }
-
-    /// A group's row for complete mode, if it has one.
-    pub fn rank(&mut self, group: Group<'_>) -> Option<Ranked> {
-        let mut values = Vec::new();
-        match line::compute(self.spec, group, self.now, &mut values) {
-            Ok(is_kept) => is_kept.then(|| Ranked { window: group.window, key: group.key.to_vec(), values }),
-            Err(failure) => {
-                self.reject(Line::of(self.spec, group, &values), failure);
-                None
-            }
-        }
-    }
-
-    /// Orders and cuts the whole result, and takes back the rows that are no longer in it.
-    pub fn settle(&mut self, rows: &mut Vec<Ranked>) {
-        let spec = self.spec;
-        // The sort is stable, so ties stay in the order of their windows and keys.
-        rows.sort_by(|left, right| order(spec, left, right));
-        rows.truncate(spec.plan().limit.unwrap_or(usize::MAX));
-        let mut gone: HashSet<Vec<u8>> = self.results.shown.names().map(<[u8]>::to_vec).collect();
-        for row in rows {
-            row.line(spec).name(&mut self.results.name);
-            gone.remove(&self.results.name);
-        }
-        let mut gone: Vec<_> = gone.iter().filter_map(|name| Line::named(spec, name).ok()).collect();
-        gone.sort_unstable_by(Line::compare);
-        gone.into_iter().for_each(|line| self.take_back(line));
-    }
-
-    pub fn send_ranked(&mut self, row: &Ranked) {
-        self.send(row.line(self.spec));
     }
 }
 
@@ -179,18 +150,7 @@ impl Closer for Sender<'_> {
 
     fn visit(&mut self, group: Group<'_>) -> ControlFlow<()> {
         self.send_group(group);
-        let is_full = self.out.is_full() || self.out.rejects.len() >= Output::FULL_ROWS;
-        if is_full { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
+        self.steps += 1;
+        if self.is_full() { ControlFlow::Break(()) } else { ControlFlow::Continue(()) }
     }
-}
-
-fn order(spec: &Spec, left: &Ranked, right: &Ranked) -> Ordering {
-    let plan = spec.plan();
-    let values = left.values.iter().zip(&right.values).skip(plan.calls.len() + plan.select.len());
-    let mut orders = values.zip(&plan.order_by).map(|((left, right), by)| {
-        // Null is the least of values.
-        let is_reversed = if left.is_null() || right.is_null() { !by.nulls_first } else { by.descending };
-        if is_reversed { right.compare(left) } else { left.compare(right) }
-    });
-    orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
 }

@@ -31,7 +31,7 @@ pub use fraction::Fraction;
 pub use json::{write_json_object, write_json_string};
 pub use ledger::Ledger;
 pub use operator::{Advance, Logic, Operator, Origins, Prepare, Progress, Rows};
-pub use output::{Counts, Late, Origin, Output, Reject};
+pub use output::{Counts, Late, Origin, Output, OutputLimit, Reject};
 pub use prefetch::prefetch;
 pub use read_spec::{ReadField, ReadSpec};
 pub use schema::{DataType, Field, Schema};

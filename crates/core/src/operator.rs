@@ -5,7 +5,9 @@
 
 use std::ops::Range;
 
-use crate::{Batch, Changes, EventTime, Fault, Field, Origin, Output, Reject, Shuffle, write_json_object};
+use crate::{
+    Batch, Changes, EventTime, Fault, Field, Origin, Output, OutputLimit, Reject, Shuffle, write_json_object,
+};
 
 /// Makes the steps of one job, as often as partitions are assigned.
 pub trait Logic: Send + Sync {
@@ -35,6 +37,9 @@ pub trait Prepare: Send {
 ///
 /// A commit may fall between any two calls. It is `emit`, then `save`; an operator restored from all that
 /// was saved must go on exactly as this one would.
+///
+/// Output and changes of any size are safe: the runtime spreads what is too large for one transaction over
+/// several. That holds it in memory and writes it twice, so an operator with much to emit should stop part-way.
 pub trait Operator: Send {
     /// Takes one chunk of the entries that the first step routed here.
     fn merge(&mut self, chunk: &[u8], at: &Progress, out: &mut Output) -> Result<(), Fault>;
@@ -47,11 +52,28 @@ pub trait Operator: Send {
         Ok(())
     }
 
+    /// As [`emit`](Self::emit), but it may stop when the output is full. The runtime calls this one.
+    ///
+    /// After [`Advance::More`] it is called until it is done, with the same watermarks, before the next `merge`
+    /// or `advance`. There may be a `save` and a restore in between.
+    fn emit_part(&mut self, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
+        self.emit(at, out).map(|()| Advance::Done)
+    }
+
+    /// Says when the output counts as full from now on. It follows the size that commits may have.
+    fn set_output_limit(&mut self, _limit: OutputLimit) {}
+
     /// Writes what changed since the last call. A run over files never calls it.
     fn save(&mut self, changes: &mut Changes);
 
     /// Takes the saved entries of a new operator, in the order of their keys.
     fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault>;
+
+    /// Called once after the last `restore`. [`Advance::More`] asks for [`emit_part`](Self::emit_part) before
+    /// any input, as when the job's settings have changed since the state was saved.
+    fn finish_restore(&mut self) -> Advance {
+        Advance::Done
+    }
 
     /// The earliest event time of a final row that may still come, from its state or from input that is on time.
     fn output_watermark(&self, at: &Progress) -> EventTime;
@@ -66,7 +88,7 @@ pub trait Operator: Send {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Advance {
     Done,
-    /// It stopped because the output is full.
+    /// It stopped because the output is full, or after [`OutputLimit::MAX_STEPS`].
     More,
 }
 

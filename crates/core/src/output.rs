@@ -99,8 +99,9 @@ impl Output {
         Self { rows: Batch::new(fields), rejects: Vec::new(), late: Vec::new(), counts: Counts::default() }
     }
 
+    /// Whether it has reached the default [`OutputLimit`].
     pub fn is_full(&self) -> bool {
-        self.rows.len() >= Self::FULL_ROWS
+        OutputLimit::default().is_reached(self)
     }
 
     /// Reports and counts an input row that cannot be used.
@@ -113,5 +114,73 @@ impl Output {
     pub fn report_late(&mut self, late: Late) {
         self.counts.late += late.rows;
         self.late.push(late);
+    }
+}
+
+/// How much one call of an operator should put in its [`Output`] before it stops, to be called again.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct OutputLimit {
+    rows: usize,
+    bytes: usize,
+    /// What a row takes in a Kafka record beyond its values.
+    row_overhead: usize,
+}
+
+impl Default for OutputLimit {
+    fn default() -> Self {
+        Self::new(16 << 20, &[])
+    }
+}
+
+impl OutputLimit {
+    /// Is never reached.
+    pub const NONE: Self = Self { rows: usize::MAX, bytes: usize::MAX, row_overhead: 0 };
+    /// An operator also stops after this many groups, rows or time-outs, even if they gave no output.
+    pub const MAX_STEPS: usize = 1 << 16;
+
+    /// A record's header and framing.
+    const RECORD_OVERHEAD: usize = 100;
+    /// A column's quotes and separators in JSON, and the digits beyond its size in memory.
+    const COLUMN_OVERHEAD: usize = 8;
+    /// A dead letter's record without its reason and payload.
+    const REJECT_OVERHEAD: usize = 300;
+
+    /// About this many bytes of Kafka records, for rows with these columns. An empty output is always below it.
+    pub fn new(bytes: usize, fields: &[Field]) -> Self {
+        let names: usize = fields.iter().map(|field| field.name.len() + Self::COLUMN_OVERHEAD).sum();
+        Self { rows: Output::FULL_ROWS, bytes: bytes.max(1), row_overhead: Self::RECORD_OVERHEAD + names }
+    }
+
+    /// Cheap enough to ask after each row.
+    #[inline]
+    pub fn is_reached(&self, out: &Output) -> bool {
+        let (rows, rejects) = (out.rows.len(), out.rejects.len());
+        // The last dead letter stands for all of them, since adding them up each time would be quadratic.
+        let reject = out.rejects.last().map_or(0, |last| last.reason.len() + last.payload.len());
+        let bytes = out.rows.bytes() + rows * self.row_overhead + rejects * (Self::REJECT_OVERHEAD + reject);
+        rows.max(rejects) >= self.rows || bytes >= self.bytes
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{DataType, Value};
+
+    fn rows_until(limit: OutputLimit, fields: &[Field], text: &str) -> usize {
+        let mut out = Output::new(fields);
+        while !limit.is_reached(&out) {
+            out.rows.push(EventTime(0), RowId(0), [Value::from(text)].as_slice());
+        }
+        out.rows.len()
+    }
+
+    #[test]
+    fn an_output_is_full_by_its_rows_or_by_their_bytes_with_the_columns_names() {
+        let [short, long] = [1, 10_000].map(|length| [Field::required("n".repeat(length), DataType::String)]);
+        assert_eq!(rows_until(OutputLimit::default(), &short, "x"), Output::FULL_ROWS);
+        assert_eq!(rows_until(OutputLimit::default(), &short, &"x".repeat(1 << 20)), 16);
+        assert_eq!(rows_until(OutputLimit::new(100_000, &long), &long, "x"), 10);
+        assert_eq!(rows_until(OutputLimit::new(0, &short), &short, "x"), 1);
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemark_core::codec::Reader;
-use tidemark_core::{Advance, Changes, EventTime, Fault, Late, Operator, Output, Progress};
+use tidemark_core::{Advance, Changes, EventTime, Fault, Late, Operator, Output, OutputLimit, Progress};
 
 use crate::alert::{Alert, Occasion, late_json};
 use crate::entry::{Entry, Reading, Sent};
@@ -17,6 +17,7 @@ pub struct Detector {
     watches: Arc<Watches>,
     held: Held,
     keys: Keys,
+    limit: OutputLimit,
 }
 
 enum Task {
@@ -29,7 +30,7 @@ enum Task {
 impl Detector {
     pub fn new(watches: Arc<Watches>) -> Self {
         let inputs = watches.job.inputs.len();
-        Self { watches, held: Held::new(inputs), keys: Keys::new(inputs) }
+        Self { watches, held: Held::new(inputs), keys: Keys::new(inputs), limit: OutputLimit::default() }
     }
 
     fn admit(&mut self, sent: &Sent<'_>, at: &Progress, out: &mut Output) -> Result<(), Fault> {
@@ -162,10 +163,12 @@ impl Operator for Detector {
     }
 
     fn advance(&mut self, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
+        let mut steps = 0;
         while let Some(task) = self.next_task(at) {
-            if out.is_full() {
+            if self.limit.is_reached(out) || steps == OutputLimit::MAX_STEPS {
                 return Ok(Advance::More);
             }
+            steps += 1;
             match task {
                 Task::Silence(time, id) => self.mind_silence(&id, time, out)?,
                 Task::Row(input) => {
@@ -176,6 +179,10 @@ impl Operator for Detector {
             }
         }
         Ok(Advance::Done)
+    }
+
+    fn set_output_limit(&mut self, limit: OutputLimit) {
+        self.limit = limit;
     }
 
     fn save(&mut self, changes: &mut Changes) {

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{Advance, Changes, EventTime, Fault, Operator, Output, Progress};
+use tidemark_core::{Advance, Changes, EventTime, Fault, Operator, Output, OutputLimit, Progress};
 use tidemark_pipeline::{JoinKind, Matching};
 
 use crate::emit::Emitter;
@@ -23,6 +23,7 @@ pub struct JoinOperator {
     hits: Vec<Hit>,
     backlog: Option<Backlog>,
     is_backlog_saved: bool,
+    limit: OutputLimit,
 }
 
 /// The rest of a chunk that filled the output. A few rows of a busy key can make millions of pairs.
@@ -58,10 +59,6 @@ impl Backlog {
     }
 }
 
-fn is_full(out: &Output) -> bool {
-    out.is_full() || out.rejects.len() >= Output::FULL_ROWS
-}
-
 impl JoinOperator {
     pub fn new(plan: Arc<Plan>) -> Self {
         Self {
@@ -70,6 +67,7 @@ impl JoinOperator {
             hits: Vec::new(),
             backlog: None,
             is_backlog_saved: false,
+            limit: OutputLimit::default(),
             plan,
         }
     }
@@ -129,7 +127,7 @@ impl JoinOperator {
                 &mut self.hits,
             );
             for &hit in &self.hits {
-                if is_full(out) {
+                if self.limit.is_reached(out) {
                     return Ok(Advance::More);
                 }
                 self.emitter.emit(side, row, Some(&other.record(hit.time, hit.row)), now, out)?;
@@ -152,10 +150,12 @@ impl JoinOperator {
         };
         let [left, right] = &mut self.stores;
         let (own, other) = if side == LEFT { (left, right) } else { (right, left) };
+        let mut steps = 0;
         while let Some((time, row)) = own.next_to_settle().filter(|&(time, _)| time + wait < at.watermark) {
-            if is_full(out) {
+            if self.limit.is_reached(out) || steps == OutputLimit::MAX_STEPS {
                 return Ok(Advance::More);
             }
+            steps += 1;
             let record = own.record(time, row);
             self.hits.clear();
             if side == LEFT && !rules.pairs_at_once {
@@ -200,6 +200,10 @@ impl Operator for JoinOperator {
         }
         self.stores.iter_mut().for_each(|store| store.drop_finished(at.watermark));
         Ok(Advance::Done)
+    }
+
+    fn set_output_limit(&mut self, limit: OutputLimit) {
+        self.limit = limit;
     }
 
     fn save(&mut self, changes: &mut Changes) {

@@ -187,6 +187,14 @@ impl Buffer {
         other.iter().for_each(|record| self.push(record));
     }
 
+    /// Moves the other's records to the end of this one, without copying their bytes.
+    pub(crate) fn take_from(&mut self, other: &mut Self) {
+        let (Self { blocks, entries, bytes }, first) = (std::mem::take(other), self.blocks.len() as u32);
+        self.entries.extend(entries.into_iter().map(|entry| Entry { block: first + entry.block, ..entry }));
+        self.blocks.extend(blocks);
+        self.bytes += bytes;
+    }
+
     pub fn is_empty(&self) -> bool {
         self.entries.is_empty()
     }

@@ -2,12 +2,14 @@
 
 mod pane;
 mod sessions;
+mod sweep;
 mod totals;
 mod windows;
 
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
+use tidemark_core::codec::Reader;
 use tidemark_core::{Advance, Changes, EventTime, Fault};
 
 use crate::accumulate::Cells;
@@ -26,10 +28,16 @@ pub struct Group<'a> {
 
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Which {
-    /// Those that changed since they were last visited.
-    Changed,
+    /// Those that changed since the last sweep began, and that this watermark leaves open.
+    Changed(EventTime),
+    /// All that have had no final row.
     All,
 }
+
+/// How far a sweep has come: the number of a window, and how many of its groups have been visited.
+pub type Place = (i64, usize);
+
+pub type Visit<'a> = dyn FnMut(Group<'_>) -> ControlFlow<()> + 'a;
 
 /// Takes the groups that close.
 pub trait Closer {
@@ -67,8 +75,29 @@ pub trait Store: Send {
     /// Visits and forgets the groups that the watermark has closed, until the visitor is full.
     fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance;
 
-    /// Visits groups that the watermark leaves open.
-    fn visit_open(&mut self, which: Which, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>));
+    /// Begins a sweep: a visit to open groups that may take several calls. Nothing may be merged or closed
+    /// until it is done.
+    fn begin_sweep(&mut self, which: Which);
+
+    /// Goes on with the sweep until `visit` breaks.
+    fn sweep(&mut self, visit: &mut Visit<'_>) -> Advance;
+
+    /// Spells which groups the unfinished sweep is for.
+    fn write_sweep(&self, out: &mut Vec<u8>);
+
+    fn sweep_place(&self) -> Place;
+
+    /// Takes up a sweep again, after all groups have been restored.
+    fn restore_sweep(&mut self, written: Reader<'_>, place: Place) -> Result<(), Fault>;
+
+    /// A whole sweep of all groups in one call.
+    fn visit_all(&mut self, visit: &mut dyn FnMut(Group<'_>)) {
+        self.begin_sweep(Which::All);
+        self.sweep(&mut |group| {
+            visit(group);
+            ControlFlow::Continue(())
+        });
+    }
 
     fn save(&mut self, changes: &mut Changes);
 
@@ -92,3 +121,4 @@ pub fn new(spec: &Arc<Spec>) -> Box<dyn Store> {
 }
 
 const UNKNOWN_KEY: Fault = Fault::Damaged("the saved state has an entry of an unknown kind");
+const UNKNOWN_GROUP: Fault = Fault::Damaged("a row that is still to be sent belongs to no open group");

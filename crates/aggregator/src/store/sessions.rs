@@ -10,7 +10,7 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, Span};
 use tidemark_pipeline::Mode;
 
-use super::{Closer, Group, Store, UNKNOWN_KEY, Which};
+use super::{Closer, Group, Place, Store, UNKNOWN_GROUP, UNKNOWN_KEY, Visit, Which};
 use crate::accumulate::Cells;
 use crate::entry::{Body, Entry};
 use crate::grid::Bounds;
@@ -43,6 +43,10 @@ pub struct Sessions {
     starts: BTreeSet<(EventTime, u32)>,
     ends: BTreeSet<(EventTime, u32)>,
     changed: HashSet<Name>,
+    /// The sessions of the unfinished sweep, and how many of them have been visited.
+    sweep: Vec<Name>,
+    swept: usize,
+    sweeps_all: bool,
     /// The sessions that are due and still to be visited, the next one last.
     closing: Vec<Name>,
     /// The end of each group's last closed session, for as long as a row that is on time could touch it.
@@ -64,6 +68,9 @@ impl Sessions {
             starts: BTreeSet::new(),
             ends: BTreeSet::new(),
             changed: HashSet::default(),
+            sweep: Vec::new(),
+            swept: 0,
+            sweeps_all: false,
             closing: Vec::new(),
             closed: HashMap::default(),
             closed_ends: BTreeSet::new(),
@@ -222,17 +229,52 @@ impl Store for Sessions {
         Advance::Done
     }
 
-    fn visit_open(&mut self, which: Which, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>)) {
+    fn begin_sweep(&mut self, which: Which) {
         let changed = std::mem::take(&mut self.changed);
-        let names = match which {
-            Which::Changed => self.sorted(changed.into_iter()),
+        self.sweep = match which {
+            Which::Changed(watermark) => {
+                self.sorted(changed.into_iter().filter(|(_, end)| *end >= watermark))
+            }
             Which::All => self.sorted(self.open.keys().copied()),
         };
-        names
-            .into_iter()
-            .filter(|(_, end)| *end >= watermark)
-            .filter_map(|name| self.group(name))
-            .for_each(visit);
+        (self.swept, self.sweeps_all) = (0, which == Which::All);
+    }
+
+    fn sweep(&mut self, visit: &mut Visit<'_>) -> Advance {
+        while let Some(&name) = self.sweep.get(self.swept) {
+            self.swept += 1;
+            if self.group(name).is_some_and(|group| visit(group).is_break()) && self.swept < self.sweep.len()
+            {
+                return Advance::More;
+            }
+        }
+        (self.sweep, self.swept) = (Vec::new(), 0);
+        Advance::Done
+    }
+
+    /// Whether it is for all sessions, and otherwise the end and key of each.
+    fn write_sweep(&self, out: &mut Vec<u8>) {
+        out.put_bool(self.sweeps_all);
+        for (group, end) in self.sweep.iter().filter(|_| !self.sweeps_all) {
+            out.put_time(*end);
+            out.put_bytes(self.keys.get(*group));
+        }
+    }
+
+    fn sweep_place(&self) -> Place {
+        (0, self.swept)
+    }
+
+    fn restore_sweep(&mut self, mut written: Reader<'_>, (_, swept): Place) -> Result<(), Fault> {
+        if written.bool()? {
+            self.begin_sweep(Which::All);
+        }
+        while !written.is_empty() {
+            let end = written.time()?;
+            self.sweep.push((self.keys.find(written.bytes()?).ok_or(UNKNOWN_GROUP)?, end));
+        }
+        self.swept = swept;
+        Ok(())
     }
 
     fn save(&mut self, changes: &mut Changes) {

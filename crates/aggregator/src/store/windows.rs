@@ -4,15 +4,15 @@ use std::collections::BTreeMap;
 use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use foldhash::HashMap;
 use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{Advance, Changes, EventTime, Fault};
+use tidemark_core::{Advance, Changes, EventTime, Fault, OutputLimit};
 use tidemark_pipeline::Mode;
 
 use super::pane::Pane;
+use super::sweep::{Open, Sweep};
 use super::totals::Totals;
-use super::{Closer, Group, Store, UNKNOWN_KEY, Which};
-use crate::accumulate::{Cells, Move};
+use super::{Closer, Group, Place, Store, UNKNOWN_KEY, Visit, Which};
+use crate::accumulate::Cells;
 use crate::entry::{Body, Entry};
 use crate::grid::Bounds;
 use crate::keys::{self, Keys};
@@ -37,6 +37,7 @@ pub struct Windows {
     /// Of the panes that start before `totals_end`, if windows overlap.
     totals: Totals,
     totals_end: EventTime,
+    sweep: Option<Sweep>,
     note: Note,
     /// The journals of panes that are gone.
     dropped: Vec<(EventTime, Log)>,
@@ -56,6 +57,7 @@ impl Windows {
             closed_key: None,
             totals: Totals::new(&spec.layout),
             totals_end: EventTime::MIN,
+            sweep: None,
             note: Note::default(),
             dropped: Vec::new(),
         }
@@ -83,6 +85,11 @@ impl Windows {
     /// The first window that has a pane and has not closed.
     fn next_to_close(&self) -> Option<i64> {
         self.panes.keys().next().map(|start| self.spec.grid.first(self.closed.max(*start)))
+    }
+
+    fn open(&self) -> Open<'_> {
+        let half_closed = self.next_to_close().zip(self.closed_key.as_deref());
+        Open { spec: &self.spec, keys: &self.keys, panes: &self.panes, half_closed }
     }
 
     /// Lists the groups of the first open window, but for those that were visited before a restore.
@@ -128,76 +135,6 @@ impl Windows {
             }
         }
     }
-
-    /// Visits, in each open window, the groups that are wanted in one of its panes.
-    fn visit_sliding(
-        &self,
-        wanted: &BTreeMap<EventTime, Vec<u32>>,
-        watermark: EventTime,
-        visit: &mut dyn FnMut(Group<'_>),
-    ) {
-        let grid = &self.spec.grid;
-        let groups_of = |(start, slots): (&EventTime, &Vec<u32>)| -> Vec<u32> {
-            let groups = &self.panes[start].groups;
-            slots.iter().map(|slot| groups[*slot as usize]).collect()
-        };
-        // The wanted groups are numbered in the order of their keys.
-        let mut ranks: HashMap<u32, u32> =
-            wanted.iter().flat_map(groups_of).map(|group| (group, 0)).collect();
-        let groups = self.keys.sorted(ranks.keys().map(|group| (*group, 0)));
-        ranks.extend((0..).zip(&groups).map(|(rank, (group, _))| (*group, rank)));
-        let wanted_ranks: BTreeMap<EventTime, Vec<u32>> = wanted
-            .iter()
-            .map(|pane| (*pane.0, groups_of(pane).iter().map(|group| ranks[group]).collect()))
-            .collect();
-
-        let mut totals = Totals::new(&self.spec.layout);
-        totals.reach(groups.len());
-        let mut entered: BTreeMap<EventTime, Vec<Move>> = BTreeMap::new();
-        let mut next = grid.first(watermark);
-        for start in wanted.keys() {
-            for window in (next.max(grid.first(*start))..=grid.last(*start)).map(|number| grid.window(number))
-            {
-                while let Some(entry) = entered.first_entry().filter(|entry| *entry.key() < window.start) {
-                    totals.leave(&self.panes[entry.key()].cells, &entry.remove());
-                }
-                for (start, pane) in self.panes.range(window.start..window.end) {
-                    entered.entry(*start).or_insert_with(|| {
-                        let moves = moves_to_ranks(pane, &ranks);
-                        totals.enter(&pane.cells, &moves);
-                        moves
-                    });
-                }
-                totals.complete(entered.iter().map(|(start, moves)| (&self.panes[start].cells, moves)));
-                for slot in union(wanted_ranks.range(window.start..window.end).map(|(_, ranks)| ranks)) {
-                    visit(Group {
-                        window,
-                        key: self.keys.get(groups[slot as usize].0),
-                        cells: &totals.cells,
-                        slot,
-                    });
-                }
-            }
-            next = next.max(grid.last(*start) + 1);
-        }
-    }
-}
-
-/// From the pane's slots to the ranks of their groups, going through whichever has fewer.
-fn moves_to_ranks(pane: &Pane, ranks: &HashMap<u32, u32>) -> Vec<Move> {
-    if ranks.len() < pane.groups.len() {
-        ranks.iter().filter_map(|(group, rank)| Some(Move { from: pane.find(*group)?, to: *rank })).collect()
-    } else {
-        pane.moves().filter_map(|step| Some(Move { to: *ranks.get(&step.to)?, ..step })).collect()
-    }
-}
-
-/// Each number once, in rising order.
-fn union<'a>(lists: impl Iterator<Item = &'a Vec<u32>>) -> Vec<u32> {
-    let mut all: Vec<u32> = lists.flatten().copied().collect();
-    all.sort_unstable();
-    all.dedup();
-    all
 }
 
 impl Store for Windows {
@@ -225,7 +162,7 @@ impl Store for Windows {
     }
 
     fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance {
-        let spec = Arc::clone(&self.spec);
+        let (spec, mut examined) = (Arc::clone(&self.spec), 0);
         while let Some(number) =
             self.next_to_close().filter(|number| spec.grid.window(*number).end <= watermark)
         {
@@ -235,6 +172,10 @@ impl Store for Windows {
             }
             let cells =
                 if spec.grid.overlaps() { &self.totals.cells } else { &self.panes[&window.start].cells };
+            examined += match spec.grid.overlaps() {
+                true => self.totals.present.len(),
+                false => self.panes[&window.start].groups.len(),
+            };
             let mut flow = ControlFlow::Continue(());
             while let Some((group, slot)) = self.closing.pop() {
                 flow = visitor.visit(Group { window, key: self.keys.get(group), cells, slot });
@@ -245,7 +186,7 @@ impl Store for Windows {
             }
             (self.closed, self.closed_key) = (window.end, None);
             self.drop_panes_before(spec.grid.window(number + 1).start);
-            if flow.is_break() {
+            if flow.is_break() || examined >= OutputLimit::MAX_STEPS {
                 return Advance::More;
             }
         }
@@ -256,26 +197,38 @@ impl Store for Windows {
         Advance::Done
     }
 
-    fn visit_open(&mut self, which: Which, watermark: EventTime, visit: &mut dyn FnMut(Group<'_>)) {
-        let watermark = watermark.max(self.closed);
-        let slots = |pane: &mut Pane| match which {
-            Which::Changed => pane.take_changed(),
-            Which::All => (0..pane.groups.len() as u32).collect(),
-        };
-        let panes = self.panes.iter_mut().map(|(start, pane)| (*start, slots(pane)));
-        let mut wanted: BTreeMap<_, _> = panes.filter(|(_, slots)| !slots.is_empty()).collect();
-        wanted.retain(|start, _| !self.spec.grid.is_late(*start, watermark));
-        if self.spec.grid.overlaps() {
-            return self.visit_sliding(&wanted, watermark, visit);
-        }
-        for (start, slots) in wanted {
-            let (window, pane) = (self.spec.grid.pane(start), &self.panes[&start]);
-            for (group, slot) in
-                self.keys.sorted(slots.iter().map(|slot| (pane.groups[*slot as usize], *slot)))
-            {
-                visit(Group { window, key: self.keys.get(group), cells: &pane.cells, slot });
+    fn begin_sweep(&mut self, which: Which) {
+        let changed = self.panes.iter_mut().map(|(start, pane)| (*start, pane.take_changed()));
+        let mut changed: BTreeMap<_, _> = changed.filter(|(_, slots)| !slots.is_empty()).collect();
+        let grid = &self.spec.grid;
+        self.sweep = Some(match which {
+            Which::Changed(watermark) => {
+                let watermark = watermark.max(self.closed);
+                changed.retain(|start, _| !grid.is_late(*start, watermark));
+                Sweep::new(&self.open(), Some(changed), (grid.first(watermark), 0))
             }
-        }
+            Which::All => Sweep::new(&self.open(), None, (grid.first(self.closed), 0)),
+        });
+    }
+
+    fn sweep(&mut self, visit: &mut Visit<'_>) -> Advance {
+        let Some(mut sweep) = self.sweep.take() else { return Advance::Done };
+        let advance = sweep.run(&self.open(), visit);
+        self.sweep = (advance == Advance::More).then_some(sweep);
+        advance
+    }
+
+    fn write_sweep(&self, out: &mut Vec<u8>) {
+        self.sweep.iter().for_each(|sweep| sweep.write(out));
+    }
+
+    fn sweep_place(&self) -> Place {
+        self.sweep.as_ref().map(Sweep::place).unwrap_or_default()
+    }
+
+    fn restore_sweep(&mut self, written: Reader<'_>, place: Place) -> Result<(), Fault> {
+        self.sweep = Some(Sweep::read(&self.open(), written, place)?);
+        Ok(())
     }
 
     fn save(&mut self, changes: &mut Changes) {

@@ -65,3 +65,43 @@ fn a_large_window_closes_in_parts_and_a_restore_between_them_repeats_nothing() {
         assert!(rows.into_iter().eq(expected), "{settings}");
     }
 }
+
+#[test]
+fn updates_sent_one_by_one_with_a_restore_after_each_are_those_sent_at_once() {
+    let records = |seconds: &[i64]| -> Vec<_> {
+        seconds.iter().map(|second| keyed(*second, ["b", "c", "a"][*second as usize % 3])).collect()
+    };
+    for settings in [
+        "",
+        "window = '10s'",
+        "window = { size = '25s', slide = '10s' }",
+        "window = { size = '30s', slide = '10s' }\nhaving = 'c <> 2'",
+        "window = { gap = '4s' }",
+        "window = '20s'\nmode = 'complete'\norder_by = 'c DESC'\nlimit = 4",
+    ] {
+        let select = "select = { c = 'count(*)', newest = 'max(t)' }";
+        let [mut whole, mut parts] = [(); 2].map(|()| Rig::new(&format!("by = ['k']\n{select}\n{settings}")));
+        for (seconds, watermark) in
+            [(&[1, 2, 3, 14, 25, 95][..], 0), (&[4, 27, 30, 96, 99, 97], 12), (&[20, 62], 31)]
+        {
+            let expected = whole.push(&records(seconds)).advance(watermark).commit();
+            assert!(!expected.is_empty());
+            assert_eq!(
+                parts.push(&records(seconds)).advance(watermark).commit_row_by_row(),
+                expected,
+                "{settings}"
+            );
+            // The first release knows no other entries, and must be able to take over.
+            assert!(parts.saved.keys().all(|key| b"cprsv".contains(&key[0])), "{settings}");
+        }
+    }
+}
+
+#[test]
+fn wide_rows_fill_the_output_by_their_bytes() {
+    let mut rig =
+        Rig::new("by = ['k']\nselect = { c = 'count(*)' }\nwindow = { size = '100s', slide = '1s' }");
+    rig.push(&[keyed(0, &"x".repeat(1 << 20))]);
+    assert_eq!(rig.operator.emit_part(&rig.at, &mut rig.out), Ok(Advance::More));
+    assert_eq!(rig.out.rows.len(), 16);
+}

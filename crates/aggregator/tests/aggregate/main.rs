@@ -1,5 +1,6 @@
 //! The aggregator through its two steps, with no servers.
 
+mod edits;
 mod functions;
 mod limits;
 mod naive;

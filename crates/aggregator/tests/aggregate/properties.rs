@@ -19,11 +19,14 @@ const WINDOWS: [Window; 5] = [
 ];
 /// Rows enter the result and leave it again.
 const HAVING: &str = "having = 'c % 3 <> 2'";
+/// A few rows fill a merge step's commit, so most rounds of updates and most saves take several.
+const SMALL_BUDGET: usize = 4096;
 
 struct Trial {
     window: Window,
     mode: &'static str,
     has_having: bool,
+    budget: Option<usize>,
     seed: u64,
 }
 
@@ -34,7 +37,7 @@ fn trials(modes: &[&'static str]) -> Vec<Trial> {
     {
         for _ in (0..seeds).filter(|_| !matches!((window, mode), (Window::None, "append"))) {
             let seed = trials.len() as u64;
-            trials.push(Trial { window, mode, has_having: seed % 3 == 2, seed });
+            trials.push(Trial { window, mode, has_having: seed % 3 == 2, budget: None, seed });
         }
     }
     trials
@@ -51,8 +54,11 @@ impl Trial {
             "by = ['k']\nmode = '{}'\n{window}\n{having}\n{SELECT}\n[kafka]\npartitions = {partitions}",
             self.mode
         );
-        let simulation =
+        let mut simulation =
             Simulation::new(&pipeline(&settings), tidemark_aggregator::build, self.seed).unwrap();
+        if let Some(budget) = self.budget {
+            simulation = simulation.with_merge_budget(budget);
+        }
         if self.seed.is_multiple_of(2) { simulation.with_faults() } else { simulation }
     }
 
@@ -116,6 +122,8 @@ fn run(trial: &Trial, partitions: usize, disorder: i64) -> u64 {
         }
     }
     simulation.finish().unwrap();
+    let largest = simulation.largest_merge_commit();
+    assert!(trial.budget.is_none_or(|budget| largest <= 4 * budget), "{}: {largest} bytes", trial.label());
     trial.check(&simulation, &events, true)
 }
 
@@ -130,4 +138,13 @@ fn disorder_within_the_watermark_changes_nothing_on_any_partitions() {
 fn lateness_on_one_partition_is_decided_row_by_row() {
     let late: u64 = trials(&["update", "append"]).iter().map(|trial| run(trial, 1, 5 * DELAY)).sum();
     assert!(late > 500, "only {late} rows were late");
+}
+
+#[test]
+fn small_commits_and_crashes_between_them_change_nothing() {
+    for trial in trials(&["update", "append", "complete"]).into_iter().filter(|trial| trial.seed % 2 == 0) {
+        let (partitions, trial) =
+            (1 + trial.seed as usize % 4, Trial { budget: Some(SMALL_BUDGET), ..trial });
+        assert_eq!(run(&trial, partitions, DELAY), 0);
+    }
 }

@@ -6,8 +6,8 @@ use std::sync::Arc;
 
 use serde_json::Value;
 use tidemark_core::{
-    Advance, Batch, Changes, EventTime, Fault, Logic, Operator, Origin, Origins, Output, Progress, RowId,
-    Rows, Shuffle, Span,
+    Advance, Batch, Changes, EventTime, Fault, Logic, Operator, Origin, Origins, Output, OutputLimit,
+    Progress, RowId, Rows, Shuffle, Span,
 };
 use tidemark_formats::JsonDecoder;
 use tidemark_pipeline::{Job, Pipeline, Source};
@@ -138,8 +138,29 @@ impl Rig {
 
     /// Emits and saves. Gives the bytes written.
     pub fn save(&mut self) -> usize {
-        let (mut changes, mut bytes) = (Changes::default(), 0);
         self.operator.emit(&self.at, &mut self.out).unwrap();
+        self.write_changes()
+    }
+
+    /// Starts as the runtime does, and emits one row at a time with a restore after each. Takes the rows.
+    pub fn commit_row_by_row(&mut self) -> Vec<String> {
+        let mut rows = Vec::new();
+        loop {
+            self.operator.finish_restore();
+            self.operator.set_output_limit(OutputLimit::new(1, &[]));
+            rows.extend(self.take());
+            let advance = self.operator.emit_part(&self.at, &mut self.out).unwrap();
+            assert!(self.out.rows.len() <= 1);
+            self.write_changes();
+            self.restore().unwrap();
+            if advance == Advance::Done {
+                return [rows, self.take()].concat();
+            }
+        }
+    }
+
+    fn write_changes(&mut self) -> usize {
+        let (mut changes, mut bytes) = (Changes::default(), 0);
         self.operator.save(&mut changes);
         for (key, value) in changes.drain() {
             bytes += value.as_ref().map_or(0, Vec::len);

@@ -61,6 +61,28 @@ fn state_saved_by_the_first_release_still_restores() {
 }
 
 #[test]
+fn the_open_groups_that_the_first_release_saved_are_sent_once_whether_or_not_the_file_was_edited() {
+    let expected = [
+        [&["0 20 a 4", "10 30 a 3"][..], &["0 20 a 4", "10 30 a 3 deleted"]],
+        [&["12 19 a 3"], &["12 19 a 3 deleted"]],
+    ];
+    for ((window, saved), expected) in SAVED.into_iter().zip(expected) {
+        for (having, expected) in ["c > 0", "c > 3"].into_iter().zip(expected) {
+            let mut rig = Rig::new(&format!("{window}\n{}", EVERY_FUNCTION.replace("c > 0", having)));
+            let entries = saved.lines().map(|line| line.split_once(' ').unwrap());
+            rig.saved = entries.map(|(key, value)| (unhex(key), unhex(value))).collect();
+            rig.restore().unwrap();
+            let brief = |row: &String| {
+                let head = row.split(' ').take(4).collect::<Vec<_>>().join(" ");
+                if row.ends_with("deleted") { head + " deleted" } else { head }
+            };
+            assert_eq!(rig.commit_row_by_row().iter().map(brief).collect::<Vec<_>>(), expected);
+            assert!(rig.commit_row_by_row().is_empty());
+        }
+    }
+}
+
+#[test]
 fn a_row_keeps_its_identity_and_its_partition() {
     let mut rig = Rig::new("window = { size = '1m' }\nby = ['k']\nselect = { c = 'count(*)' }");
     let name = [&0_i64.to_le_bytes()[..], &60_000_000_i64.to_le_bytes(), b"\x01\x02US"].concat();

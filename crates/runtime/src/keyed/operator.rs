@@ -8,7 +8,7 @@ use std::sync::Arc;
 use hashbrown::{HashMap, HashSet};
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{
-    Advance, Changes, EventTime, Fault, Late, Operator, Origin, Output, Progress, Reject, RowId,
+    Advance, Changes, EventTime, Fault, Late, Operator, Origin, Output, OutputLimit, Progress, Reject, RowId,
 };
 use tidemark_formats::JsonDecoder;
 
@@ -21,6 +21,7 @@ const GROUP: u8 = b'k';
 pub struct KeyedOperator<K: Keyed> {
     groups: Groups<K>,
     waiting: Waiting,
+    limit: OutputLimit,
 }
 
 struct Kept<S> {
@@ -51,7 +52,7 @@ impl<K: Keyed> KeyedOperator<K> {
             spelt: Changes::default(),
             decoder,
         };
-        Self { groups, waiting: Waiting::default() }
+        Self { groups, waiting: Waiting::default(), limit: OutputLimit::default() }
     }
 
     fn check_limits(&self) -> Result<(), Fault> {
@@ -230,7 +231,10 @@ impl<K: Keyed> Operator for KeyedOperator<K> {
     }
 
     fn advance(&mut self, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
-        while !out.is_full() && out.rejects.len() < Output::FULL_ROWS {
+        for _ in 0..OutputLimit::MAX_STEPS {
+            if self.limit.is_reached(out) {
+                break;
+            }
             self.check_limits()?;
             let row = self.waiting.next_time().filter(|&time| time < at.watermark);
             let timeout = self.groups.next_timeout().filter(|&time| time < at.watermark);
@@ -248,6 +252,10 @@ impl<K: Keyed> Operator for KeyedOperator<K> {
 
     fn emit(&mut self, _at: &Progress, _out: &mut Output) -> Result<(), Fault> {
         self.groups.spell_changed()
+    }
+
+    fn set_output_limit(&mut self, limit: OutputLimit) {
+        self.limit = limit;
     }
 
     fn save(&mut self, changes: &mut Changes) {

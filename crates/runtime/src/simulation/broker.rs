@@ -71,6 +71,7 @@ pub(super) struct Broker {
     pub now: EventTime,
     pub has_faults: bool,
     pub faults: u64,
+    pub largest_merge_commit: usize,
     pub logs: BTreeMap<Partition, Vec<Entry>>,
     pub groups: BTreeMap<String, Group>,
     pub open: BTreeMap<u64, Transaction>,
@@ -80,7 +81,17 @@ pub(super) struct Broker {
 impl Broker {
     pub fn new(seed: u64, now: EventTime) -> Self {
         let (logs, groups, open) = Default::default();
-        Self { dice: Dice(seed), now, has_faults: false, faults: 0, logs, groups, open, serial: 0 }
+        Self {
+            dice: Dice(seed),
+            now,
+            has_faults: false,
+            faults: 0,
+            largest_merge_commit: 0,
+            logs,
+            groups,
+            open,
+            serial: 0,
+        }
     }
 
     /// Whether a fault happens that has a chance of one in `odds`.

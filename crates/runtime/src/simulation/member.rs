@@ -83,6 +83,11 @@ impl SimulatedMember {
         let mut broker = self.broker.borrow_mut();
         assert!(!commit.positions.is_empty(), "a transaction with no offset would not be fenced");
         self.write(commit, &mut broker);
+        if self.group == self.topics.merge_group {
+            let records = commit.records(&self.topics).flat_map(|(_, buffer)| buffer.iter());
+            let rest = commit.bytes() - records.map(|record| record.bytes()).max().unwrap_or(0);
+            broker.largest_merge_commit = broker.largest_merge_commit.max(rest);
+        }
         if !self.is_member(&broker) || broker.fault(25) {
             broker.end_transaction(self.instance, false);
             return Ok(Outcome::Aborted);

@@ -5,6 +5,7 @@
 //! A job is right if its final rows are the same for every seed.
 
 mod broker;
+mod commits;
 mod member;
 
 use std::cell::RefCell;
@@ -16,6 +17,7 @@ use tidemark_core::{EventTime, Span};
 use tidemark_pipeline::{Job, Pipeline};
 
 use self::broker::Broker;
+pub use self::commits::Unfinished;
 use self::member::SimulatedMember;
 use crate::monitor::Monitor;
 use crate::packed::Unpacked;

@@ -18,6 +18,8 @@ const CALM: Span = Span::minutes(5);
 #[derive(Debug)]
 pub(crate) struct Budget {
     bytes: AtomicUsize,
+    /// Lower than the least only in the simulation.
+    cap: usize,
     last_slow: AtomicI64,
     timeout: Span,
 }
@@ -31,14 +33,19 @@ impl Budget {
         let timeout = given.and_then(|(_, millis)| millis.expose().parse::<i32>().ok());
         Self {
             bytes: Self::MOST.into(),
+            cap: Self::MOST,
             last_slow: 0.into(),
             timeout: timeout.map_or(TRANSACTION_TIMEOUT, |millis| Span::millis(millis.into())),
         }
     }
 
+    pub fn capped(self, cap: usize) -> Self {
+        Self { cap: cap.max(1), ..self }
+    }
+
     /// A step commits early once this much waits to be written.
     pub fn bytes(&self) -> usize {
-        self.bytes.load(Relaxed)
+        self.bytes.load(Relaxed).min(self.cap)
     }
 
     pub fn is_reduced(&self) -> bool {
@@ -106,7 +113,12 @@ mod tests {
     use super::*;
 
     fn budget() -> Budget {
-        Budget { bytes: Budget::MOST.into(), last_slow: 0.into(), timeout: TRANSACTION_TIMEOUT }
+        Budget {
+            bytes: Budget::MOST.into(),
+            cap: Budget::MOST,
+            last_slow: 0.into(),
+            timeout: TRANSACTION_TIMEOUT,
+        }
     }
 
     /// Writes full commits at this rate, and gives the number that timed out.

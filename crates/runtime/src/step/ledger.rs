@@ -23,6 +23,7 @@ const RETRIED: &str = "retried/";
 const POSITION: &str = "position/";
 
 /// The format of a job's state and internal records. A release reads its own and all earlier ones.
+/// The number 2 is taken by the record in [`head`](super::head), for a commit that is left part-way.
 pub(crate) const FORMAT: u8 = 1;
 
 pub(crate) fn check_format(format: u8) -> Result<()> {

@@ -42,6 +42,11 @@ pub(crate) struct Feed {
     pub topic: String,
 }
 
+impl Feed {
+    /// The partitions of a merge step, as the senders of its `progress` records.
+    pub const MERGE_STEP: Self = Self { input: 0, topic: String::new() };
+}
+
 /// What some senders say.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub(crate) struct Marks {
@@ -115,7 +120,15 @@ impl Frontier {
     }
 
     pub fn mark(&self) -> Mark {
-        Mark::combine(self.0.values().flatten().copied()).unwrap_or(Mark::UNHEARD)
+        let marks = self.0.values().flatten().copied();
+        // A merge step's partitions all hear the same watermarks. One that is idle at an earlier time than another
+        // has yet to get to them, and its rows are still to come.
+        let least = |left: Mark, right: Mark| Mark {
+            watermark: left.watermark.min(right.watermark),
+            idle: left.idle && right.idle,
+        };
+        let is_merge_step = self.0.keys().all(|feed| *feed == Feed::MERGE_STEP);
+        if is_merge_step { marks.reduce(least) } else { Mark::combine(marks) }.unwrap_or(Mark::UNHEARD)
     }
 
     pub fn input_watermark(&self, input: usize) -> EventTime {

@@ -5,6 +5,7 @@ use std::sync::Arc;
 
 use tidemark_core::{EventTime, Logic, Span};
 
+use super::allowance::{Allowance, Used};
 use super::commit::{Commit, Position};
 use super::cursors::{Cursor, Cursors, bridge_gap};
 use super::ledger::Ledger;
@@ -27,9 +28,8 @@ pub(super) struct MergeStep {
     said: BTreeMap<Partition, Mark>,
     /// Keeps a recent record of each shard in the progress topic, which has retention.
     repeat: Every,
-    commit: Commit,
-    /// Bytes merged since the last commit. The state that is to be saved grows with them.
-    taken: usize,
+    /// Since the last commit.
+    used: Used,
 }
 
 impl MergeStep {
@@ -52,8 +52,7 @@ impl MergeStep {
             shards: BTreeMap::new(),
             said: BTreeMap::new(),
             repeat: Every::new(Span::hours(1)),
-            commit: Commit::default(),
-            taken: 0,
+            used: Used::default(),
             plan: plan.clone(),
         })
     }
@@ -61,14 +60,13 @@ impl MergeStep {
     fn progress(&mut self, now: EventTime) -> Option<Marks> {
         let repeats = self.repeat.tick(now);
         let mut senders = Vec::new();
-        // A shard that is half way through a watermark has rows yet to emit that its operator may not count.
-        for (partition, shard) in self.shards.iter().filter(|(_, shard)| !shard.is_advancing()) {
+        for (partition, shard) in &self.shards {
             let mark = shard.output_mark();
             if self.said.insert(partition.clone(), mark) != Some(mark) || repeats {
                 senders.push((0, partition.index as usize, mark));
             }
         }
-        let roster = vec![(Feed { input: 0, topic: String::new() }, self.cursors.all.len())];
+        let roster = vec![(Feed::MERGE_STEP, self.cursors.all.len())];
         (!senders.is_empty()).then_some(Marks { fresh: false, roster, senders })
     }
 }
@@ -121,7 +119,6 @@ impl Step for MergeStep {
         let range = cursor.advance(fetched, now);
         let Fetched::Records(records) = fetched else { return Ok(()) };
         for index in range {
-            self.taken += records.raw(index).len();
             shard.enqueue(records.offset(index), records.raw(index));
         }
         Ok(())
@@ -129,28 +126,30 @@ impl Step for MergeStep {
 
     fn work(&mut self, log: &dyn Log) -> Result<Need> {
         self.cursors.find_stops(self.plan.finish.as_ref(), log)?;
-        let now = log.now();
+        let mut allowance = Allowance::new(&self.plan, &mut self.used, log);
         for shard in self.shards.values_mut() {
-            shard.work(&self.plan, &mut self.commit, now)?;
+            shard.work(&self.plan, &mut allowance)?;
         }
-        if self.commit.bytes().max(self.taken) >= self.plan.budget.bytes() {
+        // A shard that still has work can go on only after a commit.
+        if allowance.is_spent() || self.shards.values().any(Shard::has_work) {
             return Ok(Need::Now);
         }
+        let now = log.now();
         let has_news = self.shards.values().any(|shard| shard.is_dirty || self.repeat.is_due(now))
             || self.cursors.owned.values().any(|cursor| cursor.has_drifted(now));
         Ok(if has_news { Need::Soon } else { Need::Nothing })
     }
 
     fn seal(&mut self, log: &dyn Log) -> Result<Commit> {
-        let (now, mut commit) = (log.now(), std::mem::take(&mut self.commit));
-        self.taken = 0;
+        let (mut commit, mut used) = (Commit::default(), std::mem::take(&mut self.used));
+        let mut allowance = Allowance::new(&self.plan, &mut used, log);
         for ((partition, shard), cursor) in self.shards.iter_mut().zip(self.cursors.owned.values_mut()) {
             let mut position = Position { offset: cursor.position, note: cursor.note.clone() };
-            shard.seal(&mut position, &mut commit, now)?;
+            shard.seal(&mut position, &mut commit, &mut allowance)?;
             (cursor.committed, cursor.note) = (Some(position.offset), position.note.clone());
             commit.positions.push((partition.clone(), position));
         }
-        commit.progress = self.progress(now);
+        commit.progress = self.progress(log.now());
         Ok(commit)
     }
 

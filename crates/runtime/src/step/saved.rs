@@ -1,7 +1,7 @@
 //! One partition of a job's `state` topic.
 //!
 //! The key `[0]` holds the runtime's own record. An operator's entry has the keys `[1][piece][key]`, since a
-//! value may be longer than a Kafka record.
+//! value may be longer than a Kafka record. The chunks of a [spool](super::spool) lie among them.
 
 use std::collections::{BTreeMap, HashMap};
 
@@ -17,7 +17,7 @@ const PIECE_BYTES: usize = 512 << 10;
 
 /// Knows the size of each entry, to delete its pieces and to notice when some are lost.
 #[derive(Debug, Default)]
-pub(super) struct Saved {
+pub(crate) struct Saved {
     sizes: HashMap<RowId, usize>,
     pub bytes: u64,
     /// The runtime's own record, as this owner last wrote it.
@@ -25,9 +25,14 @@ pub(super) struct Saved {
 }
 
 impl Saved {
-    /// Splits a partition's records into the runtime's own and the operator's entries.
-    pub fn open(mut table: Table) -> Result<(Self, Option<Vec<u8>>, Table), Fault> {
-        let head = table.remove([HEAD].as_slice());
+    /// The runtime's own record among a partition's.
+    pub fn head_in(table: &Table) -> Option<&[u8]> {
+        table.get([HEAD].as_slice()).map(Vec::as_slice)
+    }
+
+    /// Puts the operator's entries together from a partition's records.
+    pub fn open(mut table: Table) -> Result<(Self, Table), Fault> {
+        table.remove([HEAD].as_slice());
         let mut entries: Table = BTreeMap::new();
         // Keys sort by piece first, so each entry's pieces come in order.
         for (key, piece) in table {
@@ -40,7 +45,7 @@ impl Saved {
         let sizes: HashMap<_, _> =
             entries.iter().map(|(key, value)| (RowId::of_bytes(key), value.len())).collect();
         let bytes = sizes.values().map(|size| *size as u64).sum();
-        Ok((Self { bytes, sizes, head: Vec::new() }, head, entries))
+        Ok((Self { bytes, sizes, head: Vec::new() }, entries))
     }
 
     pub fn entries(&self) -> u64 {
@@ -97,7 +102,7 @@ mod tests {
                     None => table.remove(&key),
                 };
             }
-            let (opened, _, entries) = Saved::open(table.clone()).unwrap();
+            let (opened, entries) = Saved::open(table.clone()).unwrap();
             assert!(entries.get(b"k".as_slice()) == value.as_ref());
             assert_eq!((opened.bytes, opened.entries()), (saved.bytes, saved.entries()));
         }

@@ -1,77 +1,35 @@
 //! One partition of a job's second step: its operator, its watermarks and its saved state.
 
 use std::collections::VecDeque;
-use std::sync::Arc;
 
-use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{Advance, Changes, EventTime, Fault, Logic, Operator, Output, Progress};
+use tidemark_core::{Advance, Changes, EventTime, Fault, Logic, Operator, Output, OutputLimit, Progress};
 
 use super::StepPlan;
-use super::budget::Budget;
+use super::allowance::Allowance;
 use super::commit::{Commit, Position, Tally};
 use super::cursors::on_data_loss;
 use super::emit::Emitter;
-use super::ledger::{FORMAT, changed, check_format, fingerprint_hash};
+use super::handover::{Handover, Sealed};
+use super::head::Head;
+use super::ledger::{changed, fingerprint_hash};
 use super::log::{Log, Seek};
-use super::marks::{Frontier, Mark, Marks};
+use super::marks::{Frontier, Mark};
 use super::outbox::{Parcel, Piece};
 use super::saved::Saved;
+use super::spool::Spool;
 use crate::failure::Result;
 use crate::records::{Offset, Partition};
-
-/// The runtime's own record in the state. It is written with every commit that changes it.
-struct Head {
-    fingerprint: u64,
-    /// The shuffle record to go on with, and how many of its pieces are done.
-    offset: Offset,
-    pieces_done: usize,
-    entries: u64,
-    bytes: u64,
-    watermark: EventTime,
-    inputs: Vec<EventTime>,
-    marks: Marks,
-}
-
-impl Head {
-    fn to_bytes(&self) -> Vec<u8> {
-        let mut out = vec![FORMAT];
-        out.put_u64(self.fingerprint);
-        out.put_i64(self.offset.0);
-        out.put_usize(self.pieces_done);
-        out.put_u64(self.entries);
-        out.put_u64(self.bytes);
-        out.put_time(self.watermark);
-        out.put_usize(self.inputs.len());
-        self.inputs.iter().for_each(|watermark| out.put_time(*watermark));
-        self.marks.write(&mut out);
-        out
-    }
-
-    fn read(bytes: &[u8]) -> Result<Self> {
-        let mut reader = Reader::new(bytes);
-        check_format(reader.u8()?)?;
-        Ok(Self {
-            fingerprint: reader.u64()?,
-            offset: Offset(reader.i64()?),
-            pieces_done: reader.usize()?,
-            entries: reader.u64()?,
-            bytes: reader.u64()?,
-            watermark: reader.time()?,
-            inputs: (0..reader.count()?).map(|_| reader.time()).collect::<Result<_, Fault>>()?,
-            marks: Marks::read(&mut reader)?,
-        })
-    }
-}
 
 pub(super) struct Shard {
     index: i32,
     fingerprint: u64,
-    budget: Arc<Budget>,
     operator: Box<dyn Operator>,
     frontier: Frontier,
     at: Progress,
     /// The operator has yet to finish with the watermark.
     advancing: bool,
+    /// It has yet to finish with the unfinished rows that changed. That goes before all else.
+    emitting: bool,
     /// Fetched records, which wait here while a full commit is written.
     waiting: VecDeque<(Offset, Vec<u8>)>,
     pieces_done: usize,
@@ -79,9 +37,22 @@ pub(super) struct Shard {
     changes: Changes,
     out: Output,
     emitter: Emitter,
-    /// Not yet committed.
+    /// The records and the account since it was last sealed.
+    records: Commit,
     tally: Tally,
+    handover: Handover,
+    marks: OutputMarks,
     pub is_dirty: bool,
+}
+
+/// The output's watermark on its way to the jobs downstream. It must not overtake a row.
+struct OutputMarks {
+    /// When the operator was last done with the job's watermark.
+    advanced: Mark,
+    /// The last of those for which the operator has also emitted all unfinished rows.
+    emitted: Mark,
+    /// The last of those whose rows are all in a commit.
+    written: Mark,
 }
 
 impl Shard {
@@ -93,53 +64,63 @@ impl Shard {
         floor: EventTime,
         log: &dyn Log,
     ) -> Result<(Self, Offset)> {
-        let state = Partition::new(&plan.topics.state, partition.index);
-        let (saved, head, mut entries) = Saved::open(log.table(&state)?)?;
-        let mut head = head.as_deref().map(Head::read).transpose()?;
-        let salt = (log.now().0 as u128) << 32 | partition.index as u128;
-        let mut shard = Self {
-            index: partition.index,
-            fingerprint: fingerprint_hash(&plan.job),
-            budget: Arc::clone(&plan.budget),
-            operator: logic.operator().ok_or(Fault::Damaged("a job with state has no operator"))?,
-            frontier: Frontier::default(),
-            at: Progress {
-                watermark: EventTime::MIN,
-                inputs: vec![EventTime::MIN; plan.job.inputs.len()],
-                now: log.now(),
-            },
-            advancing: true,
-            waiting: VecDeque::new(),
-            pieces_done: 0,
-            changes: Changes::default(),
-            out: Output::new(plan.job.made().map_or(&[], |stream| &stream.schema)),
-            emitter: Emitter::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(),
-            tally: Tally::default(),
-            is_dirty: false,
-            saved,
-        };
+        let (state, fingerprint) =
+            (Partition::new(&plan.topics.state, partition.index), fingerprint_hash(&plan.job));
+        let mut table = log.table(&state)?;
+        let head = Saved::head_in(&table).map(Head::read).transpose()?;
+        let (spool, has_spool) =
+            Spool::open(state.index, &mut table, head.as_ref().and_then(|head| head.replay))?;
+        let (saved, mut entries) = Saved::open(table)?;
         let is_whole = match &head {
-            Some(head) => (head.entries, head.bytes) == (shard.saved.entries(), shard.saved.bytes),
+            Some(head) => has_spool && (head.entries, head.bytes) == (saved.entries(), saved.bytes),
             None => committed.is_none() && entries.is_empty(),
         };
+        let mut changes = Changes::default();
         if !is_whole {
             on_data_loss(
                 plan,
                 &state.topic,
                 &format!("records of the job's saved state are gone from {state}"),
             )?;
-            std::mem::take(&mut entries).into_keys().for_each(|key| shard.changes.delete(key));
+            std::mem::take(&mut entries).into_keys().for_each(|key| changes.delete(key));
         }
+        let mut operator = logic.operator().ok_or(Fault::Damaged("a job with state has no operator"))?;
         for (key, value) in entries {
-            shard.operator.restore(&key, &value)?;
+            operator.restore(&key, &value)?;
         }
-        let Some(head) = head.take() else {
-            let kept = committed.map(|position| position.offset);
-            return Ok((shard, kept.unwrap_or_default()));
+        let offset = committed.map(|position| position.offset).unwrap_or_default();
+        let mut head = head.unwrap_or(Head { fingerprint, offset, ..Head::default() });
+        if !is_whole {
+            // Until the entries are deleted, a restore must not take what is left of them for the state.
+            (head.entries, head.is_emitting) = (u64::MAX, false);
+        }
+        let salt = (log.now().0 as u128) << 32 | partition.index as u128;
+        let mut shard = Self {
+            index: partition.index,
+            fingerprint,
+            frontier: Frontier::default(),
+            at: Progress {
+                watermark: head.watermark(),
+                inputs: vec![EventTime::MIN; plan.job.inputs.len()],
+                now: log.now(),
+            },
+            advancing: true,
+            emitting: operator.finish_restore() == Advance::More || head.is_emitting,
+            waiting: VecDeque::new(),
+            pieces_done: 0,
+            out: Output::new(plan.job.made().map_or(&[], |stream| &stream.schema)),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(),
+            records: Commit::default(),
+            tally: Tally::default(),
+            handover: Handover::new(partition.index, head.clone(), spool),
+            marks: OutputMarks { advanced: Mark::UNHEARD, emitted: Mark::UNHEARD, written: Mark::UNHEARD },
+            is_dirty: false,
+            operator,
+            changes,
+            saved,
         };
         shard.check(head.fingerprint, plan)?;
         shard.frontier.apply(&head.marks);
-        shard.at.watermark = head.watermark;
         shard.at.inputs.iter_mut().zip(head.inputs).for_each(|(input, saved)| *input = saved);
         // A record that is partly done and has since been removed must not pass its count on to the next.
         let is_there = head.pieces_done > 0
@@ -160,22 +141,29 @@ impl Shard {
     }
 
     pub fn has_work(&self) -> bool {
-        self.advancing || !self.waiting.is_empty()
+        self.advancing || self.emitting || self.handover.is_busy() || !self.waiting.is_empty()
     }
 
-    /// Works until nothing waits or the commit is full.
-    pub fn work(&mut self, plan: &StepPlan, commit: &mut Commit, now: EventTime) -> Result<()> {
-        self.at.now = now;
-        self.advance(commit)?;
+    /// Works until nothing waits or the allowance is used up.
+    pub fn work(&mut self, plan: &StepPlan, allowance: &mut Allowance<'_>) -> Result<()> {
+        if !self.has_work() || self.handover.is_busy() {
+            return Ok(());
+        }
+        self.at.now = allowance.now();
+        self.operator.set_output_limit(allowance.output_limit());
+        while self.emitting && allowance.has_room() {
+            self.emit(allowance)?;
+        }
+        self.advance(allowance)?;
         while let Some((offset, record)) = self.waiting.pop_front() {
             let parcel = Parcel::read(&record)?;
             self.check(parcel.fingerprint, plan)?;
-            commit.saw(parcel.born);
+            self.records.saw(parcel.born);
             for piece in parcel.pieces.iter().skip(self.pieces_done) {
-                if self.advancing || commit.bytes() >= self.budget.bytes() {
+                if self.emitting || self.advancing || !allowance.has_room() {
                     break;
                 }
-                self.take(piece, commit)?;
+                self.take(piece, allowance)?;
                 (self.pieces_done, self.is_dirty) = (self.pieces_done + 1, true);
             }
             if self.pieces_done < parcel.pieces.len() {
@@ -187,79 +175,123 @@ impl Shard {
         Ok(())
     }
 
-    fn take(&mut self, piece: &Piece<'_>, commit: &mut Commit) -> Result<()> {
+    fn take(&mut self, piece: &Piece<'_>, allowance: &mut Allowance<'_>) -> Result<()> {
         match piece {
             Piece::Chunk(chunk) => {
                 self.operator.merge(chunk, &self.at, &mut self.out)?;
-                self.drain(commit);
-                // A join may have more pairs for the chunk than one output holds.
-                self.advancing = true;
-                self.advance(commit)?;
+                allowance.used.input += chunk.len();
+                self.drain(allowance);
             }
             Piece::Marks(marks) => {
                 self.frontier.apply(marks);
-                let before = self.at.clone();
                 self.at.watermark = self.at.watermark.max(self.frontier.mark().watermark);
                 for (input, watermark) in self.at.inputs.iter_mut().enumerate() {
                     *watermark = self.frontier.input_watermark(input).max(self.at.watermark).max(*watermark);
                 }
-                // Rows behind the watermark may have come, so an unmoved one is offered again too.
-                self.advancing = true;
-                self.is_dirty |= self.at != before;
-                self.advance(commit)?;
             }
         }
-        Ok(())
+        // A join may have more pairs for a chunk than one output holds. And rows behind the watermark may have
+        // come, so an unmoved one is offered again too.
+        self.advancing = true;
+        self.advance(allowance)
     }
 
-    fn advance(&mut self, commit: &mut Commit) -> Result<()> {
-        while self.advancing && commit.bytes() < self.budget.bytes() {
+    fn advance(&mut self, allowance: &mut Allowance<'_>) -> Result<()> {
+        while self.advancing && !self.emitting && allowance.has_room() {
             self.advancing = self.operator.advance(&self.at, &mut self.out)? == Advance::More;
-            self.is_dirty |= !self.out.rows.is_empty();
-            self.drain(commit);
+            self.is_dirty |= !self.out.rows.is_empty() || !self.out.rejects.is_empty();
+            self.drain(allowance);
+            self.note_mark();
         }
         Ok(())
     }
 
-    fn drain(&mut self, commit: &mut Commit) {
-        self.tally += self.emitter.drain(&mut self.out, commit, self.at.now);
+    fn emit(&mut self, allowance: &mut Allowance<'_>) -> Result<()> {
+        self.emitting = self.operator.emit_part(&self.at, &mut self.out)? == Advance::More;
+        self.is_dirty = true;
+        self.drain(allowance);
+        if !self.emitting {
+            self.note_mark();
+            self.marks.emitted = self.marks.advanced;
+        }
+        Ok(())
     }
 
-    /// Adds this partition's changes to the commit, and brings `position` up to date.
-    pub fn seal(&mut self, position: &mut Position, commit: &mut Commit, now: EventTime) -> Result<()> {
-        self.at.now = now;
-        self.operator.emit(&self.at, &mut self.out)?;
-        self.drain(commit);
+    /// An operator that is half way through a watermark has rows yet to emit that it may not count.
+    fn note_mark(&mut self) {
+        if !self.advancing {
+            let idle = self.frontier.mark().idle && !self.operator.holds_rows();
+            self.marks.advanced = Mark { watermark: self.operator.output_watermark(&self.at), idle };
+        }
+    }
+
+    fn drain(&mut self, allowance: &mut Allowance<'_>) {
+        let before = self.records.bytes();
+        self.tally += self.emitter.drain(&mut self.out, &mut self.records, self.at.now);
+        allowance.used.output += self.records.bytes() - before;
+    }
+
+    /// Adds as much of this partition's work to the commit as fits. `position` comes with the offset that has been
+    /// fetched up to, and is left with the one to commit.
+    pub fn seal(
+        &mut self,
+        position: &mut Position,
+        commit: &mut Commit,
+        allowance: &mut Allowance<'_>,
+    ) -> Result<()> {
+        let fetched = position.offset;
+        if !self.handover.is_busy() {
+            let sealed = self.save(fetched, allowance)?;
+            self.handover.begin(sealed);
+        }
+        self.handover.fill(commit, position, allowance.budget)?;
+        if !self.handover.is_busy() {
+            self.marks.written = self.marks.emitted;
+        }
+        let head = self.handover.head();
+        self.saved.write_head(head.to_bytes(), self.index, &mut commit.state);
+        self.is_dirty = self.has_work();
+        // A restore goes by the head. The group's offset stays short of the end while work is left, or the other
+        // copies would take the partition for finished.
+        let is_held_back = self.has_work() && head.offset >= fetched && fetched.0 > 0;
+        position.offset = if is_held_back { Offset(fetched.0 - 1) } else { head.offset };
+        Ok(())
+    }
+
+    /// Has the operator emit what there is room for, and save.
+    fn save(&mut self, fetched: Offset, allowance: &mut Allowance<'_>) -> Result<Sealed> {
+        self.at.now = allowance.now();
+        loop {
+            // Even with no room it must be asked, so that it saves which rows are still to come.
+            let limit =
+                if allowance.has_output_room() { allowance.output_limit() } else { OutputLimit::new(1, &[]) };
+            self.operator.set_output_limit(limit);
+            self.emit(allowance)?;
+            if !self.emitting || !allowance.has_output_room() {
+                break;
+            }
+        }
         self.operator.save(&mut self.changes);
-        self.saved.write(&mut self.changes, self.index, &mut commit.state);
-        position.offset = self.waiting.front().map_or(position.offset, |(offset, _)| *offset);
+        self.saved.write(&mut self.changes, self.index, &mut self.records.state);
         let head = Head {
             fingerprint: self.fingerprint,
-            offset: position.offset,
+            offset: self.waiting.front().map_or(fetched, |(offset, _)| *offset),
             pieces_done: self.pieces_done,
             entries: self.saved.entries(),
             bytes: self.saved.bytes,
-            watermark: self.at.watermark,
+            watermark: Some(self.at.watermark),
             inputs: self.at.inputs.clone(),
             marks: self.frontier.to_marks(),
+            is_emitting: self.emitting,
+            replay: None,
         };
-        self.saved.write_head(head.to_bytes(), self.index, &mut commit.state);
-        commit.tally += self.tally;
-        position.note.tally += std::mem::take(&mut self.tally);
-        position.note.watermark = Some(self.at.watermark.0);
-        position.note.state_rows = Some(self.operator.state_rows());
-        self.is_dirty = false;
-        Ok(())
+        let (records, tally) = (std::mem::take(&mut self.records), std::mem::take(&mut self.tally));
+        Ok(Sealed { records, head, tally, state_rows: self.operator.state_rows() })
     }
 
-    /// What the jobs downstream are told. Only true once the rows emitted so far are written.
+    /// What the jobs downstream are told with the commit that it was just sealed for.
     pub fn output_mark(&self) -> Mark {
-        let idle = self.frontier.mark().idle && !self.operator.holds_rows();
-        Mark { watermark: self.operator.output_watermark(&self.at), idle }
-    }
-
-    pub fn is_advancing(&self) -> bool {
-        self.advancing
+        Mark { idle: self.marks.written.idle && !self.has_work(), ..self.marks.written }
     }
 
     pub fn watermark(&self) -> EventTime {

@@ -1,15 +1,16 @@
-//! Makes a new frozen log: `cargo test -p tidemark-runtime --test frozen -- --ignored`.
+//! Makes a new frozen log: `cargo test -p tidemark-runtime --test frozen -- --ignored --exact freeze::freeze`.
 
 use std::fs::File;
 use std::io::Write;
+use std::path::Path;
 use std::sync::Arc;
 
 use flate2::Compression;
 use flate2::write::GzEncoder;
-use tidemark_core::{Advance, Changes, EventTime, Fault, Logic, Operator, Output, Prepare, Progress};
+use tidemark_core::{Advance, Changes, EventTime, Fault, Logic, Operator, Output, Prepare, Progress, Span};
 use tidemark_pipeline::{Job, Pipeline};
 use tidemark_runtime::Work;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_runtime::simulation::{Simulation, Unfinished};
 
 use super::{FROZEN_AT, build, folder, pipeline, send};
 
@@ -90,8 +91,44 @@ fn freeze() {
     let log = pipeline().jobs.iter().fold(simulation.save(), |log, job| run_one(&log, &job.name, true));
 
     let mut names = (1..).map(|number| folder().join(format!("format-{number}.gz")));
-    let file = File::create_new(names.find(|name| !name.exists()).unwrap()).unwrap();
-    let mut packed = GzEncoder::new(file, Compression::best());
-    packed.write_all(&log).unwrap();
+    write(&names.find(|name| !name.exists()).unwrap(), &log);
+}
+
+/// Runs one job with tiny commits, and kills it when the state of a partition is part-way in the wanted manner.
+fn kill_part_way(log: &[u8], name: &str, wanted: Unfinished) -> Vec<u8> {
+    let only =
+        |pipeline: &Arc<Pipeline>, job: &Arc<Job>| Ok(build(pipeline, job)?.filter(|_| job.name == name));
+    let attempt = |seed: u64| {
+        let mut simulation = Simulation::new(&pipeline(), only, seed).unwrap().with_merge_budget(100);
+        simulation.load(log).unwrap();
+        simulation.run_for(Span::millis(100 + seed as i64 % 100 * 10)).unwrap();
+        simulation.unfinished(name).contains(&wanted).then(|| simulation.save())
+    };
+    (0..1000).find_map(attempt).unwrap_or_else(|| panic!("`{name}` was never {wanted:?}"))
+}
+
+#[test]
+#[ignore = "writes a new fixture"]
+fn freeze_part_way() {
+    let mut simulation = Simulation::new(&pipeline(), build, 1).unwrap();
+    send(&mut simulation, 0..FROZEN_AT - 20);
+    simulation.run().unwrap();
+    send(&mut simulation, FROZEN_AT - 20..FROZEN_AT);
+    let kills = [
+        ("clean", Unfinished::Sending),
+        ("sessions", Unfinished::Emitting),
+        ("running", Unfinished::Emitting),
+        ("top", Unfinished::Emitting),
+        ("pairs", Unfinished::Sending),
+        ("streaks", Unfinished::Sending),
+    ];
+    let log =
+        kills.into_iter().fold(simulation.save(), |log, (job, wanted)| kill_part_way(&log, job, wanted));
+    write(&folder().join("part-way.gz"), &log);
+}
+
+fn write(path: &Path, log: &[u8]) {
+    let mut packed = GzEncoder::new(File::create_new(path).unwrap(), Compression::best());
+    packed.write_all(log).unwrap();
     packed.finish().unwrap();
 }

@@ -3,6 +3,8 @@
 //! Each `format-N.gz` is all that Kafka held of `pipeline.toml` half way through its input: for every kind of
 //! stateful job, its saved state and internal records that it had not yet merged. Never replace one. When a
 //! format changes, teach the code to read both, and add a log with `freeze.rs`.
+//!
+//! In `part-way.gz` each job was killed between the commits of one piece of work.
 
 mod freeze;
 
@@ -132,7 +134,7 @@ fn every_frozen_log_opens_and_ends_as_a_run_of_todays_code_does() {
     let logs = (1..).map_while(|number| File::open(folder().join(format!("format-{number}.gz"))).ok());
     let logs = Vec::from_iter(logs);
     assert!(!logs.is_empty());
-    for file in logs {
+    for file in logs.into_iter().chain([File::open(folder().join("part-way.gz")).unwrap()]) {
         let mut log = Vec::new();
         GzDecoder::new(file).read_to_end(&mut log).unwrap();
         let mut thawed = Simulation::new(&pipeline, build, 3).unwrap();

@@ -1,5 +1,6 @@
 //! The runtime's commit logic under seeded schedules of crashes, zombies, lost answers and rebalances.
 
+mod bounded;
 mod changes;
 mod exactness;
 mod packed;

@@ -4,6 +4,7 @@ mod chains;
 mod idleness;
 mod records;
 mod recount;
+mod updates;
 
 use std::path::PathBuf;
 

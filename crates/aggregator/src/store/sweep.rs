@@ -1,0 +1,183 @@
+//! A visit to the open groups of fixed windows, by window and then by key, that can stop after any group.
+//!
+//! One changed group of a sliding window has a row in each window that holds its pane, so the rows may be far
+//! more than the state. Only one window's groups are listed at a time.
+
+use std::collections::BTreeMap;
+
+use foldhash::HashMap;
+use tidemark_core::codec::{Put, Reader};
+use tidemark_core::{Advance, EventTime, Fault};
+
+use super::pane::Pane;
+use super::totals::Totals;
+use super::{Group, Place, UNKNOWN_GROUP, Visit};
+use crate::accumulate::Move;
+use crate::grid::Bounds;
+use crate::keys::{self, Keys};
+use crate::spec::Spec;
+
+/// Numbers by the start of a pane.
+type ByPane = BTreeMap<EventTime, Vec<u32>>;
+
+/// What a sweep reads. It must be the same at each call.
+pub struct Open<'a> {
+    pub spec: &'a Spec,
+    pub keys: &'a Keys,
+    pub panes: &'a BTreeMap<EventTime, Pane>,
+    /// The number of a window whose groups have had their final rows up to this key.
+    pub half_closed: Option<(i64, &'a [u8])>,
+}
+
+pub struct Sweep {
+    /// The slots whose groups are visited, in each window that holds their pane.
+    wanted: ByPane,
+    wants_all: bool,
+    place: Place,
+    /// Once the window at `place` is listed: its bounds, and its groups with their slots.
+    listed: Option<(Bounds, Vec<(u32, u32)>)>,
+    /// Set if windows overlap.
+    sliding: Option<Sliding>,
+}
+
+impl Sweep {
+    /// With no `changed` slots, it is for all groups.
+    pub fn new(open: &Open<'_>, changed: Option<ByPane>, place: Place) -> Self {
+        let all = |(start, pane): (&EventTime, &Pane)| (*start, (0..pane.groups.len() as u32).collect());
+        let wants_all = changed.is_none();
+        let wanted = changed.unwrap_or_else(|| open.panes.iter().map(all).collect());
+        let sliding = open.spec.grid.overlaps().then(|| Sliding::new(open, &wanted));
+        Self { wanted, wants_all, place, listed: None, sliding }
+    }
+
+    pub fn place(&self) -> Place {
+        self.place
+    }
+
+    /// Whether it is for all groups, and otherwise each pane's start and slots. A restored pane has the same slots.
+    pub fn write(&self, out: &mut Vec<u8>) {
+        out.put_bool(self.wants_all);
+        for (start, slots) in self.wanted.iter().filter(|_| !self.wants_all) {
+            out.put_time(*start);
+            out.put_usize(slots.len());
+            slots.iter().for_each(|slot| out.put_u64(u64::from(*slot)));
+        }
+    }
+
+    pub fn read(open: &Open<'_>, mut written: Reader<'_>, place: Place) -> Result<Self, Fault> {
+        let (wants_all, mut changed) = (written.bool()?, ByPane::new());
+        while !written.is_empty() {
+            let start = written.time()?;
+            let groups = open.panes.get(&start).ok_or(UNKNOWN_GROUP)?.groups.len();
+            for _ in 0..written.count()? {
+                let slot = Some(written.usize()?).filter(|slot| *slot < groups).ok_or(UNKNOWN_GROUP)?;
+                changed.entry(start).or_default().push(slot as u32);
+            }
+        }
+        Ok(Self::new(open, (!wants_all).then_some(changed), place))
+    }
+
+    pub fn run(&mut self, open: &Open<'_>, visit: &mut Visit<'_>) -> Advance {
+        let mut is_full = false;
+        while let Some((window, groups)) = self.listed.take().or_else(|| self.list(open)) {
+            let cells = match &self.sliding {
+                Some(sliding) => &sliding.totals.cells,
+                None => &open.panes[&window.start].cells,
+            };
+            while let Some(&(group, slot)) = groups.get(self.place.1) {
+                if is_full {
+                    self.listed = Some((window, groups));
+                    return Advance::More;
+                }
+                is_full = visit(Group { window, key: open.keys.get(group), cells, slot }).is_break();
+                self.place.1 += 1;
+            }
+            self.place = (self.place.0 + 1, 0);
+        }
+        Advance::Done
+    }
+
+    /// Moves on to the first window from `place` that holds a wanted pane, and lists its wanted groups.
+    fn list(&mut self, open: &Open<'_>) -> Option<(Bounds, Vec<(u32, u32)>)> {
+        let (grid, from) = (&open.spec.grid, self.place.0);
+        let mut later = self.wanted.range(grid.window(from).start..);
+        let (start, slots) = later.find(|(start, _)| grid.last(**start) >= from)?;
+        self.place.0 = from.max(grid.first(*start));
+        let (window, mut groups) = match &mut self.sliding {
+            Some(sliding) => {
+                let window = grid.window(self.place.0);
+                (window, sliding.slide_to(open, window))
+            }
+            None => {
+                let groups = &open.panes[start].groups;
+                (
+                    grid.pane(*start),
+                    open.keys.sorted(slots.iter().map(|slot| (groups[*slot as usize], *slot))),
+                )
+            }
+        };
+        if let Some((_, last)) = open.half_closed.filter(|(number, _)| *number == self.place.0) {
+            groups.retain(|(group, _)| keys::compare(open.keys.get(*group), last).is_gt());
+        }
+        Some((window, groups))
+    }
+}
+
+/// The totals of the wanted groups in one window after another. A group's slot is its rank in the order of keys.
+struct Sliding {
+    /// By rank.
+    groups: Vec<u32>,
+    ranks: HashMap<u32, u32>,
+    wanted_ranks: ByPane,
+    totals: Totals,
+    /// The panes that are in the totals.
+    entered: BTreeMap<EventTime, Vec<Move>>,
+}
+
+impl Sliding {
+    fn new(open: &Open<'_>, wanted: &ByPane) -> Self {
+        let groups_of = |(start, slots): (&EventTime, &Vec<u32>)| -> Vec<u32> {
+            let groups = &open.panes[start].groups;
+            slots.iter().map(|slot| groups[*slot as usize]).collect()
+        };
+        let mut ranks: HashMap<u32, u32> =
+            wanted.iter().flat_map(groups_of).map(|group| (group, 0)).collect();
+        let sorted = open.keys.sorted(ranks.keys().map(|group| (*group, 0)));
+        let groups: Vec<u32> = sorted.into_iter().map(|(group, _)| group).collect();
+        ranks.extend(groups.iter().copied().zip(0..));
+        let ranks_of = |pane| groups_of(pane).iter().map(|group| ranks[group]).collect();
+        let wanted_ranks = wanted.iter().map(|pane| (*pane.0, ranks_of(pane))).collect();
+        let mut totals = Totals::new(&open.spec.layout);
+        totals.reach(groups.len());
+        Self { groups, ranks, wanted_ranks, totals, entered: BTreeMap::new() }
+    }
+
+    /// Brings the totals to a later window, and gives the groups that are wanted in one of its panes.
+    fn slide_to(&mut self, open: &Open<'_>, window: Bounds) -> Vec<(u32, u32)> {
+        while let Some(entry) = self.entered.first_entry().filter(|entry| *entry.key() < window.start) {
+            self.totals.leave(&open.panes[entry.key()].cells, &entry.remove());
+        }
+        for (start, pane) in open.panes.range(window.start..window.end) {
+            self.entered.entry(*start).or_insert_with(|| {
+                let moves = moves_to_ranks(pane, &self.ranks);
+                self.totals.enter(&pane.cells, &moves);
+                moves
+            });
+        }
+        self.totals.complete(self.entered.iter().map(|(start, moves)| (&open.panes[start].cells, moves)));
+        let wanted = self.wanted_ranks.range(window.start..window.end);
+        let mut ranks: Vec<u32> = wanted.flat_map(|(_, ranks)| ranks).copied().collect();
+        ranks.sort_unstable();
+        ranks.dedup();
+        ranks.into_iter().map(|rank| (self.groups[rank as usize], rank)).collect()
+    }
+}
+
+/// From the pane's slots to the ranks of their groups, going through whichever has fewer.
+fn moves_to_ranks(pane: &Pane, ranks: &HashMap<u32, u32>) -> Vec<Move> {
+    if ranks.len() < pane.groups.len() {
+        ranks.iter().filter_map(|(group, rank)| Some(Move { from: pane.find(*group)?, to: *rank })).collect()
+    } else {
+        pane.moves().filter_map(|step| Some(Move { to: *ranks.get(&step.to)?, ..step })).collect()
+    }
+}
