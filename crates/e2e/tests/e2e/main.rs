@@ -8,6 +8,7 @@ mod collector;
 mod commands;
 mod compose;
 mod demo;
+mod edits;
 mod exporter;
 mod expressions;
 mod formats;

@@ -36,6 +36,28 @@ fn visit(user: &str, (started, ended): (i64, i64), pages: usize, is_checkout: bo
 }
 
 #[test]
+fn after_an_edit_of_its_fields_an_open_visit_ends_as_in_a_first_run() {
+    let edited = VISITS
+        .replace(r#"pages = "int", spent = "decimal(2)?""#, r#"spent = "decimal(4)?", note = "string?""#);
+    let [mut old, mut new, mut fresh] =
+        [VISITS, &edited, &edited].map(|text| Rig::new(text, sessions::build).unwrap());
+    for rig in [&mut old, &mut fresh] {
+        rig.send("clicks", [click("a", 0, "home"), click("a", 5, "cart")]).unwrap();
+        rig.advance(at(3)).unwrap();
+        rig.restart().unwrap();
+    }
+    new.saved = old.saved;
+    new.restart().unwrap();
+    let [found, expected] = [new, fresh].map(|mut rig| {
+        rig.send("clicks", [click("a", 9, "checkout")]).unwrap();
+        rig.advance(at(10)).unwrap();
+        rig.take_json()
+    });
+    assert_eq!(found, expected);
+    assert!(found[0].ends_with(r#""spent":19.9900,"note":null}"#), "{found:?}");
+}
+
+#[test]
 fn a_visit_ends_at_a_checkout_or_after_thirty_quiet_minutes() {
     let mut rig = Rig::new(VISITS, sessions::build).unwrap();
     rig.send("clicks", [click("ann", 5, "checkout"), click("ann", 2, "home"), click("bo", 3, "home")])
