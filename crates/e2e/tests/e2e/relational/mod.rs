@@ -3,6 +3,7 @@
 mod faults;
 mod ready;
 mod recount;
+mod spooling;
 mod state;
 mod streams;
 
