@@ -1,7 +1,8 @@
 //! A folder on disk.
 
 use std::fs::{self, File};
-use std::io::{self, ErrorKind, Read, Write};
+use std::io::{self, ErrorKind, Read, Seek, SeekFrom, Write};
+use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::Once;
 use std::time::Duration;
@@ -56,6 +57,11 @@ impl Disk {
         file.as_file().sync_all()?;
         Ok(file)
     }
+
+    /// Syncs each folder from that of `path` up to the root: whoever made one may have died before syncing it.
+    fn sync_folders(&self, path: &Path) -> io::Result<()> {
+        path.ancestors().take_while(|below| *below != self.root).try_for_each(sync_name)
+    }
 }
 
 fn parent(path: &Path) -> &Path {
@@ -64,10 +70,12 @@ fn parent(path: &Path) -> &Path {
 
 /// Syncs the folder of `path`. Only then does a name that came or went there outlast a power cut.
 pub fn sync_name(path: &Path) -> io::Result<()> {
-    File::open(parent(path))?.sync_all()
+    File::open(Path::new(".").join(parent(path)))?.sync_all()
 }
 
-fn make_folder(path: &Path) -> io::Result<()> {
+/// Makes a folder and those above it, so that they outlast a power cut.
+pub fn make_folder(path: &Path) -> io::Result<()> {
+    let path = &Path::new(".").join(path);
     let missing: Vec<_> = path.ancestors().take_while(|folder| !folder.is_dir()).collect();
     fs::create_dir_all(path)?;
     missing.into_iter().try_for_each(sync_name)
@@ -126,34 +134,54 @@ impl Folder for Disk {
     }
 
     fn read(&self, name: &str) -> Result<Option<Box<dyn Read + Send>>> {
-        let file = self.attempt("read", name, |path| unless_missing(File::open(path)))?;
+        let file = self.attempt("read", name, |path| match File::open(path) {
+            Err(error) if error.kind() == ErrorKind::NotADirectory => Ok(None),
+            opened => unless_missing(opened),
+        })?;
         Ok(file.map(|file| Box::new(file) as _))
+    }
+
+    fn read_range(&self, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>> {
+        self.attempt("read", name, |path| {
+            let Some(mut file) = unless_missing(File::open(path))? else { return Ok(None) };
+            let mut part = Vec::new();
+            file.seek(SeekFrom::Start(range.start))?;
+            file.take(range.end - range.start).read_to_end(&mut part)?;
+            Ok(Some(part))
+        })
+    }
+
+    fn sync(&self, name: &str) -> Result<()> {
+        self.attempt("sync", name, |path| self.sync_folders(path))
     }
 
     fn put(&self, name: &str, contents: Vec<u8>) -> Result<()> {
         self.attempt("write", name, |path| {
             self.stage(path, &contents)?.persist(path)?;
-            sync_name(path)
+            self.sync_folders(path)
         })
     }
 
     fn create(&self, name: &str, contents: Vec<u8>) -> Result<bool> {
         self.attempt("write", name, |path| match self.stage(path, &contents)?.persist_noclobber(path) {
-            Ok(_) => sync_name(path).map(|()| true),
+            Ok(_) => self.sync_folders(path).map(|()| true),
             Err(refused) if refused.error.kind() == ErrorKind::AlreadyExists => Ok(false),
             Err(refused) => Err(refused.error),
         })
     }
 
     fn delete(&self, name: &str) -> Result<()> {
-        self.attempt("delete", name, |path| unless_missing(fs::remove_file(path)).map(drop))
+        self.attempt("delete", name, |path| {
+            unless_missing(fs::remove_file(path))?.map_or(Ok(()), |()| sync_name(path))
+        })
     }
 
     fn rename(&self, from: &str, to: &str) -> Result<()> {
         self.attempt("write", to, |path| {
             make_folder(parent(path))?;
             fs::rename(self.root.join(from), path)?;
-            sync_name(path)
+            self.sync_folders(path)?;
+            sync_name(&self.root.join(from))
         })
     }
 
@@ -185,6 +213,8 @@ mod tests {
             |under| Vec::from_iter(disk.list(under).unwrap().into_iter().map(|it| (it.name, it.bytes)));
         assert_eq!(listed(""), [("a".into(), 5), ("b/c/one".into(), 2)]);
         assert_eq!(listed("b"), [("b/c/one".into(), 2)]);
+        assert_eq!(disk.list_after("", "a").unwrap().len(), 1);
+        assert_eq!(disk.read_range("a", 1..4).unwrap().unwrap(), b"irs");
         disk.rename("a", "d/e").unwrap();
         assert_eq!([text(&disk, "a"), text(&disk, "d/e")], [None, Some("first".into())]);
         disk.rename("d/e", "a").unwrap();

@@ -1,6 +1,7 @@
 //! A folder in S3, or in a store that speaks its protocol.
 
 use std::io::{self, Read};
+use std::ops::Range;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -13,7 +14,7 @@ use object_store::{ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt, Put
 use tidemark_pipeline::S3;
 use tokio::runtime::Runtime;
 
-use crate::{Entry, Error, Folder, Result};
+use crate::{Entry, Error, Folder, Result, s3_keys};
 
 pub struct Bucket {
     store: AmazonS3,
@@ -55,6 +56,19 @@ impl Bucket {
                 is_transient: !is_refusal && matches!(error, object_store::Error::Generic { .. }),
             }
         })
+    }
+
+    fn entries(&self, objects: Vec<ObjectMeta>) -> Vec<Entry> {
+        let below = if self.prefix.as_ref().is_empty() { String::new() } else { format!("{}/", self.prefix) };
+        let entries = objects.into_iter().filter_map(|object| {
+            let key = s3_keys::key_of(&object.location);
+            // A console makes an empty object of this kind for each folder.
+            let is_folder = key.ends_with('/') && object.size == 0;
+            key.strip_prefix(&below).filter(|_| !is_folder).map(|name| describe(name.to_owned(), &object))
+        });
+        let mut entries: Vec<_> = entries.collect();
+        entries.sort_by(|left, right| left.name.cmp(&right.name));
+        entries
     }
 }
 
@@ -108,20 +122,22 @@ fn configure(
     }
     let retry =
         RetryConfig { max_retries: 1, retry_timeout: Duration::from_secs(5), ..RetryConfig::default() };
+    builder = builder.with_http_connector(s3_keys::Connector);
     Ok(builder.with_bucket_name(&settings.bucket).with_allow_http(true).with_retry(retry))
 }
 
 impl Folder for Bucket {
     fn list(&self, under: &str) -> Result<Vec<Entry>> {
-        let objects: Vec<_> =
-            self.attempt("list", under, async |path| self.store.list(Some(path)).try_collect().await)?;
-        let entries = objects.into_iter().filter_map(|object| {
-            let name = Path::from_iter(object.location.prefix_match(&self.prefix)?).to_string();
-            Some(describe(name, &object))
-        });
-        let mut entries: Vec<_> = entries.collect();
-        entries.sort_by(|left, right| left.name.cmp(&right.name));
-        Ok(entries)
+        self.attempt("list", under, async |path| self.store.list(Some(path)).try_collect().await)
+            .map(|objects| self.entries(objects))
+    }
+
+    fn list_after(&self, under: &str, after: &str) -> Result<Vec<Entry>> {
+        let after = Path::parse(format!("{}/{after}", self.prefix));
+        self.attempt("list", under, async |path| {
+            self.store.list_with_offset(Some(path), &after?).try_collect().await
+        })
+        .map(|objects| self.entries(objects))
     }
 
     fn find(&self, name: &str) -> Result<Option<Entry>> {
@@ -138,6 +154,13 @@ impl Folder for Bucket {
                 let (rest, runtime) = (found?.into_stream(), Arc::clone(&self.runtime));
                 Ok(Some(Box::new(Download { piece: Bytes::new(), rest, runtime }) as _))
             }
+        })
+    }
+
+    fn read_range(&self, name: &str, range: Range<u64>) -> Result<Option<Vec<u8>>> {
+        self.attempt("read", name, async |path| match self.store.get_range(path, range).await {
+            Err(object_store::Error::NotFound { .. }) => Ok(None),
+            found => found.map(|part| Some(part.into())),
         })
     }
 

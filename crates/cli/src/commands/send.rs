@@ -37,7 +37,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         topic.ok_or_else(|| Usage(format!("`{}` is not a [stream] with a topic of its own", stream.name)))?;
     let opened = Inputs::new()?;
     let (name, read) = opened.open(&args.path)?;
-    let mut reader = FileReader::open(read, &name, &stream.read)?;
+    // A pipe can be read only once.
+    let mut reader = if args.path.as_os_str() != "-" && args.path.is_file() {
+        let again = || opened.open(&args.path).map(|(_, read)| read).map_err(std::io::Error::other);
+        FileReader::open_verified(read, again, &name, &stream.read)?
+    } else {
+        FileReader::open(read, &name, &stream.read)?
+    };
     Cluster::connect(&pipeline.kafka)?.prepare(&pipeline)?;
 
     let (publisher, mut sent) = (Publisher::new(&pipeline.kafka)?, 0_u64);

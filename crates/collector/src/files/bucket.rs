@@ -46,6 +46,11 @@ impl Folder for Bucket {
     }
 
     fn open(&self, name: &str) -> io::Result<Box<dyn Read + Send>> {
+        if !tidemark_storage::is_valid_name(name) {
+            let reason = "a key with an empty part, a part of dots or a control character cannot be asked for; \
+                          copy the object to another key";
+            return Err(io::Error::new(ErrorKind::InvalidFilename, reason));
+        }
         self.store.read(&key(&self.prefix, name)).map_err(failed)?.ok_or(ErrorKind::NotFound.into())
     }
 

@@ -53,22 +53,33 @@ pub enum Verdict {
 pub struct Retrace {
     earlier: Trail,
     now: Trail,
+    /// The file has the size and the time that it had then.
+    is_unchanged: bool,
+    /// It is unchanged and yet its first record differs, so records are known by their place alone.
+    is_respelled: bool,
 }
 
 impl Retrace {
     pub fn new(earlier: Trail) -> Self {
-        Self { earlier, now: Trail::default() }
+        Self { earlier, now: Trail::default(), is_unchanged: false, is_respelled: false }
+    }
+
+    /// For a file that is as it was. Its records may still be spelled otherwise, as after an edit of `timezone`.
+    pub fn of_unchanged(earlier: Trail) -> Self {
+        Self { is_unchanged: true, ..Self::new(earlier) }
     }
 
     pub fn next(&mut self, raw: &[u8]) -> Verdict {
         let Trail { records, first, all, .. } = self.now;
         let hash = xxh3_64_with_seed(raw, all);
         let first = if records == 0 { hash } else { first };
-        if first != self.earlier.first {
+        if first != self.earlier.first && self.is_unchanged {
+            self.is_respelled = true;
+        } else if first != self.earlier.first {
             // Another file has taken the name.
             self.earlier = Trail::default();
         }
-        let last = records + 1 == self.earlier.records;
+        let last = records + 1 == self.earlier.records && !self.is_respelled;
         if last && all != self.earlier.all_but_last {
             return Verdict::Edited;
         }
@@ -159,6 +170,13 @@ mod tests {
             let (verdicts, retrace) = retrace(earlier, file);
             assert_eq!((verdicts.last(), retrace.is_behind(), retrace.trail()), (Some(&last), true, earlier));
         }
+    }
+
+    #[test]
+    fn an_unchanged_file_goes_on_where_it_was_however_its_records_are_spelled_now() {
+        let mut resumed = Retrace::of_unchanged(retrace(Trail::default(), "a b").1.trail());
+        assert_eq!(["A", "B", "C"].map(|raw| resumed.next(raw.as_bytes())), [Known, Known, New]);
+        assert_eq!(retrace(resumed.trail(), "A B C D").0, [Known, Known, Known, New]);
     }
 
     #[test]

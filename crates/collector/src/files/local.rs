@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 
 use tidemark_storage::sync_name;
 
-use super::folder::{File, Folder, Version, archive_names, changed_meanwhile, is_temporary};
+use super::archive::move_into;
+use super::folder::{File, Folder, Version, changed_meanwhile, is_temporary};
 
 pub struct Local {
     pub root: PathBuf,
@@ -46,23 +47,6 @@ impl Local {
 
 fn version(metadata: &fs::Metadata) -> io::Result<Version> {
     Ok(Version::new(metadata.len(), metadata.modified()?))
-}
-
-fn move_into(archive: &Path, name: &str, path: &Path) -> io::Result<()> {
-    let free = archive_names(name).map(|name| archive.join(name)).find(|target| !target.exists());
-    let target = free.unwrap_or_default();
-    fs::create_dir_all(target.parent().unwrap_or(archive))?;
-    match fs::rename(path, &target) {
-        Err(error) if error.kind() == ErrorKind::CrossesDevices => {
-            let copy = archive.join(".tidemark.tmp");
-            fs::copy(path, &copy)?;
-            fs::File::open(&copy)?.sync_all()?;
-            fs::rename(copy, &target)?;
-            sync_name(&target)?;
-            fs::remove_file(path)
-        }
-        moved => moved,
-    }
 }
 
 impl Folder for Local {

@@ -3,6 +3,7 @@
 //! A transaction holds records and the [`ledger`]'s note of how far their files have been read. After
 //! any failure the ledger is loaded again, so nothing depends on what this process remembers.
 
+mod archive;
 mod bucket;
 mod folder;
 mod ledger;

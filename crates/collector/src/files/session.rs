@@ -2,7 +2,8 @@
 
 use std::io;
 
-use tidemark_formats::FileReader;
+use tidemark_formats::{FileReader, Record};
+use tidemark_pipeline::WhenDone;
 use tidemark_runtime::kafka::{Outcome, Transactor};
 use tidemark_runtime::topics::JobTopics;
 use tidemark_runtime::{Failure, TaskContext};
@@ -68,12 +69,20 @@ impl<'a> Session<'a> {
     }
 
     /// Reads what is new in a file. The inner error says why it has to be tried again.
-    pub fn collect(&mut self, file: &File) -> Result<Result<(), String>, Failure> {
+    pub fn collect(&mut self, file: &File, when_done: &WhenDone) -> Result<Result<(), String>, Failure> {
         let address = self.folder.address(&file.name);
-        let mut retrace =
-            Retrace::new(self.ledger.get(&file.name).map(|entry| entry.read).unwrap_or_default());
+        let mut retrace = match self.ledger.get(&file.name) {
+            Some(entry) if entry.version == file.version => Retrace::of_unchanged(entry.read),
+            entry => Retrace::new(entry.map(|entry| entry.read).unwrap_or_default()),
+        };
         let state = match self.read(file, &address, &mut retrace) {
-            Ok(()) => {
+            Ok(Some(line)) if *when_done == WhenDone::Delete => {
+                tracing::warn!(
+                    "{address}: is not deleted, since its record at line {line} is too long for Kafka"
+                );
+                State::Refused
+            }
+            Ok(_) => {
                 tracing::info!(file = address, records = retrace.trail().records, "read");
                 State::Done
             }
@@ -89,16 +98,27 @@ impl<'a> Session<'a> {
         self.note(file, state, &retrace).map(Ok)
     }
 
-    fn read(&mut self, file: &File, address: &str, retrace: &mut Retrace) -> Result<(), Halt> {
-        let unreadable = |error: io::Error| Halt::Unreadable(format!("{address}: cannot be opened: {error}"));
+    /// Gives the line of the first record that is too long to be sent: the file may be its only whole copy.
+    fn read(&mut self, file: &File, address: &str, retrace: &mut Retrace) -> Result<Option<u64>, Halt> {
+        let unopened = |error: io::Error| {
+            let reason = format!("{address}: cannot be opened: {error}");
+            if error.kind() == io::ErrorKind::InvalidFilename {
+                Halt::Refused(reason)
+            } else {
+                Halt::Unreadable(reason)
+            }
+        };
         let edited = || Halt::Refused(format!("{address}: {EDITED}"));
+        let open = || self.folder.open(&file.name);
         let mut reader =
-            FileReader::open(self.folder.open(&file.name).map_err(unreadable)?, address, self.outbox.spec())?;
+            FileReader::open_verified(open().map_err(unopened)?, open, address, self.outbox.spec())?;
+        let mut too_long = None;
         while let Some(chunk) = reader.next_chunk()? {
             if self.context.stop.is_requested() {
                 return Err(Halt::Stopped);
             }
             for record in chunk.records() {
+                too_long = too_long.or(self.is_too_long(&record).then_some(record.line));
                 match retrace.next(record.raw) {
                     Verdict::New => self.outbox.add(address, record),
                     Verdict::Known => {}
@@ -110,7 +130,11 @@ impl<'a> Session<'a> {
             }
             self.note(file, State::Begun, retrace).map_err(Halt::Kafka)?;
         }
-        if retrace.is_behind() { Err(edited()) } else { Ok(()) }
+        if retrace.is_behind() { Err(edited()) } else { Ok(too_long) }
+    }
+
+    fn is_too_long(&self, record: &Record<'_>) -> bool {
+        record.is_cut() || record.json.unwrap_or(record.raw).len() > self.outbox.max_record_bytes
     }
 
     /// Brings the ledger level with the outbox, which only then may be committed.

@@ -71,7 +71,9 @@ impl<'a> Watch<'a> {
         let depth = if pattern.contains("**") { usize::MAX } else { pattern.split('/').count() };
         let mut files = self.folder.list(depth)?;
         files.retain(|file| {
-            self.settings.pattern.is_match(&file.name) && !file.name.split('/').any(is_temporary)
+            // The S3 key `in//a.csv` was meant as `in/a.csv`. It cannot be read, and must not go unnoticed.
+            let parts = Vec::from_iter(file.name.split('/').filter(|part| !matches!(*part, "" | "." | "..")));
+            self.settings.pattern.is_match(parts.join("/")) && !parts.into_iter().any(is_temporary)
         });
         if self.until_end {
             let first =
@@ -133,7 +135,7 @@ impl<'a> Watch<'a> {
             if room == 0 || !unread || !self.is_whole(&file, pass) {
                 continue;
             }
-            match session.collect(&file)? {
+            match session.collect(&file, &self.settings.when_done)? {
                 Ok(()) => (room, pass.worked) = (room - 1, true),
                 Err(reason) => pass.trouble = Some(reason),
             }

@@ -11,6 +11,7 @@ mod demo;
 mod edits;
 mod exporter;
 mod expressions;
+mod file_checks;
 mod formats;
 mod frozen;
 mod generator;

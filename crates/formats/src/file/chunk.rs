@@ -24,6 +24,16 @@ pub struct Record<'a> {
     pub json: Result<&'a [u8], &'a str>,
 }
 
+/// Ends the reason of a record that is too long.
+const CUT: &str = "only its start is kept";
+
+impl Record<'_> {
+    /// Whether `raw` is only the start of what the file has.
+    pub fn is_cut(&self) -> bool {
+        self.json.is_err_and(|reason| reason.ends_with(CUT))
+    }
+}
+
 #[derive(Debug)]
 struct Entry {
     line: u64,
@@ -100,7 +110,7 @@ impl Chunk {
 
     pub(super) fn push_too_long(&mut self, line: u64, raw: &[u8]) {
         let limit = super::MAX_RECORD_BYTES >> 20;
-        let reason = format!("the record is longer than the limit of {limit} MiB; only its start is kept");
+        let reason = format!("the record is longer than the limit of {limit} MiB; {CUT}");
         self.push(line, &raw[..raw.len().min(1024)], |_| Err(reason));
     }
 

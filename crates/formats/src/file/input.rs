@@ -73,10 +73,15 @@ impl Input {
         Cursor::new(self.buffer.split_off(self.start)).chain(rest)
     }
 
+    pub fn is_gzip(&self) -> bool {
+        self.bytes().starts_with(&[0x1f, 0x8b])
+    }
+
     pub fn unzipped(self) -> io::Result<Self> {
-        match self.bytes() {
-            [0x1f, 0x8b, ..] => Self::new(Box::new(flate2::read::MultiGzDecoder::new(self.into_read()))),
-            _ => Ok(self),
+        if self.is_gzip() {
+            Self::new(Box::new(flate2::read::MultiGzDecoder::new(self.into_read())))
+        } else {
+            Ok(self)
         }
     }
 

@@ -78,6 +78,29 @@ impl FileReader {
         }
     }
 
+    /// As `open`, for a reader whose records cannot be taken back.
+    ///
+    /// gzip has its checksum at the end, so such a file is first read through, and then opened `again`.
+    pub fn open_verified(
+        read: Box<dyn Read + Send>,
+        again: impl FnOnce() -> std::io::Result<Box<dyn Read + Send>>,
+        name: &str,
+        spec: &ReadSpec,
+    ) -> Result<Self, FileError> {
+        let verified = Input::new(read).and_then(|input| -> std::io::Result<Box<dyn Read + Send>> {
+            if !input.is_gzip() {
+                return Ok(Box::new(input.into_read()));
+            }
+            std::io::copy(&mut input.unzipped()?.into_read(), &mut std::io::sink())?;
+            again()
+        });
+        Self::open(
+            verified.map_err(|error| FileError { name: name.to_owned(), failure: error.into() })?,
+            name,
+            spec,
+        )
+    }
+
     pub fn is_csv(&self) -> bool {
         self.source.is_csv()
     }

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use tidemark_core::{DataType, Field};
-use tidemark_pipeline::Pipeline;
+use tidemark_pipeline::{JobKind, Pipeline};
 use tidemark_runtime::files::{self, FileInput};
 use tidemark_runtime::{Tally, Usage, find_stream};
 
@@ -44,7 +44,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let opened = Inputs::new()?;
     let inputs = open_inputs(&pipeline, &args.input, &opened)?;
     let read: Vec<String> = inputs.iter().map(|input| input.stream.name.clone()).collect();
-    let mut results = Results::new(&pipeline, args)?;
+    let mut results = Results::new(&pipeline, args, &paths_read(&pipeline, &inputs))?;
     let tallies = files::run(&pipeline, crate::services::build, inputs, args.replay, &mut |stream, rows| {
         results.take(stream, rows)
     })?;
@@ -106,6 +106,16 @@ fn open_inputs(pipeline: &Pipeline, given: &[String], opened: &Inputs) -> anyhow
         inputs.push(FileInput { stream: Arc::clone(stream), name, read });
     }
     Ok(inputs)
+}
+
+/// The inputs and the look-up tables. Standard input may be a file too.
+fn paths_read(pipeline: &Pipeline, inputs: &[FileInput]) -> Vec<PathBuf> {
+    let tables = pipeline.jobs.iter().filter_map(|job| match &job.kind {
+        JobKind::Transform(transform) => Some(transform.lookup.as_ref()?.table.path.clone()),
+        _ => None,
+    });
+    let inputs = inputs.iter().map(|input| input.name.as_str()).chain(["/dev/stdin"]);
+    inputs.map(PathBuf::from).chain(tables).collect()
 }
 
 fn summary(tallies: &[(String, Tally)]) -> String {

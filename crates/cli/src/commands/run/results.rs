@@ -7,7 +7,9 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_runtime::Usage;
 use tidemark_runtime::records::Buffer;
+use tidemark_storage::{make_folder, sync_name};
 
 use super::Args;
 use crate::commands::print;
@@ -25,7 +27,8 @@ pub struct Results {
 }
 
 impl Results {
-    pub fn new(pipeline: &Pipeline, args: &Args) -> anyhow::Result<Self> {
+    /// `inputs` are the paths of the files that the run reads, which no result may replace.
+    pub fn new(pipeline: &Pipeline, args: &Args, inputs: &[PathBuf]) -> anyhow::Result<Self> {
         let mut results = Self {
             files: BTreeMap::new(),
             kept: BTreeMap::new(),
@@ -33,9 +36,19 @@ impl Results {
             prints: args.output.is_none(),
         };
         let Some(folder) = &args.output else { return Ok(results) };
-        std::fs::create_dir_all(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        make_folder(folder).with_context(|| format!("cannot create {}", folder.display()))?;
+        let inputs = Vec::from_iter(inputs.iter().filter_map(|path| path.canonicalize().ok()));
         for stream in pipeline.streams.iter().filter(|stream| !stream.is_declared()) {
             let path = folder.join(format!("{}.jsonl.partial", stream.name));
+            let is_input = |path: &PathBuf| path.canonicalize().is_ok_and(|path| inputs.contains(&path));
+            if let Some(path) = [path.with_extension(""), path.clone()].into_iter().find(is_input) {
+                return Err(Usage(format!(
+                    "the rows of `{}` would replace {}, which this run reads; give --output another folder",
+                    stream.name,
+                    path.display()
+                ))
+                .into());
+            }
             let file = File::create(&path).with_context(|| format!("cannot write {}", path.display()))?;
             results.files.insert(stream.name.clone(), (path, BufWriter::with_capacity(BUFFER_BYTES, file)));
         }
@@ -61,8 +74,13 @@ impl Results {
 
     /// Gives the files their names, in place of an earlier run's.
     pub fn publish(mut self) -> anyhow::Result<()> {
+        // A full disk must show before the first of the earlier files is gone.
         for (path, file) in self.files.values_mut() {
-            let published = file.flush().and_then(|()| std::fs::rename(&*path, path.with_extension("")));
+            let written = file.flush().and_then(|()| file.get_ref().sync_all());
+            written.with_context(|| format!("cannot write {}", path.display()))?;
+        }
+        for (path, _) in self.files.values() {
+            let published = std::fs::rename(path, path.with_extension("")).and_then(|()| sync_name(path));
             published.with_context(|| format!("cannot write {}", path.display()))?;
         }
         Ok(())

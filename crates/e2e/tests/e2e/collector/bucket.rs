@@ -48,6 +48,27 @@ fn objects_are_read_once_and_then_kept_archived_or_deleted() {
 }
 
 #[test]
+fn a_key_that_cannot_be_asked_for_is_named_once_and_holds_no_other_back() {
+    let sandbox = sandbox!();
+    let Some(python) = Python::fetch() else { return };
+    let (_server, s3) = python.s3();
+    for (key, text) in
+        [("in//a.csv", "n\n99"), ("in/b%09c.csv", "n\n99"), ("in/d.csv", "n\n1"), ("in/x//y.csv", "n\n99")]
+    {
+        assert_eq!(s3_request(Method::PUT, &format!("{s3}/lake/{key}"), text.into()).0, 200);
+    }
+    let collect = "from = 'files'\npath = 's3://lake/in'\nsettle = '0s'\nwhen_done = 'delete'";
+    let file = pipeline(&sandbox, &format!("{collect}\n{}", s3_setting(&s3)));
+    for _ in 0..2 {
+        Process::run(confined(sandbox.service_command("collector", &file)).arg("--until-end"))
+            .assert_success();
+        let reasons = reasons(&sandbox);
+        assert!(reasons.contains("s3://lake/in//a.csv") && reasons.contains("in/b\\tc.csv"), "{reasons}");
+        assert_eq!((numbers(&sandbox), reasons.lines().count()), (vec![1], 2));
+    }
+}
+
+#[test]
 fn with_no_credentials_it_stops_and_asks_no_metadata_service() {
     let sandbox = sandbox!();
     let stand_in = TcpListener::bind("127.0.0.1:0").unwrap();

@@ -135,3 +135,16 @@ fn each_record_once_across_kill_9_and_a_rival() {
     wait_until("every record", || numbers(&sandbox).len() >= (FILES * ROWS) as usize);
     assert!(numbers(&sandbox).into_iter().eq(0..FILES * ROWS));
 }
+
+#[test]
+fn a_file_with_a_record_too_long_for_kafka_is_not_deleted() {
+    let sandbox = sandbox!();
+    let file = watching(&sandbox, "path = 'in'\nwhen_done = 'delete'");
+    let long = json!({ "n": 2, "note": "x".repeat(17 << 20) });
+    write_aged(&sandbox, "in/a.jsonl", &format!("{{\"n\":1}}\n{long}\n{{\"n\":3}}\n"), 1);
+    for _ in 0..2 {
+        work_off(&sandbox, &file);
+        assert_eq!((numbers(&sandbox), reasons(&sandbox).lines().count()), (vec![1, 3], 1));
+        assert!(sandbox.path("in/a.jsonl").exists());
+    }
+}
