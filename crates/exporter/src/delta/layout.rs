@@ -18,7 +18,13 @@ pub struct Layout {
     /// Where the table is, for messages.
     place: String,
     columns: Vec<Value>,
+    /// The names of those that never hold null.
+    required: Vec<String>,
     partitions: Value,
+}
+
+pub fn is_writable(protocol: &Value) -> bool {
+    protocol["minWriterVersion"].as_i64() <= Some(WRITER_VERSION)
 }
 
 fn type_name(ty: DataType) -> String {
@@ -32,6 +38,10 @@ fn type_name(ty: DataType) -> String {
     }
 }
 
+fn name_of(column: &Value) -> &str {
+    column["name"].as_str().unwrap_or_default()
+}
+
 fn schema_string(columns: &[Value]) -> String {
     json!({ "type": "struct", "fields": columns }).to_string()
 }
@@ -43,7 +53,15 @@ impl Layout {
         let added = partitions.iter().copied().zip(["date".to_owned(), "integer".to_owned()]);
         // Any column may be null, so that the stream can gain and lose columns later.
         let column = |(name, ty)| json!({ "name": name, "type": ty, "nullable": true, "metadata": {} });
-        Self { owner, place, columns: own.chain(added).map(column).collect(), partitions: json!(partitions) }
+        let required = fields.iter().filter(|field| !field.nullable).map(|field| field.name.as_str());
+        let required = required.chain(partitions.iter().copied()).map(str::to_owned).collect();
+        Self {
+            owner,
+            place,
+            required,
+            columns: own.chain(added).map(column).collect(),
+            partitions: json!(partitions),
+        }
     }
 
     /// A commit with this digest shows that the table fitted then, so nothing before it need be read.
@@ -53,21 +71,21 @@ impl Layout {
 
     /// The actions that create the table or add columns to it; usually none.
     pub fn changes(&self, log: &mut Log, folder: &dyn Folder) -> Result<Vec<Value>, SinkError> {
-        if log.is_empty() {
+        if log.next() == 0 {
             return Ok(self.creation());
         }
-        let digest = self.digest();
-        let (mut protocol, mut metadata) = (None, None);
-        log.search(folder, |commit| {
-            protocol = protocol.take().or_else(|| commit.actions("protocol").next().cloned());
-            metadata = metadata.take().or_else(|| commit.actions("metaData").next().cloned());
-            (commit.note("layout") == Some(&digest) || (protocol.is_some() && metadata.is_some()))
-                .then_some(())
+        let digest = Some(self.digest());
+        let latest = log.read_back(folder, |latest| {
+            latest.layout == digest || (latest.protocol.is_some() && latest.metadata.is_some())
         })?;
-        if protocol.is_some_and(|protocol| protocol["minWriterVersion"].as_i64() > Some(WRITER_VERSION)) {
+        if latest.protocol.as_ref().is_some_and(|protocol| !is_writable(protocol)) {
             return Err(self.refusal("uses features of Delta Lake that Tidemark cannot write"));
         }
-        metadata.map_or(Ok(Vec::new()), |metadata| self.extension(metadata))
+        match &latest.metadata {
+            Some(metadata) => self.extension(metadata.clone()),
+            None if latest.layout == digest => Ok(Vec::new()),
+            None => Err(self.refusal("has no readable schema")),
+        }
     }
 
     fn creation(&self) -> Vec<Value> {
@@ -99,13 +117,22 @@ impl Layout {
         let mut columns =
             schema["fields"].as_array().cloned().ok_or_else(|| self.refusal("has no readable schema"))?;
         let before = columns.len();
+        if let Some(why) = columns.iter().find_map(|column| self.unkept_rule(column)) {
+            return Err(self.refusal(&why));
+        }
         for wanted in &self.columns {
+            let name = name_of(wanted);
+            let is_twin = |other: &&str| *other != name && other.to_lowercase() == name.to_lowercase();
+            if let Some(old) = columns.iter().map(name_of).find(is_twin) {
+                return Err(self.refusal(&format!(
+                    "has the column `{old}`, and Delta Lake cannot tell the stream's `{name}` from it"
+                )));
+            }
             match columns.iter().find(|column| column["name"] == wanted["name"]) {
                 None => columns.push(wanted.clone()),
                 Some(column) if column["type"] == wanted["type"] => {}
                 Some(column) => {
-                    let [name, old, new] = [&column["name"], &column["type"], &wanted["type"]]
-                        .map(|it| it.as_str().unwrap_or("?"));
+                    let [old, new] = [&column["type"], &wanted["type"]].map(|it| it.as_str().unwrap_or("?"));
                     return Err(self.refusal(&format!(
                         "does not fit: `{name}` is of type {old} there, and {new} in the stream"
                     )));
@@ -116,7 +143,20 @@ impl Layout {
         Ok(Vec::from_iter((columns.len() > before).then(|| json!({ "metaData": metadata }))))
     }
 
-    fn refusal(&self, why: &str) -> SinkError {
-        SinkError::Fatal(format!("the Delta table at {} {why}; give this export another `path`", self.place))
+    /// A rule that the table's owner has put on a column, and that rows of the stream could break.
+    fn unkept_rule(&self, column: &Value) -> Option<String> {
+        let name = name_of(column);
+        if !column["metadata"]["delta.invariants"].is_null() {
+            return Some(format!("has an invariant on `{name}`, which Tidemark cannot check"));
+        }
+        (column["nullable"] == false && !self.required.iter().any(|required| required == name))
+            .then(|| format!("allows no null in `{name}`, which the stream does not always have"))
+    }
+
+    pub fn refusal(&self, why: &str) -> SinkError {
+        SinkError::Fatal(format!(
+            "the Delta table at {} {why}; undo the change, or give this export another `path`",
+            self.place
+        ))
     }
 }

@@ -1,184 +1,154 @@
-//! A table's `_delta_log`, read from its end only as far back as a question needs.
+//! What a writer must know of a table, read from the end of its log only as far back as a question needs, and
+//! never past the last checkpoint.
 
-use std::collections::BTreeMap;
-use std::io::Read;
+use std::collections::HashMap;
 
-use parquet::errors::ParquetError;
-use parquet::file::reader::{FileReader, SerializedFileReader};
-use parquet::record::{Field, Row};
 use serde_json::Value;
 use tidemark_runtime::SinkError;
 use tidemark_storage::Folder;
 
+use super::store::{self, LogEnd};
 use crate::files::storage_error;
 
-const LOG: &str = "_delta_log";
-/// How many of the newest commits stay in memory.
-const CACHED: usize = 1000;
-/// The actions that matter to a writer that only appends.
-const KEPT: [&str; 4] = ["commitInfo", "txn", "metaData", "protocol"];
+/// The newest of each thing in the commits that have been read.
+#[derive(Default)]
+pub struct Latest {
+    pub protocol: Option<Value>,
+    pub metadata: Option<Value>,
+    /// The digest of the layout that Tidemark noted in a commit of its own.
+    pub layout: Option<String>,
+    /// The version in each writer's `txn` action.
+    pub offsets: HashMap<String, i64>,
+}
 
-/// One version's actions, or all that a checkpoint holds.
-pub struct Commit(Vec<Value>);
-
-impl Commit {
-    fn new(actions: impl IntoIterator<Item = Value>) -> Self {
-        Self(actions.into_iter().filter(|action| KEPT.iter().any(|kind| action[kind].is_object())).collect())
-    }
-
-    pub fn actions(&self, kind: &str) -> impl Iterator<Item = &Value> {
-        self.0.iter().map(move |action| &action[kind]).filter(|action| action.is_object())
-    }
-
-    /// What Tidemark noted in a commit of its own.
-    pub fn note(&self, name: &str) -> Option<&str> {
-        self.actions("commitInfo").next()?["tidemark"][name].as_str()
+impl Latest {
+    /// `is_newer` says whether the action comes after all that have been added, or before them.
+    fn add(&mut self, action: &Value, is_newer: bool) {
+        fn set<T>(slot: &mut Option<T>, found: Option<T>, is_newer: bool) {
+            *slot = if is_newer { found.or(slot.take()) } else { slot.take().or(found) };
+        }
+        let of_kind = |kind: &str| Some(&action[kind]).filter(|it| it.is_object()).cloned();
+        set(&mut self.protocol, of_kind("protocol"), is_newer);
+        set(&mut self.metadata, of_kind("metaData"), is_newer);
+        set(
+            &mut self.layout,
+            action["commitInfo"]["tidemark"]["layout"].as_str().map(str::to_owned),
+            is_newer,
+        );
+        if let (Some(writer), Some(offset)) =
+            (action["txn"]["appId"].as_str(), action["txn"]["version"].as_i64())
+            && (is_newer || !self.offsets.contains_key(writer))
+        {
+            self.offsets.insert(writer.to_owned(), offset);
+        }
     }
 }
 
 #[derive(Default)]
 pub struct Log {
-    /// The version that the next commit gets.
-    next: u64,
-    cache: BTreeMap<u64, Commit>,
-}
-
-fn name_of(version: u64) -> String {
-    format!("{LOG}/{version:020}.json")
-}
-
-/// The version of a file in the log, and the rest of its name.
-fn version_of(name: &str) -> Option<(u64, &str)> {
-    let (version, kind) = name.strip_prefix(LOG)?.strip_prefix('/')?.split_once('.')?;
-    Some((version.parse().ok()?, kind))
-}
-
-fn fetch(folder: &dyn Folder, name: &str) -> Result<Option<Vec<u8>>, SinkError> {
-    let Some(mut file) = folder.read(name).map_err(storage_error)? else { return Ok(None) };
-    let mut contents = Vec::new();
-    let cut = |error| SinkError::Transient(format!("cannot read {}: {error}", folder.show(name)));
-    file.read_to_end(&mut contents).map(|_| Some(contents)).map_err(cut)
-}
-
-fn damaged(folder: &dyn Folder, name: &str, cause: impl std::fmt::Display) -> SinkError {
-    SinkError::Fatal(format!("{} is damaged: {cause}", folder.show(name)))
-}
-
-fn read_commit(folder: &dyn Folder, version: u64) -> Result<Option<Commit>, SinkError> {
-    let name = name_of(version);
-    let Some(contents) = fetch(folder, &name)? else { return Ok(None) };
-    let actions =
-        serde_json::Deserializer::from_slice(&contents).into_iter().collect::<Result<Vec<Value>, _>>();
-    Ok(Some(Commit::new(actions.map_err(|error| damaged(folder, &name, error))?)))
+    end: LogEnd,
+    /// `latest` is of the commits from this version on.
+    read_from: u64,
+    latest: Latest,
 }
 
 impl Log {
-    pub fn is_empty(&self) -> bool {
-        self.next == 0
+    /// The version that the next commit gets.
+    pub fn next(&self) -> u64 {
+        self.end.next
+    }
+
+    /// The first version that no checkpoint covered when the log was listed.
+    pub fn uncovered(&self) -> u64 {
+        self.end.uncovered()
     }
 
     /// Catches up with other writers.
     pub fn refresh(&mut self, folder: &dyn Folder) -> Result<(), SinkError> {
         // If the last known commit has been cleaned away, the next ones may have been too.
-        if self.is_empty() || read_commit(folder, self.next - 1)?.is_none() {
-            let files = folder.list(LOG).map_err(storage_error)?;
-            let newest =
-                files.iter().filter_map(|file| version_of(&file.name)).map(|(version, _)| version).max();
-            *self = Self { next: newest.map_or(0, |version| version + 1), cache: BTreeMap::new() };
+        let last = self.next().checked_sub(1).map(|version| folder.find(&store::commit_name(version)));
+        if last.transpose().map_err(storage_error)?.flatten().is_none() {
+            let end = LogEnd::list(folder)?;
+            *self = Self { read_from: end.next, end, latest: Latest::default() };
         }
-        while let Some(commit) = read_commit(folder, self.next)? {
-            self.remember(self.next, commit);
+        while let Some(actions) = store::read_commit(folder, self.next())? {
+            self.advance(&actions);
         }
         Ok(())
     }
 
-    fn remember(&mut self, version: u64, commit: Commit) {
-        self.next = self.next.max(version + 1);
-        self.cache.insert(version, commit);
-        if self.cache.len() > CACHED {
-            self.cache.pop_first();
-        }
+    fn advance(&mut self, actions: &[Value]) {
+        actions.iter().for_each(|action| self.latest.add(action, true));
+        self.end.next += 1;
     }
 
-    /// The first answer from the newest commit backwards. Where the log has been cleaned, its checkpoint answers.
-    pub fn search<T>(
+    /// Reads older commits until `is_enough` holds, or the whole table is known. None is read twice.
+    pub fn read_back(
         &mut self,
         folder: &dyn Folder,
-        mut ask: impl FnMut(&Commit) -> Option<T>,
-    ) -> Result<Option<T>, SinkError> {
-        for version in (0..self.next).rev() {
-            let answer = match self.cache.get(&version) {
-                Some(commit) => ask(commit),
-                None => {
-                    let Some(commit) = read_commit(folder, version)? else {
-                        return Ok(ask(&checkpoint(folder)?));
-                    };
-                    let answer = ask(&commit);
-                    self.remember(version, commit);
-                    answer
+        is_enough: impl Fn(&Latest) -> bool,
+    ) -> Result<&Latest, SinkError> {
+        while self.read_from > 0 && !is_enough(&self.latest) {
+            match &self.end.checkpoint {
+                Some(checkpoint) if checkpoint.version + 1 == self.read_from => {
+                    checkpoint.read(folder, &["protocol", "metaData", "txn"], |action| {
+                        self.latest.add(&action, false);
+                        Ok(())
+                    })?;
+                    self.read_from = 0;
                 }
-            };
-            if answer.is_some() {
-                return Ok(answer);
+                _ => {
+                    let actions = store::read_listed_commit(folder, self.read_from - 1)?;
+                    actions.iter().for_each(|action| self.latest.add(action, false));
+                    self.read_from -= 1;
+                }
             }
         }
-        Ok(None)
+        Ok(&self.latest)
     }
 
     /// False if another writer took the version.
-    pub fn append(&mut self, folder: &dyn Folder, actions: Vec<Value>) -> Result<bool, SinkError> {
+    pub fn append(&mut self, folder: &dyn Folder, actions: &[Value]) -> Result<bool, SinkError> {
         let lines: String = actions.iter().map(|action| format!("{action}\n")).collect();
-        let is_ours = folder.create(&name_of(self.next), lines.into()).map_err(storage_error)?;
+        let is_ours = folder.create(&store::commit_name(self.next()), lines.into()).map_err(storage_error)?;
         if is_ours {
-            self.remember(self.next, Commit::new(actions));
+            self.advance(actions);
         }
         Ok(is_ours)
     }
 }
 
-/// The newest checkpoint, which may have several parts.
-fn checkpoint(folder: &dyn Folder) -> Result<Commit, SinkError> {
-    let files = folder.list(LOG).map_err(storage_error)?;
-    let is_part = |(_, kind): &(u64, &str)| kind.starts_with("checkpoint.") && kind.ends_with("parquet");
-    let version = |name| version_of(name).filter(is_part).map(|(version, _)| version);
-    let newest = files.iter().filter_map(|file| version(&file.name)).max();
-    let newest =
-        newest.ok_or_else(|| damaged(folder, LOG, "commits are missing, and it has no checkpoint"))?;
-    let mut actions = Vec::new();
-    for file in files.iter().filter(|file| version(&file.name) == Some(newest)) {
-        let moved = || SinkError::Transient(format!("{} went away", folder.show(&file.name)));
-        let contents = fetch(folder, &file.name)?.ok_or_else(moved)?;
-        actions.extend(checkpoint_part(contents).map_err(|error| damaged(folder, &file.name, error))?);
+/// A data file that the table has, or had until a compaction.
+pub struct DataFile {
+    pub name: String,
+    pub bytes: Option<u64>,
+}
+
+impl DataFile {
+    /// Of an `add` or a `remove` action, whose path is a URI.
+    pub fn of(action: &Value) -> Option<Self> {
+        let file = [&action["add"], &action["remove"]].into_iter().find(|file| file.is_object())?;
+        let name =
+            percent_encoding::percent_decode_str(file["path"].as_str()?).decode_utf8_lossy().into_owned();
+        Some(Self { name, bytes: file["size"].as_u64() })
     }
-    Ok(Commit::new(actions))
 }
 
-fn checkpoint_part(contents: Vec<u8>) -> Result<Vec<Value>, ParquetError> {
-    let reader = SerializedFileReader::new(bytes::Bytes::from(contents))?;
-    let schema = reader.metadata().file_metadata().schema();
-    let kept = schema.get_fields().iter().filter(|field| KEPT.contains(&field.name())).cloned().collect();
-    let projection =
-        parquet::schema::types::Type::group_type_builder(schema.name()).with_fields(kept).build()?;
-    let actions = reader.get_row_iter(Some(projection))?.map(|row| row.map(|row| object(&row)));
-    actions.filter(|action| !matches!(action, Ok(Value::Object(members)) if members.is_empty())).collect()
-}
-
-fn object(row: &Row) -> Value {
-    let members = row.get_column_iter().filter(|(_, field)| !matches!(field, Field::Null));
-    members.map(|(name, field)| (name.clone(), json(field))).collect()
-}
-
-fn json(field: &Field) -> Value {
-    match field {
-        Field::Str(text) => text.as_str().into(),
-        Field::Int(number) => (*number).into(),
-        Field::Long(number) => (*number).into(),
-        Field::Group(row) => object(row),
-        Field::ListInternal(list) => list.elements().iter().map(json).collect(),
-        Field::MapInternal(map) => {
-            let name = |key| json(key).as_str().unwrap_or_default().to_owned();
-            map.entries().iter().map(|(key, value)| (name(key), json(value))).collect()
+/// The files whose names are `wanted`, from the newest commit that has any, or else from the last checkpoint.
+pub fn find_files(folder: &dyn Folder, wanted: impl Fn(&str) -> bool) -> Result<Vec<DataFile>, SinkError> {
+    let (end, mut found) = (LogEnd::list(folder)?, Vec::new());
+    let pick = |action: &Value| DataFile::of(action).filter(|file| wanted(&file.name));
+    for version in (end.uncovered()..end.next).rev() {
+        found.extend(store::read_listed_commit(folder, version)?.iter().filter_map(pick));
+        if !found.is_empty() {
+            return Ok(found);
         }
-        _ => Value::Null,
     }
+    if let Some(checkpoint) = end.checkpoint {
+        checkpoint.read(folder, &["add", "remove"], |action| {
+            found.extend(pick(&action));
+            Ok(())
+        })?;
+    }
+    Ok(found)
 }

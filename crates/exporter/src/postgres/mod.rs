@@ -1,23 +1,27 @@
 //! Upserts into a PostgreSQL table by each row's identity, so a row that comes again replaces itself.
 
+mod rows;
 mod server;
 mod sql;
+mod table;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use postgres::error::SqlState;
 use postgres::types::Type;
-use postgres::{Client, Error, Transaction};
-use tidemark_core::{Batch, write_json_object};
+use postgres::{Client, Error};
+use tidemark_core::Batch;
 use tidemark_pipeline::{Postgres, Stream};
 use tidemark_runtime::{Delivery, Sink, SinkError};
 
 use self::server::Server;
 use self::sql::Statements;
+use self::table::Checked;
 
 const ROWS_PER_STATEMENT: usize = 5000;
-/// How often the table is checked again, and old tombstones are removed.
+/// How often old tombstones are removed.
 const REVISIT: Duration = Duration::from_secs(3600);
 
 pub struct PostgresSink {
@@ -26,7 +30,21 @@ pub struct PostgresSink {
     sql: Statements,
     /// The comment on a table that this job may write.
     mark: String,
-    session: Option<(Client, Instant)>,
+    session: Option<Session>,
+}
+
+struct Session {
+    client: Client,
+    since: Instant,
+    table: Checked,
+}
+
+/// A row that the server will not take.
+struct Refusal {
+    row: usize,
+    reason: String,
+    /// Another row has its value in a unique index, and may give that up later in the batch.
+    is_duplicate: bool,
 }
 
 impl PostgresSink {
@@ -41,96 +59,91 @@ impl PostgresSink {
         })
     }
 
-    /// Creates the table or adds columns to it. Gives the reason if the table is not ours to change.
-    fn prepare(&self, client: &mut Client) -> Result<Option<String>, Error> {
-        let (table, mut change) = (&self.sql.table, client.transaction()?);
-        // Copies that start together would otherwise both create it.
-        change.execute("SELECT pg_advisory_xact_lock(hashtext($1))", &[table])?;
-        let found = change.query_one(
-            "SELECT to_regclass($1) IS NOT NULL, coalesce(obj_description(to_regclass($1), 'pg_class'), '')",
-            &[table],
-        )?;
-        let refusal = match (found.get(0), found.get::<_, &str>(1)) {
-            (false, _) => change.batch_execute(&self.sql.create(&self.mark)).map(|()| None)?,
-            (true, mark) if mark == self.mark => self.add_columns(&mut change)?,
-            (true, mark) => Some(match mark.strip_prefix("tidemark: ") {
-                Some(owner) => format!("belongs to {owner} (to hand it over: {})", self.sql.mark(&self.mark)),
-                None => "was not made by Tidemark".into(),
-            }),
-        };
-        if refusal.is_none() {
-            self.sql.tidy_tombstones().map(|sql| change.batch_execute(&sql)).transpose()?;
-            change.commit()?;
-        }
-        Ok(refusal)
+    fn table_error(&self, what: &str) -> String {
+        format!("the table {} in {} {what}", self.sql.table, self.server.name)
     }
 
-    fn add_columns(&self, change: &mut Transaction<'_>) -> Result<Option<String>, Error> {
-        let existing = change.query(
-            "SELECT attname::text, format_type(atttypid, NULL) FROM pg_attribute
-             WHERE attrelid = to_regclass($1) AND NOT attisdropped",
-            &[&self.sql.table],
-        )?;
-        for (name, ty) in &self.sql.columns {
-            match existing.iter().find(|row| row.get::<_, &str>(0) == name).map(|row| row.get::<_, &str>(1)) {
-                None => change.batch_execute(&format!(
-                    "ALTER TABLE {} ADD {} {ty}",
-                    self.sql.table,
-                    sql::quote(name)
-                ))?,
-                Some(old) if old == *ty => {}
-                Some(old) => {
-                    return Ok(Some(format!(
-                        "does not fit: `{name}` is of type {old} there, and {ty} in the stream"
-                    )));
-                }
-            }
-        }
-        Ok(None)
-    }
-
-    fn connect(&self) -> Result<(Client, Instant), SinkError> {
+    fn connect(&self) -> Result<Session, SinkError> {
         let failure = |error| self.server.failure(&error);
         let mut client = self.server.connect().map_err(failure)?;
-        match self.prepare(&mut client).map_err(failure)? {
-            None => Ok((client, Instant::now())),
-            Some(why) => Err(SinkError::Fatal(format!(
-                "the table {} in {} {why}; rename it, or give this export another `table`",
-                self.sql.table, self.server.name
-            ))),
+        match table::prepare(&mut client, &self.sql, &self.mark).map_err(failure)? {
+            Ok(table) => Ok(Session { client, since: Instant::now(), table }),
+            Err(why) => Err(SinkError::Fatal(self.table_error(&format!(
+                "{why}; undo the change, rename the table, or give this export another `table`"
+            )))),
         }
     }
 
-    /// Finds the rows that the server will never take by halving, and sends the others.
+    /// Finds the rows that the server will not take by halving, and sends the others.
     fn upsert(
         &self,
-        client: &mut Client,
+        session: &mut Session,
         batch: &Batch,
         rows: &[usize],
-    ) -> Result<Vec<(usize, String)>, Error> {
-        let json = self.json(batch, rows);
-        let Err(error) = client.query_typed(&self.sql.upsert, &[(&json, Type::TEXT)]) else {
-            return Ok(Vec::new());
+    ) -> Result<Vec<Refusal>, SinkError> {
+        let (json, Checked { upsert, signature }) = (rows::json(&self.stream, batch, rows), &session.table);
+        let error = match session.client.query_typed(upsert, &[(&json, Type::TEXT), (signature, Type::TEXT)])
+        {
+            Ok(answer) if answer.first().is_some_and(|row| row.get(0)) => return Ok(Vec::new()),
+            // Nothing was written. The next attempt checks the table as it is now.
+            Ok(_) => return Err(SinkError::Transient(self.table_error("has changed, and is checked again"))),
+            Err(error) => error,
         };
+        if let Some(why) = self.fault_in_table(&error) {
+            return Err(SinkError::Fatal(self.table_error(&why)));
+        }
         match (server::fault_in_rows(&error), rows) {
-            (None, _) => Err(error),
-            (Some(reason), [row]) => Ok(vec![(*row, format!("PostgreSQL refuses this row: {reason}"))]),
+            (None, _) => Err(self.server.failure(&error)),
+            (Some(reason), [row]) => Ok(vec![Refusal {
+                row: *row,
+                reason: format!("PostgreSQL refuses this row: {reason}"),
+                is_duplicate: error.code() == Some(&SqlState::UNIQUE_VIOLATION),
+            }]),
             (Some(_), _) => {
                 let (first, second) = rows.split_at(rows.len() / 2);
-                Ok([self.upsert(client, batch, first)?, self.upsert(client, batch, second)?].concat())
+                let mut refused = self.upsert(session, batch, first)?;
+                refused.extend(self.upsert(session, batch, second)?);
+                Ok(refused)
             }
         }
     }
 
-    fn json(&self, batch: &Batch, rows: &[usize]) -> String {
-        let mut out = Vec::new();
-        for row in rows {
-            out.push(if out.is_empty() { b'[' } else { b',' });
-            write_json_object(&self.stream.schema, &batch.row(*row), &mut out);
-            out.pop();
-            out.extend(format!(",\"{}\":\"{}\"}}", Postgres::ID, batch.ids[*row]).bytes());
+    /// What is wrong with the table, if the error would come for any row.
+    fn fault_in_table(&self, error: &Error) -> Option<String> {
+        const CHANGED: [SqlState; 3] =
+            [SqlState::UNDEFINED_TABLE, SqlState::UNDEFINED_COLUMN, SqlState::DATATYPE_MISMATCH];
+        let answer = error.as_db_error()?;
+        if CHANGED.contains(answer.code()) {
+            return Some(format!("has changed while this export ran: {}; undo the change", answer.message()));
         }
-        String::from_utf8_lossy(&out).into_owned() + "]"
+        let column = answer.column().filter(|_| *answer.code() == SqlState::NOT_NULL_VIOLATION)?;
+        let is_in_table = answer.table() == Some(self.sql.name.as_str());
+        (is_in_table && self.stream.schema.index_of(column).is_none()).then(|| {
+            format!("allows no null in `{column}`, which the stream does not have; give that column a default, or drop its NOT NULL")
+        })
+    }
+
+    /// Sends rows that met a duplicate again, for as long as that gets any of them in.
+    fn upsert_all(
+        &self,
+        session: &mut Session,
+        batch: &Batch,
+        mut rows: Vec<usize>,
+    ) -> Result<Vec<Refusal>, SinkError> {
+        let mut refused = Vec::new();
+        loop {
+            let mut duplicates = Vec::new();
+            for chunk in rows.chunks(ROWS_PER_STATEMENT) {
+                for refusal in self.upsert(session, batch, chunk)? {
+                    if refusal.is_duplicate { &mut duplicates } else { &mut refused }.push(refusal);
+                }
+            }
+            if duplicates.is_empty() || duplicates.len() == rows.len() {
+                refused.extend(duplicates);
+                return Ok(refused);
+            }
+            rows = duplicates.iter().map(|refusal| refusal.row).collect();
+        }
     }
 }
 
@@ -141,17 +154,21 @@ impl Sink for PostgresSink {
     }
 
     fn write(&mut self, delivery: &Delivery<'_>) -> Result<Vec<(usize, String)>, SinkError> {
-        let session = self.session.take().filter(|(_, since)| since.elapsed() < REVISIT);
-        let (mut client, since) = session.map_or_else(|| self.connect(), Ok)?;
+        let session = self.session.take().filter(|session| session.since.elapsed() < REVISIT);
+        let (mut session, batch) = (session.map_or_else(|| self.connect(), Ok)?, delivery.rows);
         // A statement may touch a row only once, so the last of each id stands for all. Their order avoids deadlocks.
-        let newest: BTreeMap<_, _> = delivery.rows.ids.iter().zip(0..).collect();
-        let mut refused = Vec::new();
-        for rows in Vec::from_iter(newest.into_values()).chunks(ROWS_PER_STATEMENT) {
-            refused.extend(
-                self.upsert(&mut client, delivery.rows, rows).map_err(|error| self.server.failure(&error))?,
-            );
+        let newest: BTreeMap<_, _> = batch.ids.iter().zip(0..).collect();
+        let (mut sent, mut refused) = (Vec::new(), Vec::new());
+        for row in newest.into_values() {
+            match rows::fault(&self.stream, batch, row) {
+                Some(reason) => refused.push((row, format!("PostgreSQL refuses this row: {reason}"))),
+                None => sent.push(row),
+            }
         }
-        self.session = Some((client, since));
+        // A row may take the place of a deleted one in a unique index of the user's, as a session that grows does.
+        sent.sort_by_key(|row| !rows::is_deletion(&self.stream, batch, *row));
+        refused.extend(self.upsert_all(&mut session, batch, sent)?.into_iter().map(|it| (it.row, it.reason)));
+        self.session = Some(session);
         Ok(refused)
     }
 }

@@ -59,6 +59,9 @@ impl Server {
             "SET statement_timeout = {millis}; SET idle_in_transaction_session_timeout = {millis};
              SET client_min_messages = warning"
         ))?;
+        if client.query_typed("SHOW fsync", &[])?.first().is_some_and(|row| row.get::<_, &str>(0) == "off") {
+            tracing::warn!("{} runs with fsync off, so a power cut there can lose exported rows", self.name);
+        }
         Ok(client)
     }
 

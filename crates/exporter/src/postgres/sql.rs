@@ -1,6 +1,6 @@
 //! The statements for one table. Names are always quoted, and values travel as one JSON parameter.
 
-use tidemark_core::DataType;
+use tidemark_core::{DataType, Field};
 use tidemark_pipeline::{Postgres, Stream};
 
 /// A frozen copy that wakes later than this could bring a deleted row back.
@@ -10,8 +10,13 @@ pub fn quote(name: &str) -> String {
     format!("\"{}\"", name.replace('"', "\"\""))
 }
 
+/// As an escape string, so that it means the same whatever `standard_conforming_strings` is.
+fn literal(text: &str) -> String {
+    format!("E'{}'", text.replace('\\', "\\\\").replace('\'', "''"))
+}
+
 /// As `format_type` spells it.
-fn type_name(ty: DataType) -> &'static str {
+pub fn type_name(ty: DataType) -> &'static str {
     match ty {
         DataType::String => "text",
         DataType::Int => "bigint",
@@ -26,11 +31,14 @@ fn type_name(ty: DataType) -> &'static str {
 pub struct Statements {
     /// Quoted, with its schema if the file names one.
     pub table: String,
+    /// As the server's errors give it: with no quotes and no schema.
+    pub name: String,
     /// The versions at which an aggregate's rows were deleted, so that an older update cannot undo that.
     tombstones: Option<String>,
     /// The stream's, but for `is_deleted`.
-    pub columns: Vec<(String, &'static str)>,
-    pub upsert: String,
+    pub fields: Vec<Field>,
+    /// The names and types of all the members of a row that is sent.
+    sent: String,
 }
 
 impl Statements {
@@ -44,18 +52,20 @@ impl Statements {
             .iter()
             .enumerate()
             .filter(|(at, _)| stream.versions.is_none_or(|it| it.is_deleted != *at));
-        let mut this = Self {
+        let sent =
+            stream.schema.iter().map(|field| format!("{} {}", quote(&field.name), type_name(field.ty)));
+        Self {
             table: qualified(""),
+            name: table.split_once('.').map_or(table, |(_, name)| name).to_owned(),
             tombstones: stream.versions.map(|_| qualified(Postgres::TOMBSTONES)),
-            columns: stored.map(|(_, field)| (field.name.clone(), type_name(field.ty))).collect(),
-            upsert: String::new(),
-        };
-        this.upsert = this.upsert(stream);
-        this
+            fields: stored.map(|(_, field)| field.clone()).collect(),
+            sent: Vec::from_iter(sent).join(", "),
+        }
     }
 
     fn list(&self, spell: impl Fn(String, &str) -> String) -> String {
-        Vec::from_iter(self.columns.iter().map(|(name, ty)| spell(quote(name), ty))).join(", ")
+        Vec::from_iter(self.fields.iter().map(|field| spell(quote(&field.name), type_name(field.ty))))
+            .join(", ")
     }
 
     /// Every column may be null, so that the stream can gain and lose columns later.
@@ -77,15 +87,31 @@ impl Statements {
         ))
     }
 
+    /// A query for a text that changes with all that is checked of the table: its identity, logging and columns.
+    pub fn signature(&self) -> String {
+        format!(
+            "SELECT md5(concat(t.oid, t.relpersistence,
+                 (SELECT string_agg(concat_ws(' ', attname, atttypid, atttypmod), ',' ORDER BY attnum)
+                  FROM pg_attribute WHERE attrelid = t.oid AND attnum > 0)))
+             FROM pg_class AS t WHERE t.oid = to_regclass({})",
+            literal(&self.table)
+        )
+    }
+
     /// One statement, so that no transaction is ever left open by a copy that freezes.
-    fn upsert(&self, stream: &Stream) -> String {
-        let (table, id) = (&self.table, Postgres::ID);
-        let typed =
-            stream.schema.iter().map(|field| format!("{} {}", quote(&field.name), type_name(field.ty)));
-        let typed = Vec::from_iter(typed).join(", ");
+    ///
+    /// It takes the rows and the table's signature, and answers whether that still holds. If not, it writes nothing.
+    /// `former` are columns that the stream has lost: in a row that is updated, their values would be out of date.
+    pub fn upsert(&self, former: &[&str]) -> String {
+        let (table, id, sent, signature) = (&self.table, Postgres::ID, &self.sent, self.signature());
         let rows = format!(
-            "WITH incoming AS (SELECT * FROM json_to_recordset($1::text::json) AS r({id} uuid, {typed}))"
+            "WITH checked AS (SELECT coalesce(({signature}) = $2, false) AS is_unchanged),
+             incoming AS (SELECT * FROM json_to_recordset($1::text::json) AS r({id} uuid, {sent})
+                 WHERE (SELECT is_unchanged FROM checked))"
         );
+        // Set in each transaction, so that it also holds behind a pool and after the server's settings are reloaded.
+        let answer = "SELECT is_unchanged, CASE current_setting('synchronous_commit')
+            WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END FROM checked";
         let names = self.list(|name, _| name);
         let insert =
             format!("INSERT INTO {table} AS stored ({id}, {names}) SELECT {id}, {names} FROM incoming");
@@ -93,16 +119,25 @@ impl Statements {
             "ON CONFLICT ({id}) DO UPDATE SET {}",
             self.list(|name, _| format!("{name} = excluded.{name}"))
         );
-        let Some(tombstones) = &self.tombstones else { return format!("{rows} {insert} {replace}") };
+        let Some(tombstones) = &self.tombstones else {
+            return format!("{rows}, written AS ({insert} {replace}) {answer}");
+        };
+        let clear = |name: String| {
+            format!(", {name} = CASE WHEN stored.version = excluded.version THEN stored.{name} END")
+        };
+        let cleared: String = former.iter().map(|name| clear(quote(name))).collect();
+        // The parts of a statement run in no set order. Counting the deleted rows has them go before any insert.
         format!(
             "{rows},
              removed AS (DELETE FROM {table} AS stored USING incoming
-                 WHERE incoming.is_deleted AND stored.{id} = incoming.{id} AND stored.version <= incoming.version),
+                 WHERE incoming.is_deleted AND stored.{id} = incoming.{id} AND stored.version <= incoming.version
+                 RETURNING 1),
              noted AS (INSERT INTO {tombstones} AS gone ({id}, version) SELECT {id}, version FROM incoming WHERE is_deleted
-                 ON CONFLICT ({id}) DO UPDATE SET version = greatest(gone.version, excluded.version), deleted_at = now())
-             {insert} WHERE NOT is_deleted AND NOT EXISTS
+                 ON CONFLICT ({id}) DO UPDATE SET version = greatest(gone.version, excluded.version), deleted_at = now()),
+             written AS ({insert} WHERE (SELECT count(*) FROM removed) >= 0 AND NOT is_deleted AND NOT EXISTS
                  (SELECT FROM {tombstones} AS gone WHERE gone.{id} = incoming.{id} AND gone.version >= incoming.version)
-             {replace} WHERE stored.version <= excluded.version"
+                 {replace}{cleared} WHERE stored.version <= excluded.version)
+             {answer}"
         )
     }
 }

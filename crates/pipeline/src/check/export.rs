@@ -1,5 +1,6 @@
 //! `[export.NAME]`.
 
+use std::collections::HashMap;
 use std::path::Path;
 
 use tidemark_core::Span;
@@ -14,6 +15,8 @@ use crate::{
 
 const DEFAULT_TIMEOUT: Span = Span::seconds(10);
 const MAX_POSTGRES_NAME: usize = 63;
+/// Every table has these, and no column may take their names.
+const POSTGRES_SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
 /// Each batch is a file, so the pipeline's own trigger would make several a second.
 const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
 
@@ -41,6 +44,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     if let JobKind::Export(export) = &draft.kind {
         check_columns(item, export, &draft.inputs[0].stream)?;
         checker.warnings.extend(repeats(checker, item, export, &draft.inputs[0]));
+        checker.warnings.extend(case_warning(item, export, &draft.inputs[0].stream));
     }
     Ok(draft)
 }
@@ -58,9 +62,18 @@ fn check_columns(item: &Item, export: &Export, stream: &Stream) -> Checked<()> {
         }
         Export::Postgres(_) if name.len() > MAX_POSTGRES_NAME => Some("PostgreSQL would cut so long a name"),
         Export::Postgres(_) if name == Postgres::ID => Some("that column holds the row's identity"),
+        Export::Postgres(_) if POSTGRES_SYSTEM_COLUMNS.contains(&name) => {
+            Some("PostgreSQL has a system column of that name")
+        }
+        Export::Postgres(_) if name.contains('\0') => Some("PostgreSQL allows no NUL in a name"),
         _ => None,
     };
     let from = item.need("from")?;
+    if let (Export::Delta(_), Some((first, second))) = (export, same_but_for_case(stream)) {
+        let message =
+            format!("the columns `{first}` and `{second}` cannot both be exported: Delta Lake ignores case");
+        return Err(from.wrong(message).help("rename one in a transform"));
+    }
     if let Some((name, why)) = stream.schema.iter().find_map(|field| Some((&field.name, unfit(&field.name)?)))
     {
         return Err(from
@@ -75,6 +88,22 @@ fn check_columns(item: &Item, export: &Export, stream: &Stream) -> Checked<()> {
         );
     }
     Ok(())
+}
+
+/// Two columns whose names differ only in case.
+fn same_but_for_case(stream: &Stream) -> Option<(&str, &str)> {
+    let mut seen = HashMap::new();
+    let mut names = stream.schema.iter().map(|field| field.name.as_str());
+    names.find_map(|name| Some((seen.insert(name.to_lowercase(), name)?, name)))
+}
+
+/// Such files are sound, and some readers take them.
+fn case_warning(item: &Item, export: &Export, stream: &Stream) -> Option<String> {
+    let (first, second) = same_but_for_case(stream).filter(|_| matches!(export, Export::Files(_)))?;
+    Some(format!(
+        "`export.{}` writes both `{first}` and `{second}`, which a reader that ignores case, such as Spark, refuses; rename one in a transform",
+        item.key
+    ))
 }
 
 /// Files are only ever added to, so a sum over them would count a window once for each update.

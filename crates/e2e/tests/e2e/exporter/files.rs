@@ -1,6 +1,8 @@
 //! Files and Delta Lake, on disk and in S3.
 
 use std::fs;
+use std::io::{BufRead, BufReader, Write};
+use std::net::TcpListener;
 use std::path::{Path, PathBuf};
 
 use serde_json::{Value, json};
@@ -131,4 +133,33 @@ fn a_delta_table_goes_on_after_others_compact_it_and_gains_a_column() {
         );
     }
     assert_events("the table", rows, 100);
+}
+
+#[test]
+fn keys_that_may_only_write_still_export_files() {
+    let sandbox = sandbox!();
+    let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+    let s3 = s3_setting(&format!("http://{}", listener.local_addr().unwrap()));
+    // Refuses all but a PUT, and ends after the first of those.
+    let bucket = std::thread::spawn(move || {
+        loop {
+            let socket = listener.accept().unwrap().0;
+            let mut lines = BufReader::new(&socket).lines().map(Result::unwrap);
+            let head = Vec::from_iter(lines.by_ref().take_while(|line| !line.is_empty()));
+            if head[0].starts_with("PUT") {
+                let row = lines.next().unwrap();
+                write!(&socket, "HTTP/1.1 200 OK\r\nETag: \"1\"\r\nContent-Length: 0\r\n\r\n").unwrap();
+                return row;
+            }
+            let refusal = "<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>";
+            write!(&socket, "HTTP/1.1 403 Forbidden\r\nConnection: close\r\n\r\n{refusal}").unwrap();
+        }
+    });
+    let out = export("out", &format!("to = 'files'\nformat = 'jsonl'\npath = 's3://lake/out'\n{s3}"));
+    sandbox.create_topic("events", 3);
+    produce(&sandbox, 0..1);
+    export_all(&sandbox, &sandbox.pipeline(&format!("{STREAM}{out}")))
+        .assert_success()
+        .assert_logged("without the rights to list and read");
+    assert!(bucket.join().unwrap().starts_with("{\"n\":0,"));
 }

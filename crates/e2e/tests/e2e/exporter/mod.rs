@@ -1,8 +1,13 @@
 //! Each destination, read back by something that is not Tidemark.
 
+mod columns;
+mod delta_log;
 mod files;
+mod other_runs;
 mod postgres;
+mod postgres_table;
 mod ready;
+mod times;
 mod webhook;
 
 use std::ops::Range;

@@ -133,3 +133,16 @@ fn an_incident_fires_and_resolves_in_alertmanager_and_in_slack() {
         assert!(text.contains(raised["incident_id"].as_str().unwrap()), "{text}");
     }
 }
+
+#[test]
+fn times_at_both_ends_of_their_range_are_posted_as_they_are() {
+    let sandbox = sandbox!();
+    let (url, posts) = receiver(&[200, 200]);
+    let file =
+        sandbox.pipeline(&format!("stream.events.fields.at = 'timestamp'\n{}", export("events", &url, "")));
+    let ends = ["1900-01-01T00:00:00.000Z", "2299-12-31T23:59:59.999999Z"];
+    sandbox.create_topic("events", 1);
+    sandbox.produce("events", ends.map(|at| Record::json(&json!({ "at": at }))));
+    export_all(&sandbox, &file).assert_success();
+    assert_eq!(Vec::from_iter(posts.try_iter().map(|post| post.body["at"].clone())), ends);
+}
