@@ -16,12 +16,17 @@ const BLOCK_ROWS: usize = 512;
 /// rows that travel alone.
 const MAX_SLOTS: usize = 1 << 18;
 const MAX_TABLE_TEXT_BYTES: usize = 16 << 20;
+
 /// It is also handed over when its lists and sets have grown by this much, which may all be in one entry.
-const MAX_GROWN_BYTES: usize = 1 << 20;
+fn max_grown_bytes(shuffle: &Shuffle) -> usize {
+    shuffle.max_entry_bytes() / 6
+}
+
 /// The most text that one row may put in its key and in the values that are kept. An entry then has at most
-/// this much in its key, this much from the last rows added, and `MAX_GROWN_BYTES` from those before.
-const MAX_ROW_TEXT_BYTES: usize = 2 << 20;
-const _: () = assert!(2 * MAX_ROW_TEXT_BYTES + 2 * MAX_GROWN_BYTES <= Shuffle::MAX_ENTRY_BYTES);
+/// this much in its key, this much from the last rows added, and `max_grown_bytes` from those before.
+fn max_row_text_bytes(shuffle: &Shuffle) -> usize {
+    shuffle.max_entry_bytes() / 3
+}
 
 pub struct Combiner {
     by: Vec<Operand>,
@@ -98,9 +103,10 @@ impl Partials {
     /// Adds part of a block, in smaller parts if its text could make an entry too long.
     fn add(&mut self, views: &Views<'_>, block: &mut Block<'_>, part: Range<usize>, shuffle: &mut Shuffle) {
         let bytes: usize = views.kept.iter().map(|view| view.text_bytes(part.clone())).sum();
-        if bytes <= MAX_ROW_TEXT_BYTES {
-            self.accumulate(views, block, part);
-            if self.is_full() {
+        let most = max_row_text_bytes(shuffle);
+        if bytes <= most {
+            self.accumulate(views, block, part, most);
+            if self.is_full(shuffle) {
                 self.hand_over(shuffle);
             }
         } else if part.len() > 1 {
@@ -109,20 +115,18 @@ impl Partials {
             self.add(views, block, middle..part.end, shuffle);
         } else {
             block.reject(part.start, || {
-                format!(
-                    "its group and kept values take {bytes} bytes; an aggregate takes {MAX_ROW_TEXT_BYTES}"
-                )
+                format!("its group and kept values take {bytes} bytes; an aggregate takes {most}")
             });
         }
     }
 
-    fn accumulate(&mut self, views: &Views<'_>, block: &mut Block<'_>, part: Range<usize>) {
+    fn accumulate(&mut self, views: &Views<'_>, block: &mut Block<'_>, part: Range<usize>, most_text: usize) {
         let (spec, rows, start) = (&*self.spec, block.rows, block.range.start);
         let in_batch = start + part.start..start + part.end;
         let (times, ids) = (&rows.batch.times[in_batch.clone()], &rows.batch.ids[in_batch]);
         let slots = &mut block.slots[part.clone()];
         let watermark = spec.heeded(rows.watermark);
-        let alone = |index| alone(spec, rows, start + index);
+        let alone = |index| alone(spec, rows, start + index, most_text);
         self.table.assign(spec, (&views.by, part.clone()), (times, watermark), slots, alone);
         for (accumulator, view) in views.arguments.iter().enumerate() {
             let first = view.map_or(0, |view| view.first + part.start);
@@ -131,10 +135,10 @@ impl Partials {
         }
     }
 
-    fn is_full(&self) -> bool {
+    fn is_full(&self, shuffle: &Shuffle) -> bool {
         self.table.len() >= MAX_SLOTS
             || self.table.text_bytes() >= MAX_TABLE_TEXT_BYTES
-            || self.grown_bytes >= MAX_GROWN_BYTES
+            || self.grown_bytes >= max_grown_bytes(shuffle)
     }
 
     fn hand_over(&mut self, shuffle: &mut Shuffle) {
@@ -145,11 +149,11 @@ impl Partials {
 
 /// The identity and JSON of a row behind its partition's watermark, if the second step may find it late.
 #[cold]
-fn alone(spec: &Spec, rows: &Rows<'_>, row: usize) -> Option<(RowId, String)> {
+fn alone(spec: &Spec, rows: &Rows<'_>, row: usize, most_text: usize) -> Option<(RowId, String)> {
     // For a session that depends on the key's other sessions, which only the second step knows.
     let may_be_late = spec.gap().is_some() || spec.grid.is_late(rows.batch.times[row], rows.watermark);
     let json = may_be_late.then(|| rows.json(row, &spec.job.inputs[rows.input].schema))?;
-    (json.len() <= MAX_ROW_TEXT_BYTES).then(|| (rows.batch.ids[row], json))
+    (json.len() <= most_text).then(|| (rows.batch.ids[row], json))
 }
 
 impl Prepare for Combiner {

@@ -6,6 +6,8 @@ use xxhash_rust::xxh3::xxh3_64;
 #[derive(Debug)]
 pub struct Shuffle {
     partitions: Vec<Vec<Vec<u8>>>,
+    chunk_bytes: usize,
+    max_entry_bytes: usize,
 }
 
 impl Shuffle {
@@ -15,7 +17,37 @@ impl Shuffle {
     pub const MAX_ENTRY_BYTES: usize = 6 << 20;
 
     pub fn new(partitions: usize) -> Self {
-        Self { partitions: vec![Vec::new(); partitions] }
+        Self {
+            partitions: vec![Vec::new(); partitions],
+            chunk_bytes: Self::CHUNK_BYTES,
+            max_entry_bytes: Self::MAX_ENTRY_BYTES,
+        }
+    }
+
+    /// For a topic whose records may be no longer than this. The last entry of a chunk can be the longest.
+    pub fn with_record_bytes(self, bytes: usize) -> Self {
+        let chunk_bytes = Self::CHUNK_BYTES.min(bytes / 8);
+        Self { chunk_bytes, max_entry_bytes: Self::MAX_ENTRY_BYTES.min(bytes - 2 * chunk_bytes), ..self }
+    }
+
+    /// [`MAX_ENTRY_BYTES`](Self::MAX_ENTRY_BYTES), or less if the shuffle topic takes only small records.
+    #[inline]
+    pub fn max_entry_bytes(&self) -> usize {
+        self.max_entry_bytes
+    }
+
+    /// Gives the reason for a dead letter if a row's entry would be too long.
+    #[inline]
+    pub fn check_entry(&self, bytes: usize) -> Result<(), String> {
+        match self.max_entry_bytes {
+            most if bytes <= most => Ok(()),
+            Self::MAX_ENTRY_BYTES => {
+                Err(format!("the row takes more than {} MiB", Self::MAX_ENTRY_BYTES >> 20))
+            }
+            most => Err(format!(
+                "the row takes more than the {most} bytes that the shuffle topic's max.message.bytes leaves"
+            )),
+        }
     }
 
     pub fn partitions(&self) -> usize {
@@ -38,9 +70,9 @@ impl Shuffle {
     #[inline]
     pub fn entry(&mut self, partition: usize) -> &mut Vec<u8> {
         let chunks = &mut self.partitions[partition];
-        if chunks.last().is_none_or(|chunk| chunk.len() >= Self::CHUNK_BYTES) {
+        if chunks.last().is_none_or(|chunk| chunk.len() >= self.chunk_bytes) {
             // After a full one, the next is likely to fill too.
-            chunks.push(Vec::with_capacity(if chunks.is_empty() { 0 } else { Self::CHUNK_BYTES + 1024 }));
+            chunks.push(Vec::with_capacity(if chunks.is_empty() { 0 } else { self.chunk_bytes + 1024 }));
         }
         let last = chunks.len() - 1;
         &mut chunks[last]

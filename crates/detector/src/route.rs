@@ -57,7 +57,7 @@ impl Router {
             if !is_taken && reading.time < rows.watermark {
                 json = rows.json(row, &self.watches.job.inputs[rows.input].schema);
             }
-            let json = if json.len() < Shuffle::MAX_ENTRY_BYTES / 2 { &json } else { "" };
+            let json = if json.len() < shuffle.max_entry_bytes() / 2 { &json } else { "" };
             let sent = Sent { series, reading, is_final, is_counted: !is_taken, json };
             Entry::Row(sent).put(shuffle.entry(shuffle.route(series)));
             is_taken = true;
@@ -78,9 +78,9 @@ impl Prepare for Router {
                 continue;
             }
             let key_bytes = self.spell_keys(rows, row);
-            if key_bytes > MAX_KEY_BYTES {
-                let reason =
-                    format!("a watch's key takes {key_bytes} bytes, and the limit is {MAX_KEY_BYTES}");
+            let most = MAX_KEY_BYTES.min(shuffle.max_entry_bytes() / 4);
+            if key_bytes > most {
+                let reason = format!("a watch's key takes {key_bytes} bytes, and the limit is {most}");
                 out.reject(rows.reject(row, reason));
                 continue;
             }

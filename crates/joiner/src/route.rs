@@ -57,9 +57,6 @@ impl Spelt {
         }
         self.values.clear();
         side.columns.iter().for_each(|&column| self.values.put_value(&row.get(column)));
-        if self.bytes() > Shuffle::MAX_ENTRY_BYTES {
-            return Err(format!("the row takes more than {} MiB", Shuffle::MAX_ENTRY_BYTES >> 20));
-        }
         self.is_wanted = is_outer || !self.key.is_empty();
         Ok(())
     }
@@ -78,11 +75,14 @@ impl Route {
 
     /// Spells the row for both sides before either is sent, since a row that fails on one goes to neither.
     #[inline]
-    fn spell(&mut self, rows: &Rows<'_>, row: usize) -> Result<(), String> {
+    fn spell(&mut self, rows: &Rows<'_>, row: usize, shuffle: &Shuffle) -> Result<(), String> {
         for ((spelt, side), rules) in self.spelt.iter_mut().zip(self.plan.sides()).zip(&self.plan.rules) {
             spelt.is_wanted = false;
             if side.input == rows.input {
                 spelt.take(side, rules.is_outer, &rows.batch.row(row), rows.now)?;
+                if spelt.is_wanted {
+                    shuffle.check_entry(spelt.bytes())?;
+                }
             }
         }
         Ok(())
@@ -104,7 +104,7 @@ impl Route {
             };
             let json = (role != Role::Twin && self.plan.rules[side].is_late(time, rows.watermark))
                 .then(|| rows.json(row, &self.plan.job.inputs[rows.input].schema))
-                .filter(|json| spelt.bytes() + json.len() <= Shuffle::MAX_ENTRY_BYTES);
+                .filter(|json| spelt.bytes() + json.len() <= shuffle.max_entry_bytes());
             let record = Record { time, id, key, values };
             Entry { side, role, record, json: json.as_deref() }.write(shuffle.entry(partition));
         }
@@ -115,7 +115,7 @@ impl Route {
 impl Prepare for Route {
     fn push(&mut self, rows: &Rows<'_>, shuffle: &mut Shuffle, out: &mut Output) -> Result<(), Fault> {
         for row in rows.range.clone() {
-            match self.spell(rows, row) {
+            match self.spell(rows, row, shuffle) {
                 Ok(()) => out.counts.filtered += u64::from(!self.send(rows, row, shuffle)),
                 Err(reason) => out.reject(rows.reject(row, reason)),
             }

@@ -16,7 +16,7 @@ use crate::monitor::Monitor;
 const DEFAULT_PORT: u16 = 9464;
 
 /// A stop that takes longer than this is waiting for a server that is gone. Nothing is lost by leaving.
-const STOP_PATIENCE: Duration = Duration::from_secs(10);
+pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
 pub enum LogFormat {
@@ -61,6 +61,12 @@ pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
     }
     eprintln!("error: {error:#}");
     if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
+}
+
+/// For a stop that hangs. It exits with 1, so that a supervisor does not take it for a clean one.
+pub(crate) fn exit_at_once() -> ! {
+    // SAFETY: `_exit` takes no pointer. It skips the exit handlers, which other threads' calls into C would race.
+    unsafe { libc::_exit(1) }
 }
 
 /// Asks every thread of a process to finish.
@@ -147,9 +153,8 @@ impl Process {
             tracing::info!("stopping");
             asked.request();
             tokio::time::sleep(STOP_PATIENCE).await;
-            tracing::warn!("a server did not answer; leaving without a last commit");
-            // SAFETY: `_exit` takes no pointer. It skips the exit handlers, which other threads' calls into C would race.
-            unsafe { libc::_exit(0) }
+            tracing::error!("a server did not answer; leaving without a last commit");
+            exit_at_once()
         });
         drop(inside);
         Ok(Self { stop, monitor: Arc::default(), instance: args.instance.clone(), runtime })

@@ -35,6 +35,9 @@ impl fmt::Display for Partition {
 pub struct Offset(pub i64);
 
 impl Offset {
+    /// As a place to start reading: wherever the partition ends then.
+    pub(crate) const END: Self = Self(-1);
+
     pub fn next(self) -> Self {
         Self(self.0 + 1)
     }
@@ -104,11 +107,19 @@ pub trait Records {
         None
     }
 
+    /// The term of the partition's leader that wrote the record. It never falls from one record to the next.
+    fn leader_epoch(&self, _index: usize) -> Option<i32> {
+        None
+    }
+
     /// All of them as rows, if they came so and need no decoding.
     fn pack(&self) -> Option<&Pack> {
         None
     }
 }
+
+/// A Kafka timestamp before this, in March 1973, is taken for one in seconds or one that was never set.
+pub(crate) const EARLIEST_TIMESTAMP: EventTime = EventTime(100_000_000_000_000);
 
 pub(crate) const NULL_VALUE: &str = "the record's value is null";
 
@@ -122,10 +133,15 @@ pub enum Fetched<'a> {
 
 /// The index of the first record at or after `offset`.
 pub(crate) fn index_at(records: &dyn Records, offset: Offset) -> usize {
-    let (mut low, mut high) = (0, records.count());
+    first_where(0..records.count(), |index| records.offset(index) >= offset)
+}
+
+/// The first index for which `holds`, which must then hold for all later ones; or else the end.
+pub(crate) fn first_where(range: Range<usize>, holds: impl Fn(usize) -> bool) -> usize {
+    let (mut low, mut high) = (range.start, range.end);
     while low < high {
         let middle = (low + high) / 2;
-        if records.offset(middle) < offset { low = middle + 1 } else { high = middle }
+        if holds(middle) { high = middle } else { low = middle + 1 }
     }
     low
 }

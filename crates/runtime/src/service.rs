@@ -3,22 +3,28 @@
 use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::path::PathBuf;
 use std::process::ExitCode;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
 use anyhow::{Context, anyhow};
 use clap::{CommandFactory, FromArgMatches};
+use tidemark_core::Span;
 use tidemark_pipeline::Pipeline;
 
+use crate::clock::Every;
 use crate::failure::{Failure, Result};
 use crate::kafka::{Cluster, FENCED, Instance, Member, Orphans};
-use crate::monitor::StepReport;
+use crate::monitor::{Monitor, StepReport};
+use crate::process::{STOP_PATIENCE, exit_at_once};
 use crate::step::{StepPlan, Turn, Worker};
 use crate::work::{Runner, Unit, end_with_input};
 use crate::{Backoff, Build, Process, ProcessArgs, Stop, TaskContext, Usage, exit_code};
 
 /// A step that ran this long before it failed starts again without the longer pause of its last failure.
 const HEALTHY: Duration = Duration::from_secs(30);
+
+/// A job that is in trouble at two of these rounds running is logged.
+const WATCH_ROUND: Span = Span::seconds(15);
 
 /// More often than this, and another live copy has the same name.
 const MAX_FENCES: u32 = 2;
@@ -82,25 +88,59 @@ pub fn run(process: &Process, pipeline: &Arc<Pipeline>, build: Build, args: &Run
         tracing::warn!("{} has no job for this service", pipeline.path.display());
         while !stop.sleep(HEALTHY) {}
     }
+    let (ended, failed) = (Stop::default(), OnceLock::new());
     std::thread::scope(|scope| {
+        let _watching = StopOnDrop(&ended);
+        scope.spawn(|| watch(monitor, &ended, &failed));
         let mut threads = Vec::new();
         for unit in units {
-            let (cluster, name) = (&cluster, unit.job.name.clone());
+            let (cluster, failed, name) = (&cluster, &failed, unit.job.name.clone());
             let thread = std::thread::Builder::new().name(name.clone()).spawn_scoped(scope, move || {
                 let result =
                     catch_unwind(AssertUnwindSafe(|| run_unit(unit, process, pipeline, cluster, args)));
                 let result =
                     result.unwrap_or_else(|_| Err(anyhow!("it panicked, which is a bug in Tidemark")));
-                if result.is_err() {
+                result.with_context(|| format!("job {name} stopped")).inspect_err(|error| {
+                    failed.get_or_init(|| (format!("{error:#}"), Instant::now()));
                     stop.request();
-                }
-                result.with_context(|| format!("job {name} stopped"))
+                })
             });
             threads.push(thread.inspect_err(|_| stop.request())?);
         }
         let results: Vec<_> = threads.into_iter().filter_map(|thread| thread.join().ok()).collect();
         results.into_iter().collect()
     })
+}
+
+struct StopOnDrop<'a>(&'a Stop);
+
+impl Drop for StopOnDrop<'_> {
+    fn drop(&mut self) {
+        self.0.request();
+    }
+}
+
+/// Speaks for the steps that cannot: logs each job that stays in trouble, and ends a process whose first
+/// failure waits for a step that hangs.
+fn watch(monitor: &Monitor, ended: &Stop, failed: &OnceLock<(String, Instant)>) {
+    let (mut round, mut troubled) = (Every::new(WATCH_ROUND), Vec::new());
+    while !ended.sleep(Duration::from_secs(1)) {
+        if let Some((error, _)) = failed.get().filter(|(_, at)| at.elapsed() > STOP_PATIENCE) {
+            eprintln!("error: {error}");
+            exit_at_once();
+        }
+        if round.tick(crate::now()) {
+            let before = std::mem::take(&mut troubled);
+            for (job, trouble) in
+                monitor.progress().into_iter().filter_map(|job| Some((job.job, job.trouble?)))
+            {
+                if before.contains(&job) {
+                    tracing::warn!("job {job} is making no progress: {trouble}");
+                }
+                troubled.push(job);
+            }
+        }
+    }
 }
 
 fn plan(
@@ -240,6 +280,7 @@ fn drive(
 }
 
 fn not_ready(plan: &StepPlan, reason: &str) {
+    plan.report.set_activity(plan.name(), None);
     plan.report
         .publish(plan.name(), StepReport { trouble: Some(reason.to_owned()), ..StepReport::default() });
 }

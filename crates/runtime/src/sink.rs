@@ -35,6 +35,7 @@ pub struct Delivery<'a> {
 /// The records of one partition from `first` up to, but not including, `end`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct BatchId {
+    /// Once the topic has been made again or cut short, `~` and eight hex digits follow its name.
     pub topic: String,
     pub partition: i32,
     pub first: i64,

@@ -88,7 +88,7 @@ impl Role {
     pub fn settings(self) -> Vec<(&'static str, String)> {
         let size = ("max.message.bytes", MAX_TOPIC_RECORD_BYTES.to_string());
         let set = |name, value: &str| (name, value.to_owned());
-        match self {
+        let settings = match self {
             Self::Source => Vec::new(),
             Self::Public => vec![size],
             Self::Queue => vec![
@@ -105,6 +105,20 @@ impl Role {
                 set("segment.bytes", "67108864"),
                 set("min.cleanable.dirty.ratio", "0.3"),
             ],
+        };
+        [settings, self.lasting_settings()].concat()
+    }
+
+    /// The settings that a topic which exists already is given too.
+    pub(crate) fn lasting_settings(self) -> Vec<(&'static str, String)> {
+        // A leader that lacks committed records would undo part of a transaction.
+        let clean = ("unclean.leader.election.enable", "false".to_owned());
+        match self {
+            Self::Source => Vec::new(),
+            Self::Public | Self::Queue => vec![clean],
+            // Compaction keeps each transaction's marker for this long, a day by default, and a restore reads them
+            // all. It keeps tombstones as long, so a restore must not take longer.
+            Self::Table => vec![clean, ("delete.retention.ms", "1800000".to_owned())],
         }
     }
 }

@@ -41,6 +41,7 @@ impl Step {
         rows: &Rows<'_>,
         row: usize,
         table: Option<&Table>,
+        shuffle: &Shuffle,
         out: &mut Output,
     ) -> Result<usize, String> {
         let (transform, now, id) = (self.plan.transform(), rows.now, rows.batch.ids[row]);
@@ -51,7 +52,7 @@ impl Step {
             wide.found = table.find(&self.key);
         }
         let Some(explode) = &transform.explode else {
-            return self.maker.make(transform, wide, id, now, out).map(usize::from);
+            return self.maker.make(transform, wide, id, now, shuffle, out).map(usize::from);
         };
 
         self.parts.truncate(0);
@@ -61,7 +62,8 @@ impl Step {
         let (mut made, bytes_before) = (0, out.rows.bytes());
         for number in 0..self.parts.len() {
             wide.part = (!self.parts.is_null(number)).then(|| self.parts.str(number));
-            made += usize::from(self.maker.make(transform, wide, id.with(number as u128), now, out)?);
+            made +=
+                usize::from(self.maker.make(transform, wide, id.with(number as u128), now, shuffle, out)?);
             if out.rows.bytes() - bytes_before + self.maker.staged.bytes() > MAX_EXPLODED_BYTES {
                 return Err(format!(
                     "`explode` would make more than {} MiB of this row",
@@ -80,7 +82,7 @@ impl Prepare for Step {
         for row in rows.range.clone() {
             let rows_before = out.rows.len();
             self.maker.staged.clear();
-            match self.take(rows, row, table.as_deref(), out) {
+            match self.take(rows, row, table.as_deref(), shuffle, out) {
                 Ok(0) => out.counts.filtered += 1,
                 Ok(_) if dedupes => self.maker.staged.send(shuffle),
                 Ok(_) => out.counts.used += 1,
@@ -110,6 +112,7 @@ impl Maker {
         wide: Wide<'_>,
         id: RowId,
         now: EventTime,
+        shuffle: &Shuffle,
         out: &mut Output,
     ) -> Result<bool, String> {
         if let Some(filter) = &transform.filter
@@ -133,6 +136,7 @@ impl Maker {
                 time,
                 id,
                 output.values(),
+                shuffle,
             )?,
             None => out.rows.push(time, id, &output),
         }

@@ -17,6 +17,7 @@ mod frozen;
 mod generator;
 mod harness;
 mod init;
+mod operations;
 mod outside;
 mod packed;
 mod relational;

@@ -43,9 +43,12 @@ impl Cluster {
                 _ => claims.push((topic, names.prefix)),
             }
         }
-        let mut missing = all_topics(pipeline);
-        missing.retain(|spec| !existing.contains_key(&spec.name));
-        self.create_topics(&missing)?;
+        let (kept, missing): (Vec<_>, Vec<_>) =
+            all_topics(pipeline).into_iter().partition(|spec| existing.contains_key(&spec.name));
+        let (first, rest): (Vec<_>, Vec<_>) =
+            missing.iter().cloned().partition(|spec| spec.name == OWNERS_TOPIC);
+        self.create_topics(&first)?;
+        claims.extend(self.find_upgraded(pipeline, &existing, &owners)?);
         if !claims.is_empty() {
             let publisher = Publisher::new(&self.kafka)?;
             for (topic, owner) in &claims {
@@ -54,6 +57,8 @@ impl Cluster {
             }
             publisher.flush()?;
         }
+        self.create_topics(&rest)?;
+        self.mend_settings(&kept);
         Ok(missing.into_iter().map(|spec| spec.name).collect())
     }
 

@@ -1,34 +1,48 @@
 //! Questions about topics, offsets and groups.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
 use rdkafka::consumer::{BaseConsumer, Consumer};
 use rdkafka::error::{KafkaError, KafkaResult};
+use tidemark_core::EventTime;
 use tidemark_pipeline::Kafka;
 
 use super::reader::{Closing, list_of};
+use super::upgrade::Upgraded;
 use super::watch::{Watch, classify};
 use super::{Reader, Seek, TIMEOUT, config};
 use crate::failure::{Failure, Result};
-use crate::records::{Offset, Partition};
+use crate::records::{EARLIEST_TIMESTAMP, Offset, Partition};
 use crate::step::commit::{Note, Position};
+use crate::step::log::Table;
 use crate::{Backoff, Stop};
 
 const LEADER_PATIENCE: Duration = Duration::from_secs(3);
 
+/// How many offsets back a search for recent records looks first, and by what factor it then goes further.
+const FIRST_LOOK: i64 = 4096;
+const FURTHER: i64 = 16;
+
 /// One connection that all threads of a process can share.
 pub struct Cluster {
     pub(super) kafka: Kafka,
-    client: BaseConsumer<Watch>,
+    pub(super) client: BaseConsumer<Watch>,
+    upgraded: Mutex<Upgraded>,
 }
 
 impl Cluster {
     /// Connects on first use.
     pub fn new(kafka: &Kafka) -> Result<Self> {
         let client = config::inspector(kafka, None).create_with_context(Watch::default());
-        Ok(Self { kafka: kafka.clone(), client: client.map_err(|error| classify("start a client", &error))? })
+        let client = client.map_err(|error| classify("start a client", &error))?;
+        Ok(Self { kafka: kafka.clone(), client, upgraded: Mutex::default() })
+    }
+
+    pub(super) fn upgraded(&self) -> MutexGuard<'_, Upgraded> {
+        self.upgraded.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
     /// For a command that somebody is waiting for: fails soon if Kafka does not answer.
@@ -129,10 +143,30 @@ impl Cluster {
             .map_err(|error| self.explain("look up offsets", &error))?;
         let or_end = |(partition, offset): (&Partition, Option<Offset>)| match (offset, seek) {
             (Some(offset), _) => Ok(offset),
-            (None, Seek::Time(_)) => Ok(self.offsets(std::slice::from_ref(partition), Seek::End)?[0]),
+            (None, Seek::Time(time)) => self.offset_without_timestamps(partition, time),
             (None, _) => Err(Failure::Transient(format!("{partition} has no leader"))),
         };
         partitions.iter().zip(found).map(or_end).collect()
+    }
+
+    /// No record has a timestamp from `time` on. That means the end only if the timestamps can be believed.
+    fn offset_without_timestamps(&self, partition: &Partition, time: EventTime) -> Result<Offset> {
+        let one = std::slice::from_ref(partition);
+        let find = |time| {
+            let found = list_offsets(&self.client, one, Seek::Time(time));
+            found.map(|found| found[0]).map_err(|error| self.explain("look up offsets", &error))
+        };
+        let (first, end) = (self.offsets(one, Seek::First)?[0], self.offsets(one, Seek::End)?[0]);
+        if first == end || find(EARLIEST_TIMESTAMP)?.is_some() {
+            return Ok(end);
+        }
+        let in_seconds = |time: EventTime| EventTime(time.0 / 1000);
+        if find(in_seconds(EARLIEST_TIMESTAMP))?.is_some() {
+            tracing::warn!("the Kafka timestamps of {partition} are in 1970, so they are taken for seconds");
+            return Ok(find(in_seconds(time))?.unwrap_or(end));
+        }
+        tracing::warn!("the records of {partition} have no Kafka timestamps, so it is read from its first");
+        Ok(first)
     }
 
     /// The last value of each key of a compacted partition.
@@ -140,24 +174,42 @@ impl Cluster {
     /// A committed reader's own idea of the end stops at the first open transaction, and what lies before
     /// that may be stale. So the end is asked for here, and the reader waits until it gets there.
     pub fn table(&self, partition: &Partition) -> Result<BTreeMap<Vec<u8>, Vec<u8>>> {
+        self.read_back(partition, i64::MAX, |_| true)
+    }
+
+    /// As [`table`](Self::table), but it reads back from the end only as far as it must to find `keys`.
+    pub(crate) fn recent(&self, partition: &Partition, keys: &[&[u8]]) -> Result<Table> {
+        self.read_back(partition, FIRST_LOOK, |table| keys.iter().all(|key| table.contains_key(*key)))
+    }
+
+    fn read_back(
+        &self,
+        partition: &Partition,
+        mut offsets: i64,
+        suffices: impl Fn(&Table) -> bool,
+    ) -> Result<Table> {
         let one = std::slice::from_ref(partition);
-        let (end, mut table) = (self.offsets(one, Seek::End)?[0], BTreeMap::new());
+        let end = self.offsets(one, Seek::End)?[0];
         if end == Offset(0) {
-            return Ok(table);
+            return Ok(Table::new());
         }
-        let range = (partition.clone(), self.offsets(one, Seek::First)?[0], end);
-        Reader::new(&self.kafka, &partition.topic, true)?.read_ranges(
-            &[range],
-            &mut |_, records, index| {
+        let first = self.offsets(one, Seek::First)?[0];
+        let reader = Reader::new(&self.kafka, &partition.topic, true)?;
+        loop {
+            let (start, mut table) = (first.max(Offset(end.0 - offsets)), Table::new());
+            reader.read_ranges(&[(partition.clone(), start, end)], &mut |_, records, index| {
                 match (records.key(index), records.value(index)) {
                     (Some(key), Ok(value)) => drop(table.insert(key.to_vec(), value.to_vec())),
                     (Some(key), Err(_)) => drop(table.remove(key)),
                     (None, _) => {}
                 }
                 Ok(())
-            },
-        )?;
-        Ok(table)
+            })?;
+            if start == first || suffices(&table) {
+                return Ok(table);
+            }
+            offsets = offsets.saturating_mul(FURTHER);
+        }
     }
 
     /// How many copies are in a consumer group now.
@@ -183,7 +235,7 @@ impl Cluster {
         Ok(Group(Closing(Some(client.map_err(|error| classify("start a client", &error))?))))
     }
 
-    fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
+    pub(super) fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
         self.client.poll(Duration::from_millis(1));
         // A poll gives `None` after a log line too, and many of those may lie ahead of a refusal.
         for _ in 0..1000 {
@@ -226,9 +278,15 @@ pub(super) fn list_offsets(
     partitions: &[Partition],
     seek: Seek,
 ) -> KafkaResult<Vec<Option<Offset>>> {
-    if partitions.is_empty() {
-        return Ok(Vec::new());
-    }
+    let found = look_up(client, partitions, seek)?;
+    entries(&found, partitions, |entry| entry.offset().to_raw().filter(|offset| *offset >= 0).map(Offset))
+}
+
+pub(super) fn look_up(
+    client: &BaseConsumer<Watch>,
+    partitions: &[Partition],
+    seek: Seek,
+) -> KafkaResult<TopicPartitionList> {
     let mut asked = TopicPartitionList::new();
     for partition in partitions {
         asked.add_partition(&partition.topic, partition.index).set_offset(match seek {
@@ -237,8 +295,7 @@ pub(super) fn list_offsets(
             Seek::Time(time) => rdkafka::Offset::Offset(time.as_millis().max(0)),
         })?;
     }
-    let found = client.offsets_for_times(asked, TIMEOUT)?;
-    entries(&found, partitions, |entry| entry.offset().to_raw().filter(|offset| *offset >= 0).map(Offset))
+    if partitions.is_empty() { Ok(asked) } else { client.offsets_for_times(asked, TIMEOUT) }
 }
 
 fn entries<T>(

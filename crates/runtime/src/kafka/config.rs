@@ -4,6 +4,7 @@ use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
 use tidemark_pipeline::Kafka;
 
+use crate::step::budget::TRANSACTION_TIMEOUT;
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
 
 type Settings<'a> = &'a [(&'a str, &'a str)];
@@ -54,6 +55,8 @@ pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
         // The default second would stall a fast reader each time the queue has filled.
         ("fetch.queue.backoff.ms", "1"),
         ("fetch.error.backoff.ms", "100"),
+        // A broker sends what lies on its disk unchecked.
+        ("check.crcs", "true"),
         SOCKET_TIMEOUT,
         ("queued.min.messages", "10000"),
         // Also the most that one fetch brings, however many partitions there are.
@@ -85,6 +88,7 @@ pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
 
 pub(super) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientConfig {
     let largest = MAX_TOPIC_RECORD_BYTES.to_string();
+    let timeout = TRANSACTION_TIMEOUT.to_duration().as_millis().to_string();
     let defaults = [
         ("partitioner", "murmur2_random"),
         ("message.max.bytes", &largest),
@@ -92,8 +96,7 @@ pub(super) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientC
         // A transaction flushes when it has queued a wave, and until then a batch only gets fuller.
         ("linger.ms", if transactional_id.is_some() { "50" } else { "5" }),
         ("batch.num.messages", "20000"),
-        // Transactions are short, and one that a dead copy left open holds up its readers until this passes.
-        ("transaction.timeout.ms", "15000"),
+        ("transaction.timeout.ms", &timeout),
     ];
     let required = [("enable.idempotence", "true"), ("acks", "all"), ("delivery.report.only.error", "true")];
     let mut config = config(kafka, &defaults, &required);

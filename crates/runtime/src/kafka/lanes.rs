@@ -7,8 +7,8 @@ use std::cell::Cell;
 
 use super::Reader;
 use crate::failure::Result;
-use crate::records::{Offset, Partition};
-use crate::step::log::Take;
+use crate::records::Partition;
+use crate::step::log::{Start, Take};
 
 pub(super) struct Lanes {
     /// The member of the group.
@@ -31,11 +31,11 @@ impl Lanes {
         self.side.as_ref().filter(|_| self.is_aside(partition)).unwrap_or(&self.main)
     }
 
-    pub fn read(&self, starts: &[(Partition, Offset)]) -> Result<()> {
+    pub fn read(&self, starts: &[Start]) -> Result<()> {
         let (side, main): (Vec<_>, Vec<_>) =
-            starts.iter().cloned().partition(|(partition, _)| self.is_aside(partition));
-        self.main.read(&main)?;
-        self.side.as_ref().map_or(Ok(()), |reader| reader.read(&side))
+            starts.iter().cloned().partition(|start| self.is_aside(&start.partition));
+        self.main.read_from(&main)?;
+        self.side.as_ref().map_or(Ok(()), |reader| reader.read_from(&side))
     }
 
     pub fn stop_reading(&self) -> Result<()> {

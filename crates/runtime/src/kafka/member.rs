@@ -1,6 +1,7 @@
 //! A step's consumer and producer: the [`Log`] that is really Kafka.
 
 use std::cell::{Cell, OnceCell, RefCell};
+use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex, PoisonError};
@@ -15,18 +16,20 @@ use super::cluster::{committed, list_offsets};
 use super::lanes::Lanes;
 use super::reader::list_of;
 use super::writer::Writer;
-use super::{Cluster, Outcome, Publisher, Reader, Seek, TRANSACTION_PATIENCE, config};
+use super::{Cluster, Outcome, Publisher, Reader, Seek, TRANSACTION_PATIENCE, config, throttling};
 use crate::failure::{Failure, Result};
 use crate::records::{Offset, Partition};
 use crate::step::StepPlan;
 use crate::step::commit::{Commit, Position};
-use crate::step::log::{Log, Rebalance, Table, Take};
+use crate::step::history::{Found, LastRecord, TopicId};
+use crate::step::log::{Log, Rebalance, RecordLimits, Start, Table, Take};
 use crate::topics::JobTopics;
 
 pub(crate) struct Member {
     cluster: Arc<Cluster>,
     topics: JobTopics,
     lanes: Lanes,
+    limits: RecordLimits,
     writer: Arc<Mutex<Writer>>,
     /// The commit that is being written while the step goes on.
     writing: RefCell<Option<JoinHandle<Result<Outcome>>>>,
@@ -46,11 +49,13 @@ impl Member {
         let id = format!("{}.{}.{instance}", plan.topics.prefix, plan.name());
         let is_unprotected =
             cfg!(debug_assertions) && std::env::var_os("TIDEMARK_UNSAFE_NO_TRANSACTIONS").is_some();
+        let writer = Writer::new(cluster, &plan.topics, id)?;
         Ok(Self {
             cluster: Arc::clone(cluster),
             topics: plan.topics.clone(),
             lanes: Lanes::new(main, side),
-            writer: Arc::new(Writer::new(cluster, &plan.topics, id)?.into()),
+            limits: writer.limits,
+            writer: Arc::new(writer.into()),
             writing: RefCell::default(),
             unprotected: is_unprotected.then(|| Publisher::new(kafka)).transpose()?,
             is_revoking: false.into(),
@@ -139,6 +144,26 @@ impl Log for Member {
         self.cluster.offsets(partitions, seek)
     }
 
+    fn topic_ids(&self, topics: &[&str]) -> Result<BTreeMap<String, Option<TopicId>>> {
+        self.cluster.topic_ids(topics)
+    }
+
+    fn upgraded_id(&self, topic: &str) -> Option<TopicId> {
+        self.cluster.upgraded_id(topic)
+    }
+
+    fn inspect(&self, partitions: &[(Partition, Option<LastRecord>)]) -> Result<Vec<Found>> {
+        self.cluster.inspect(partitions)
+    }
+
+    fn limits(&self) -> RecordLimits {
+        self.limits
+    }
+
+    fn is_throttled(&self) -> bool {
+        throttling::is_recent()
+    }
+
     fn stable_ends(&self, partitions: &[Partition]) -> Result<Vec<Offset>> {
         let found = list_offsets(&self.lanes.main.consumer, partitions, Seek::End);
         let ends = found.map_err(|error| self.lanes.main.explain("look up offsets", &error))?;
@@ -163,6 +188,10 @@ impl Log for Member {
         self.cluster.table(partition)
     }
 
+    fn recent(&self, partition: &Partition, keys: &[&[u8]]) -> Result<Table> {
+        self.cluster.recent(partition, keys)
+    }
+
     fn subscribe(&self, topics: &[String]) -> Result<()> {
         let topics: Vec<&str> = topics.iter().map(String::as_str).collect();
         self.lanes
@@ -183,7 +212,7 @@ impl Log for Member {
         Ok(rebalance)
     }
 
-    fn read(&self, starts: &[(Partition, Offset)]) -> Result<()> {
+    fn read(&self, starts: &[Start]) -> Result<()> {
         // An assign call after a revocation could be taken as the answer to the next rebalance.
         if self.is_revoking.get() { self.lanes.stop_reading() } else { self.lanes.read(starts) }
     }

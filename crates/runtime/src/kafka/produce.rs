@@ -1,6 +1,8 @@
 //! Writing records, with and without transactions.
 
+use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
@@ -11,15 +13,21 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaRespErr;
 use tidemark_pipeline::Kafka;
 
+use super::limits::{BATCH_BYTES, Limit};
 use super::watch::{Watch, classify};
-use super::waves::Waves;
-use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config};
+use super::waves::{RECORD_BYTES, Waves};
+use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config, throttling};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Outgoing, Stamp};
 use crate::topics::OWNERS_TOPIC;
 
 /// An idempotent producer: while it lives, each record is written once and in order.
-pub struct Publisher(BaseProducer<Watch>);
+pub struct Publisher {
+    producer: BaseProducer<Watch>,
+    limits: Mutex<BTreeMap<String, Limit>>,
+    /// The bytes queued since the last flush for the topics that take only small batches.
+    queued: Mutex<usize>,
+}
 
 impl Publisher {
     pub fn new(kafka: &Kafka) -> Result<Self> {
@@ -28,11 +36,48 @@ impl Publisher {
 
     fn with_id(kafka: &Kafka, transactional_id: Option<&str>) -> Result<Self> {
         let producer = config::producer(kafka, transactional_id).create_with_context(Watch::default());
-        producer.map(Self).map_err(|error| classify("start a producer", &error))
+        let producer: BaseProducer<Watch> = producer.map_err(|error| classify("start a producer", &error))?;
+        throttling::listen(producer.client());
+        Ok(Self { producer, limits: Mutex::default(), queued: Mutex::default() })
+    }
+
+    /// The most bytes that a record's key and value can have together on this topic.
+    pub fn max_record_bytes(&self, topic: &str) -> Result<usize> {
+        self.limit(topic).map(|limit| limit.record)
+    }
+
+    /// Asks the broker for several topics' limits at once.
+    pub(super) fn look_up_limits(&self, topics: &[&str]) -> Result<()> {
+        let found = Limit::of(self.producer.client(), topics)
+            .map_err(|failure| self.check().err().unwrap_or(failure))?;
+        lock(&self.limits).extend(topics.iter().map(|topic| (*topic).to_owned()).zip(found));
+        Ok(())
+    }
+
+    fn limit(&self, topic: &str) -> Result<Limit> {
+        if let Some(limit) = lock(&self.limits).get(topic) {
+            return Ok(*limit);
+        }
+        self.look_up_limits(&[topic]).map(|()| lock(&self.limits)[topic])
     }
 
     /// Queues a record, and waits while the queue is full.
     pub fn send(&self, topic: &str, outgoing: Outgoing<'_>) -> Result<()> {
+        let batch = self.limit(topic)?.batch;
+        if batch >= BATCH_BYTES {
+            return self.enqueue(topic, outgoing);
+        }
+        // librdkafka has one size of batch for all topics, so a small one is made by queueing no more.
+        let (mut queued, size) = (lock(&self.queued), RECORD_BYTES + outgoing.bytes());
+        if *queued + size > batch {
+            self.flush()?;
+            *queued = 0;
+        }
+        *queued += size;
+        self.enqueue(topic, outgoing)
+    }
+
+    fn enqueue(&self, topic: &str, outgoing: Outgoing<'_>) -> Result<()> {
         let mut record = BaseRecord::<[u8], [u8]>::to(topic);
         (record.partition, record.key, record.payload) = (outgoing.partition, outgoing.key, outgoing.value);
         if let (Some(stamp), Ok(key)) = (outgoing.stamp, Stamp::HEADER.to_str()) {
@@ -41,7 +86,7 @@ impl Publisher {
                 Some(OwnedHeaders::new_with_capacity(1).insert(Header { key, value: Some(&value) }));
         }
         loop {
-            match self.0.send(record) {
+            match self.producer.send(record) {
                 Ok(()) => return Ok(()),
                 Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), unsent)) => record = unsent,
                 Err((error, _)) => return Err(self.explain(&format!("write to topic {topic}"), &error)),
@@ -57,27 +102,51 @@ impl Publisher {
 
     /// Returns once Kafka has all these records but the last wave, which is queued; or one has failed.
     pub(super) fn write<'a>(&self, topics: impl IntoIterator<Item = (&'a str, &'a Buffer)>) -> Result<()> {
-        let mut waves = Waves::new(topics);
+        let sized = topics.into_iter().map(|(topic, records)| Ok((topic, records, self.limit(topic)?.batch)));
+        let mut waves = Waves::new(sized.collect::<Result<Vec<_>>>()?);
         while !waves.is_done() {
             self.flush()?;
-            waves.send_next(|topic, record| self.send(topic, record))?;
+            waves.send_next(|topic, record| self.enqueue(topic, record))?;
         }
         Ok(())
     }
 
     /// Fails if a record sent since the last failure could not be written.
     pub fn check(&self) -> Result<()> {
-        self.0.poll(Duration::ZERO);
-        let failed = self.0.context().heard().delivery.take();
-        self.0.context().refusal().or(failed).map_or(Ok(()), Err)
+        self.producer.poll(Duration::ZERO);
+        let failed = self.take_failure();
+        self.producer.context().refusal().or(failed).map_or(Ok(()), Err)
+    }
+
+    /// Why the first record that could not be written was not. A topic's limit that turns out lower is noted.
+    fn take_failure(&self) -> Option<Failure> {
+        let (failure, too_large) = {
+            let mut heard = self.producer.context().heard();
+            (heard.delivery.take()?, heard.too_large.take())
+        };
+        let Some((topic, bytes)) = too_large else { return Some(failure) };
+        let known = lock(&self.limits).get(&topic).copied();
+        Some(
+            match known.map_or(Ok(None), |known| known.after_refusal(self.producer.client(), &topic, bytes)) {
+                Ok(Some(lower)) => {
+                    let reason = format!(
+                        "topic {topic} has a lower max.message.bytes, so batches to it are cut to fit"
+                    );
+                    lock(&self.limits).insert(topic, lower);
+                    Failure::Transient(reason)
+                }
+                Ok(None) => failure,
+                Err(failure) => failure,
+            },
+        )
     }
 
     /// Returns once Kafka has every record sent so far, or one has failed.
     pub fn flush(&self) -> Result<()> {
         // The crate's own flush sleeps 100 ms at a time; librdkafka's wakes at the last acknowledgement.
         // SAFETY: the pointer is to our live producer.
-        let flush = || unsafe { rdkafka::bindings::rd_kafka_flush(self.0.client().native_ptr(), 50) };
-        while self.0.in_flight_count() > 0 && flush() != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR {
+        let flush = || unsafe { rdkafka::bindings::rd_kafka_flush(self.producer.client().native_ptr(), 50) };
+        while self.producer.in_flight_count() > 0 && flush() != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR {
             self.serve_events();
             self.check()?;
         }
@@ -87,17 +156,16 @@ impl Publisher {
 
     /// Serves what has queued up: failed records, errors and log lines.
     fn serve_events(&self) {
-        let mut left = self.0.in_flight_count();
+        let mut left = self.producer.in_flight_count();
         while left > 0 {
-            self.0.poll(Duration::ZERO);
-            left = if self.0.in_flight_count() < left { self.0.in_flight_count() } else { 0 };
+            self.producer.poll(Duration::ZERO);
+            left = if self.producer.in_flight_count() < left { self.producer.in_flight_count() } else { 0 };
         }
     }
 
     fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
         self.serve_events();
-        let delivery = self.0.context().heard().delivery.take();
-        delivery.unwrap_or_else(|| self.0.context().explain(doing, error))
+        self.take_failure().unwrap_or_else(|| self.producer.context().explain(doing, error))
     }
 }
 
@@ -126,7 +194,7 @@ impl Transaction<'_> {
         offsets: &TopicPartitionList,
         group: &ConsumerGroupMetadata,
     ) -> Result<()> {
-        let sent = persist(|| self.0.0.send_offsets_to_transaction(offsets, group, TIMEOUT));
+        let sent = persist(|| self.0.producer.send_offsets_to_transaction(offsets, group, TIMEOUT));
         sent.map_err(|error| self.explain("commit offsets", &error))
     }
 }
@@ -134,15 +202,19 @@ impl Transaction<'_> {
 impl Transactor {
     pub fn new(kafka: &Kafka, id: &str) -> Result<Self> {
         let publisher = Publisher::with_id(kafka, Some(id))?;
-        let connected = publisher.0.client().fetch_metadata(Some(OWNERS_TOPIC), TIMEOUT);
+        let connected = publisher.producer.client().fetch_metadata(Some(OWNERS_TOPIC), TIMEOUT);
         let begun = connected.and_then(|_| {
             // That first connection is dropped at once. With none, the search for the coordinator would first
             // wait half a second, so this asks a question that only a named broker can answer.
-            let _ = publisher.0.client().fetch_watermarks(OWNERS_TOPIC, 0, Duration::from_millis(250));
-            publisher.0.init_transactions(2 * TIMEOUT)
+            let _ = publisher.producer.client().fetch_watermarks(OWNERS_TOPIC, 0, Duration::from_millis(250));
+            publisher.producer.init_transactions(2 * TIMEOUT)
         });
         begun.map_err(|error| publisher.explain("begin transactions", &error))?;
         Ok(Self(publisher, AtomicBool::new(false)))
+    }
+
+    pub(super) fn publisher(&self) -> &Publisher {
+        &self.0
     }
 
     pub(super) fn is_spent(&self) -> bool {
@@ -154,7 +226,7 @@ impl Transactor {
         if self.1.swap(true, Ordering::Relaxed) {
             return Err(Failure::Transient("the last transaction did not commit".to_owned()));
         }
-        let Publisher(producer) = &self.0;
+        let producer = &self.0.producer;
         producer.begin_transaction().map_err(|error| self.0.explain("begin a transaction", &error))?;
         let failure = match body(&Transaction(&self.0)).and_then(|()| self.0.flush()) {
             Err(failure) => failure,
@@ -190,10 +262,10 @@ impl Transactor {
     fn abort(&self) -> KafkaResult<()> {
         let aborted = persist(|| {
             self.0.serve_events();
-            self.0.0.abort_transaction(Duration::from_millis(200))
+            self.0.producer.abort_transaction(Duration::from_millis(200))
         });
         self.0.serve_events();
-        self.0.0.context().heard().delivery = None;
+        self.0.producer.context().heard().delivery = None;
         aborted
     }
 }
@@ -211,4 +283,8 @@ fn persist(call: impl Fn() -> KafkaResult<()>) -> KafkaResult<()> {
             result => return result,
         }
     }
+}
+
+fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
+    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

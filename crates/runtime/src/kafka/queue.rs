@@ -13,7 +13,7 @@ use rdkafka::types::RDKafkaRespErr as Code;
 use tidemark_core::EventTime;
 
 use super::watch::classify;
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::records::{Fetched, NULL_VALUE, Offset, Partition, Records, Stamp};
 use crate::step::log::Take;
 
@@ -107,6 +107,7 @@ impl Queue {
                 Code::RD_KAFKA_RESP_ERR__PARTITION_EOF => {
                     take(&partition, Fetched::End(Offset(first.offset)))?
                 }
+                Code::RD_KAFKA_RESP_ERR__BAD_MSG => return Err(damaged(&partition, Offset(first.offset))),
                 code => {
                     return Err(classify(
                         &format!("read {partition}"),
@@ -117,6 +118,14 @@ impl Queue {
         }
         Ok(!messages.is_empty())
     }
+}
+
+/// librdkafka would skip the batch and go on.
+fn damaged(partition: &Partition, offset: Offset) -> Failure {
+    Failure::Fatal(format!(
+        "the records of {partition} at offset {offset} are damaged: they do not match their checksum. Make a sound \
+         replica the leader. With none, delete the records up to them or, if they are a job's state, reset the job"
+    ))
 }
 
 impl Drop for Queue {
@@ -206,6 +215,12 @@ impl Records for Messages<'_> {
         // SAFETY: the message is alive, and the timestamp's type may be left out.
         let millis = unsafe { rd::rd_kafka_message_timestamp(self.0[index].0.as_ptr(), ptr::null_mut()) };
         (millis >= 0).then(|| EventTime::from_millis(millis))
+    }
+
+    fn leader_epoch(&self, index: usize) -> Option<i32> {
+        // SAFETY: the message is alive.
+        Some(unsafe { rd::rd_kafka_message_leader_epoch(self.0[index].0.as_ptr()) })
+            .filter(|epoch| *epoch >= 0)
     }
 
     fn stamp(&self, index: usize) -> Option<Stamp> {

@@ -11,9 +11,10 @@ use tidemark_pipeline::Kafka;
 
 use super::queue::Queue;
 use super::watch::{Watch, classify};
-use super::{TRANSACTION_PATIENCE, config};
+use super::{TRANSACTION_PATIENCE, config, throttling};
 use crate::failure::{Failure, Result};
 use crate::records::{Fetched, Offset, Partition, Records, index_at};
+use crate::step::log::Start;
 
 /// Served in one go, so that a flood of log lines cannot keep a step from its work.
 const MAX_EVENTS: usize = 10_000;
@@ -37,6 +38,7 @@ impl Reader {
         let mut consumer: BaseConsumer<Watch> = config
             .create_with_context(Watch::default())
             .map_err(|error| classify("start a consumer", &error))?;
+        throttling::listen(consumer.client());
         let thread = std::thread::current();
         consumer.set_nonempty_callback(move || thread.unpark());
         // SAFETY: `drop` lets go of the queue first.
@@ -49,14 +51,17 @@ impl Reader {
     /// librdkafka pauses all partitions during a rebalance, and skips what it had fetched of one that had
     /// not yet given a record. Starting each anew at a known offset leaves no room for that.
     pub fn read(&self, starts: &[(Partition, Offset)]) -> Result<()> {
+        self.read_from(
+            &starts.iter().map(|(partition, offset)| Start::at(partition, *offset)).collect::<Vec<_>>(),
+        )
+    }
+
+    pub(super) fn read_from(&self, starts: &[Start]) -> Result<()> {
         self.stop_reading()?;
-        let list =
-            list_of(starts.iter().map(|(partition, offset)| (partition, rdkafka::Offset::Offset(offset.0))))?;
+        let list = list_at(starts)?;
         // Before, so that no record goes to the consumer's queue; after, since the stop above undoes it.
         let attach = || {
-            self.queue
-                .iter()
-                .for_each(|queue| starts.iter().for_each(|(partition, _)| queue.attach(partition)))
+            self.queue.iter().for_each(|queue| starts.iter().for_each(|start| queue.attach(&start.partition)))
         };
         attach();
         self.consumer.incremental_assign(&list).map_err(|error| self.explain("start reading", &error))?;
@@ -133,12 +138,16 @@ impl Reader {
         let mut ends: BTreeMap<&Partition, Offset> =
             unread().map(|(partition, _, end)| (partition, *end)).collect();
         self.read(&unread().map(|(partition, first, _)| (partition.clone(), *first)).collect::<Vec<_>>())?;
-        let mut last_heard = Instant::now();
+        let (mut last_heard, mut positions) = (Instant::now(), self.positions());
         while let Some((waited_for, _)) = ends.first_key_value() {
             if last_heard.elapsed() > TRANSACTION_PATIENCE {
-                return Err(Failure::Transient(format!(
-                    "{waited_for} is held up by an open transaction or a missing broker"
-                )));
+                // Transaction markers and aborted records move the position, and are not handed over.
+                if std::mem::replace(&mut positions, self.positions()) == positions {
+                    return Err(Failure::Transient(format!(
+                        "{waited_for} is held up by an open transaction or a missing broker"
+                    )));
+                }
+                last_heard = Instant::now();
             }
             self.serve_events()?;
             let fetched = self.fetch(1024, &mut |partition, fetched| {
@@ -156,12 +165,16 @@ impl Reader {
                 Ok(())
             })?;
             if fetched {
-                last_heard = Instant::now()
+                (last_heard, positions) = (Instant::now(), self.positions());
             } else {
                 std::thread::park_timeout(Duration::from_millis(100))
             }
         }
         Ok(())
+    }
+
+    fn positions(&self) -> Option<TopicPartitionList> {
+        self.consumer.position().ok()
     }
 
     pub(super) fn explain(&self, doing: &str, error: &KafkaError) -> Failure {
@@ -214,4 +227,32 @@ pub(super) fn list_of<'a>(
         entry.set_offset(offset).map_err(|error| classify("name an offset", &error))?;
     }
     Ok(list)
+}
+
+/// With an epoch, librdkafka reports a later leader that lacks the records before the offset.
+pub(super) fn list_at(starts: &[Start]) -> Result<TopicPartitionList> {
+    let list =
+        list_of(starts.iter().map(|start| (&start.partition, rdkafka::Offset::from_raw(start.offset.0))))?;
+    for (index, start) in starts.iter().enumerate() {
+        // SAFETY: the list is alive, and has an element for each start.
+        unsafe {
+            let entry = (*list.ptr()).elems.add(index);
+            rdkafka::bindings::rd_kafka_topic_partition_set_leader_epoch(
+                entry,
+                start.leader_epoch.unwrap_or(-1),
+            );
+        }
+    }
+    Ok(list)
+}
+
+pub(super) fn leader_epochs(list: &TopicPartitionList) -> BTreeMap<Partition, i32> {
+    let epochs = list.elements().into_iter().enumerate().map(|(index, entry)| {
+        // SAFETY: the list is alive, and the index is that of one of its elements.
+        let epoch = unsafe {
+            rdkafka::bindings::rd_kafka_topic_partition_get_leader_epoch((*list.ptr()).elems.add(index))
+        };
+        (Partition::new(entry.topic(), entry.partition()), epoch)
+    });
+    epochs.filter(|(_, epoch)| *epoch >= 0).collect()
 }

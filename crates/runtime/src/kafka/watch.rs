@@ -31,6 +31,8 @@ pub(super) struct Heard {
     pub connection: Option<String>,
     /// The first record that could not be written.
     pub delivery: Option<Failure>,
+    /// Its topic and size, if its batch was too large.
+    pub too_large: Option<(String, usize)>,
     pub rebalance: Option<Rebalance>,
 }
 
@@ -141,10 +143,16 @@ impl ProducerContext for Watch {
     type DeliveryOpaque = ();
 
     fn delivery(&self, result: &DeliveryResult<'_>, (): ()) {
-        if let Err((error, record)) = result {
-            self.heard()
-                .delivery
-                .get_or_insert_with(|| classify(&format!("write to topic {}", record.topic()), error));
+        let Err((error, record)) = result else { return };
+        let mut heard = self.heard();
+        if heard.delivery.is_none() {
+            heard.delivery = Some(classify(&format!("write to topic {}", record.topic()), error));
+            let is_too_large = matches!(
+                error.rdkafka_error_code(),
+                Some(Code::MessageSizeTooLarge | Code::MessageBatchTooLarge)
+            );
+            heard.too_large =
+                is_too_large.then(|| (record.topic().to_owned(), record.key_len() + record.payload_len()));
         }
     }
 }

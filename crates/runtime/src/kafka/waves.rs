@@ -7,12 +7,8 @@ use std::collections::BTreeSet;
 
 use crate::records::{Buffer, Outgoing};
 
-/// Under librdkafka's `batch.size` of a million, and near a reader's 1 MiB for each partition. A fetch fills
-/// the rest of that with the start of the next batch, in vain.
-const WAVE_BYTES: usize = 980_000;
-
 /// The framing and header of a record. It also keeps a wave under `batch.num.messages`.
-const RECORD_BYTES: usize = 64;
+pub(super) const RECORD_BYTES: usize = 64;
 
 /// The records for one partition, or for all those that keys decide on.
 struct Line<'a> {
@@ -20,16 +16,24 @@ struct Line<'a> {
     partition: Option<i32>,
     buffer: &'a Buffer,
     next: usize,
+    batch_bytes: usize,
 }
 
 pub(super) struct Waves<'a>(Vec<Line<'a>>);
 
 impl<'a> Waves<'a> {
-    pub fn new(topics: impl IntoIterator<Item = (&'a str, &'a Buffer)>) -> Self {
-        let lines = topics.into_iter().flat_map(|(topic, buffer)| {
+    /// Takes each topic with its records and the size of its batches.
+    pub fn new(topics: impl IntoIterator<Item = (&'a str, &'a Buffer, usize)>) -> Self {
+        let lines = topics.into_iter().flat_map(|(topic, buffer, batch_bytes)| {
             let mut partitions = BTreeSet::new();
             partitions.extend(buffer.iter().map(|record| record.partition));
-            partitions.into_iter().map(move |partition| Line { topic, partition, buffer, next: 0 })
+            partitions.into_iter().map(move |partition| Line {
+                topic,
+                partition,
+                buffer,
+                next: 0,
+                batch_bytes,
+            })
         });
         Self(lines.collect())
     }
@@ -48,7 +52,7 @@ impl<'a> Waves<'a> {
             while let Some(record) = line.buffer.get(line.next) {
                 if record.partition == line.partition {
                     let size = RECORD_BYTES + record.bytes();
-                    if bytes > 0 && bytes + size > WAVE_BYTES {
+                    if bytes > 0 && bytes + size > line.batch_bytes {
                         break;
                     }
                     bytes += size;
@@ -66,6 +70,8 @@ impl<'a> Waves<'a> {
 mod tests {
     use super::*;
 
+    const WAVE_BYTES: usize = 9000;
+
     #[test]
     fn every_record_goes_once_in_its_partitions_order() {
         let (mut buffer, third) = (Buffer::default(), WAVE_BYTES / 3);
@@ -79,7 +85,7 @@ mod tests {
                 stamp: None,
             });
         }
-        let (mut waves, mut sent) = (Waves::new([("t", &buffer)]), Vec::new());
+        let (mut waves, mut sent) = (Waves::new([("t", &buffer, WAVE_BYTES)]), Vec::new());
         while !waves.is_done() {
             let mut wave = Vec::new();
             let keep = |_: &str, record: Outgoing<'_>| record.key.map(|key| wave.push(key[0])).ok_or(());

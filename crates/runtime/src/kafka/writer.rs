@@ -1,5 +1,6 @@
 //! Writes a step's commits. It can do so on another thread, while the step goes on.
 
+use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -7,9 +8,10 @@ use rdkafka::TopicPartitionList;
 use rdkafka::consumer::ConsumerGroupMetadata;
 
 use super::{Cluster, Outcome, Publisher, Seek, Transactor};
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::records::{Outgoing, Partition};
 use crate::step::commit::Commit;
+use crate::step::log::RecordLimits;
 use crate::topics::JobTopics;
 
 /// How long the list of the output's partitions is trusted.
@@ -20,18 +22,24 @@ pub(super) struct Writer {
     /// For the producer that follows an abort. The group's fence makes that safe.
     id: String,
     pub sender: Sender,
+    /// As they were when the step started. It makes its records to fit them.
+    pub limits: RecordLimits,
 }
 
 impl Writer {
     pub fn new(cluster: &Arc<Cluster>, topics: &JobTopics, id: String) -> Result<Self> {
         let sender = Sender { cluster: Arc::clone(cluster), topics: topics.clone(), output: None };
-        Ok(Self { transactor: Transactor::new(&cluster.kafka, &id)?, id, sender })
+        let transactor = Transactor::new(&cluster.kafka, &id)?;
+        Ok(Self { limits: record_limits(transactor.publisher(), topics)?, transactor, id, sender })
     }
 
     /// Replaces a producer that has aborted.
     pub fn renew(&mut self) -> Result<()> {
         if self.transactor.is_spent() {
             self.transactor = Transactor::new(&self.sender.cluster.kafka, &self.id)?;
+            if record_limits(self.transactor.publisher(), &self.sender.topics)? != self.limits {
+                return Err(Failure::Transient("a topic's max.message.bytes has changed".to_owned()));
+            }
         }
         Ok(())
     }
@@ -47,6 +55,20 @@ impl Writer {
             transaction.send_offsets(offsets, group)
         })
     }
+}
+
+fn record_limits(publisher: &Publisher, topics: &JobTopics) -> Result<RecordLimits> {
+    let JobTopics { dead_letters, late_events, shuffle, state, progress, offsets, .. } = topics;
+    let written =
+        [dead_letters, late_events, shuffle, state, progress, offsets].into_iter().chain(&topics.output);
+    publisher.look_up_limits(&Vec::from_iter(written.map(String::as_str).collect::<BTreeSet<_>>()))?;
+    Ok(RecordLimits {
+        output: publisher.max_record_bytes(topics.output.as_ref().unwrap_or(dead_letters))?,
+        dead_letters: publisher.max_record_bytes(dead_letters)?,
+        late_events: publisher.max_record_bytes(late_events)?,
+        shuffle: publisher.max_record_bytes(shuffle)?,
+        state: publisher.max_record_bytes(state)?,
+    })
 }
 
 pub(super) struct Sender {

@@ -47,15 +47,13 @@ impl<K: Keyed> Route<K> {
         Self { plan, key: Vec::new(), json: Vec::new() }
     }
 
-    fn spell(&mut self, rows: &Rows<'_>, row: usize) -> Result<(), String> {
+    fn spell(&mut self, rows: &Rows<'_>, row: usize, shuffle: &Shuffle) -> Result<(), String> {
         let row = rows.batch.row(row);
         self.key.clear();
         self.plan.by.iter().for_each(|&column| self.key.put_value(&row.get(column)));
         self.json.clear();
         write_json_object(&self.plan.job.inputs[rows.input].schema, &row, &mut self.json);
-        if ENTRY_OVERHEAD + self.key.len() + self.json.len() > Shuffle::MAX_ENTRY_BYTES {
-            return Err(format!("the row takes more than {} MiB", Shuffle::MAX_ENTRY_BYTES >> 20));
-        }
+        shuffle.check_entry(ENTRY_OVERHEAD + self.key.len() + self.json.len())?;
         // Tried here too, where a dead letter can still say which record it was.
         read_input::<K>(&self.json).map(drop)
     }
@@ -64,7 +62,7 @@ impl<K: Keyed> Route<K> {
 impl<K: Keyed> Prepare for Route<K> {
     fn push(&mut self, rows: &Rows<'_>, shuffle: &mut Shuffle, out: &mut Output) -> Result<(), Fault> {
         for row in rows.range.clone() {
-            match self.spell(rows, row) {
+            match self.spell(rows, row, shuffle) {
                 Ok(()) => {
                     let (time, id) = (rows.batch.times[row], rows.batch.ids[row]);
                     let entry = Entry { time, id, key: &self.key, json: &self.json };

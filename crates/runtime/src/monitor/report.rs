@@ -13,6 +13,9 @@ use crate::{Tally, now};
 /// Rates are means over this long.
 const RATE_SPAN: Span = Span::seconds(10);
 
+/// A step that has been at one thing for this long is not ready.
+const STALL: Span = Span::seconds(20);
+
 #[derive(Clone, Debug, Serialize)]
 pub struct PartitionReport {
     pub topic: String,
@@ -71,6 +74,22 @@ struct Account {
     /// Rows in and out, for each of the last seconds.
     recent: VecDeque<(EventTime, u64, u64)>,
     steps: BTreeMap<&'static str, StepReport>,
+    /// Why a step's last commit failed. It outlasts the restart that follows, until rows go through again.
+    failing: BTreeMap<&'static str, String>,
+    /// What a step is waiting in, and since when. It cannot report while it waits.
+    activities: BTreeMap<&'static str, (&'static str, EventTime)>,
+}
+
+impl Account {
+    fn trouble(&self, now: EventTime) -> Option<String> {
+        let stalled = self.activities.values().find(|(_, since)| now - *since > STALL);
+        let reported =
+            self.steps.values().find_map(|step| step.trouble.as_ref()).or(self.failing.values().next());
+        reported.cloned().or_else(|| {
+            stalled
+                .map(|(what, since)| format!("it has been {what} for {:.0} s", (now - *since).as_seconds()))
+        })
+    }
 }
 
 impl JobReport {
@@ -116,6 +135,23 @@ impl JobReport {
         lock(&self.account).steps.insert(step, report);
     }
 
+    pub(crate) fn set_failing(&self, step: &'static str, reason: Option<String>) {
+        let failing = &mut lock(&self.account).failing;
+        match reason {
+            Some(reason) => failing.insert(step, reason),
+            None => failing.remove(step),
+        };
+    }
+
+    /// `what` completes "it has been".
+    pub(crate) fn set_activity(&self, step: &'static str, what: Option<&'static str>) {
+        let activities = &mut lock(&self.account).activities;
+        match what {
+            Some(what) => activities.insert(step, (what, now())),
+            None => activities.remove(step),
+        };
+    }
+
     pub(crate) fn committed(&self, step: &str, tally: &Tally, took: Span, latency: Option<Span>) {
         self.count(tally);
         self.metrics.commit_duration.with_label_values(&[&self.name, step]).observe(took.as_seconds());
@@ -131,7 +167,7 @@ impl JobReport {
         let rate = |rows: u64| (rows as f64 / (now - since).as_seconds().max(1.0) * 10.0).round() / 10.0;
         let last_step = account.steps.get("merge").or_else(|| account.steps.get("read"));
         let watermark = last_step.and_then(|step| step.watermark).filter(|watermark| watermark.is_finite());
-        let trouble = account.steps.values().find_map(|step| step.trouble.clone());
+        let trouble = account.trouble(now);
         let steps = account.steps.iter().rev();
         JobProgress {
             job: self.name.clone(),

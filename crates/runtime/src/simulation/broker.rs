@@ -5,9 +5,11 @@ use std::collections::BTreeMap;
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{EventTime, Fault, Span};
 
+use crate::failure::Failure;
 use crate::records::{Offset, Outgoing, Partition, Stamp};
 use crate::step::commit::{Note, Position};
-use crate::step::log::Table;
+use crate::step::history::TopicId;
+use crate::step::log::{RecordLimits, Table};
 
 const TRANSACTION_TIMEOUT: Span = Span::seconds(1);
 
@@ -43,6 +45,7 @@ pub(super) struct Entry {
     pub stamp: Option<Stamp>,
     pub timestamp: EventTime,
     pub visibility: Visibility,
+    pub leader_epoch: i32,
     /// Its place among all records of all partitions.
     serial: u64,
 }
@@ -75,14 +78,21 @@ pub(super) struct Broker {
     pub logs: BTreeMap<Partition, Vec<Entry>>,
     pub groups: BTreeMap<String, Group>,
     pub open: BTreeMap<u64, Transaction>,
+    /// How often each topic has been deleted, and each partition has changed its leader since.
+    deletions: BTreeMap<String, u64>,
+    elections: BTreeMap<Partition, i32>,
+    /// The bytes a second that a producer may write.
+    pub quota: Option<usize>,
+    pub limits: RecordLimits,
     serial: u64,
 }
 
 impl Broker {
     pub fn new(seed: u64, now: EventTime) -> Self {
-        let (logs, groups, open) = Default::default();
+        let (logs, groups, open, deletions, elections) = Default::default();
+        let (dice, quota, limits) = (Dice(seed), None, RecordLimits::USUAL);
         Self {
-            dice: Dice(seed),
+            dice,
             now,
             has_faults: false,
             faults: 0,
@@ -90,8 +100,47 @@ impl Broker {
             logs,
             groups,
             open,
+            deletions,
+            elections,
+            quota,
+            limits,
             serial: 0,
         }
+    }
+
+    pub fn log(&self, partition: &Partition) -> Result<&[Entry], Failure> {
+        let log = self.logs.get(partition).map(Vec::as_slice);
+        log.ok_or_else(|| Failure::Transient(format!("{partition} does not exist")))
+    }
+
+    pub fn topic_id(&self, topic: &str) -> TopicId {
+        self.deletions.get(topic).unwrap_or(&0).to_string()
+    }
+
+    /// A group loses its offsets with their topic, and keeps its assignment until the next rebalance.
+    pub fn delete(&mut self, topic: &str) {
+        let is_kept = |partition: &Partition| *partition.topic != *topic;
+        self.logs.retain(|partition, _| is_kept(partition));
+        self.elections.retain(|partition, _| is_kept(partition));
+        self.groups.values_mut().for_each(|group| group.positions.retain(|partition, _| is_kept(partition)));
+        self.open.values_mut().for_each(|open| open.firsts.retain(|partition, _| is_kept(partition)));
+        *self.deletions.entry(topic.to_owned()).or_default() += 1;
+    }
+
+    pub fn leader_epoch(&self, partition: &Partition) -> i32 {
+        self.elections.get(partition).copied().unwrap_or(0)
+    }
+
+    /// The new leader has only the first `kept` offsets.
+    pub fn elect(&mut self, partition: &Partition, kept: usize) {
+        *self.elections.entry(partition.clone()).or_default() += 1;
+        self.logs.get_mut(partition).into_iter().for_each(|log| log.truncate(kept));
+    }
+
+    /// Where a leader epoch ends, if that is before the offset.
+    pub fn cut_at(&self, partition: &Partition, offset: Offset, leader_epoch: i32) -> Option<Offset> {
+        let end = self.logs.get(partition)?.partition_point(|entry| entry.leader_epoch <= leader_epoch);
+        Some(Offset(end as i64)).filter(|end| *end < offset && self.leader_epoch(partition) > leader_epoch)
     }
 
     /// Whether a fault happens that has a chance of one in `odds`.
@@ -142,8 +191,9 @@ impl Broker {
     fn push(&mut self, partition: &Partition, record: Outgoing<'_>, visibility: Visibility) {
         self.serial += 1;
         let (key, value) = (record.key.map(<[u8]>::to_vec), record.value.map(<[u8]>::to_vec));
+        let (leader_epoch, serial) = (self.leader_epoch(partition), self.serial);
         let entry =
-            Entry { key, value, stamp: record.stamp, timestamp: self.now, visibility, serial: self.serial };
+            Entry { key, value, stamp: record.stamp, timestamp: self.now, visibility, leader_epoch, serial };
         self.logs.entry(partition.clone()).or_default().push(entry);
     }
 
@@ -175,7 +225,7 @@ impl Broker {
     /// Where a committed reader has to stop.
     pub fn stable_end(&self, partition: &Partition) -> Offset {
         let first_open = self.open.values().filter_map(|transaction| transaction.firsts.get(partition)).min();
-        Offset(first_open.copied().unwrap_or(self.logs[partition].len()) as i64)
+        Offset(first_open.copied().unwrap_or(self.log(partition).map_or(0, <[_]>::len)) as i64)
     }
 
     fn committed(&self, partition: &Partition) -> impl Iterator<Item = &Entry> + use<'_> {
@@ -260,6 +310,14 @@ impl Broker {
                 out.put_str(&position.note.to_text());
             }
         }
+        // No group has an empty name. What follows was not in the first samples.
+        for (partition, log) in &self.logs {
+            out.put_str("");
+            put_partition(&mut out, partition);
+            out.put_u64(self.deletions.get(&*partition.topic).copied().unwrap_or(0));
+            out.put_i64(self.leader_epoch(partition).into());
+            log.iter().for_each(|entry| out.put_i64(entry.leader_epoch.into()));
+        }
         out
     }
 
@@ -282,12 +340,20 @@ impl Broker {
                     (reader.u64()?, reader.time()?, part(reader)?, part(reader)?);
                 let stamp = part(reader)?.and_then(|bytes| Stamp::from_bytes(&bytes));
                 self.serial = self.serial.max(serial);
-                log.push(Entry { key, value, stamp, timestamp, visibility, serial });
+                log.push(Entry { key, value, stamp, timestamp, visibility, leader_epoch: 0, serial });
             }
             self.logs.insert(partition, log);
         }
         while !reader.is_empty() {
             let (name, partition) = (reader.str()?, partition(reader)?);
+            if name.is_empty() {
+                self.deletions.insert(partition.topic.to_string(), reader.u64()?);
+                self.elections.insert(partition.clone(), reader.i64()? as i32);
+                for entry in self.logs.entry(partition).or_default() {
+                    entry.leader_epoch = reader.i64()? as i32;
+                }
+                continue;
+            }
             let position = Position { offset: Offset(reader.i64()?), note: Note::from_text(reader.bytes()?) };
             self.groups.entry(name.to_owned()).or_default().positions.insert(partition, position);
         }

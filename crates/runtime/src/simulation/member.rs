@@ -5,19 +5,24 @@ use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
-use tidemark_core::EventTime;
+use tidemark_core::{EventTime, Span};
 
 use super::broker::{Broker, Entry, Visibility};
 use crate::failure::{Failure, Result};
 use crate::records::{Fetched, NULL_VALUE, Offset, Outgoing, Partition, Records, Stamp};
 use crate::step::StepPlan;
+use crate::step::budget::TRANSACTION_TIMEOUT;
 use crate::step::commit::{Commit, Position};
-use crate::step::log::{Log, Outcome, Rebalance, Seek, Table, Take};
+use crate::step::history::{Found, LastRecord, TopicId};
+use crate::step::log::{Log, Outcome, Rebalance, RecordLimits, Seek, Start, Table, Take};
 use crate::topics::JobTopics;
 
 #[derive(Default)]
 struct Fetcher {
     next: Offset,
+    after_last: Offset,
+    /// That of the record before `after_last`, and the topic id that it belongs to.
+    leader_epoch: Option<(i32, TopicId)>,
     told_end: Option<Offset>,
     has_given: bool,
     paused: bool,
@@ -65,6 +70,11 @@ impl SimulatedMember {
 
     fn write(&self, commit: &Commit, broker: &mut Broker) {
         for (topic, buffer) in commit.records(&self.topics) {
+            let largest = buffer.iter().map(|record| record.bytes()).max().unwrap_or(0);
+            assert!(
+                largest <= broker.limits.output,
+                "topic {topic} would refuse a record of {largest} bytes"
+            );
             buffer.iter().for_each(|record| broker.append(topic, record, Some(self.instance)));
         }
         if let (Some(marks), Some(topic)) = (&commit.progress, &self.topics.output) {
@@ -82,13 +92,19 @@ impl SimulatedMember {
     fn transact(&self, commit: &Commit) -> Result<Outcome> {
         let mut broker = self.broker.borrow_mut();
         assert!(!commit.positions.is_empty(), "a transaction with no offset would not be fenced");
+        let took = Span(broker.quota.map_or(0, |quota| commit.bytes() * 1_000_000 / quota) as i64);
+        broker.now = broker.now + took.min(TRANSACTION_TIMEOUT);
+        if took > TRANSACTION_TIMEOUT {
+            return Err(Failure::Transient("the transaction timed out".to_owned()));
+        }
         self.write(commit, &mut broker);
         if self.group == self.topics.merge_group {
             let records = commit.records(&self.topics).flat_map(|(_, buffer)| buffer.iter());
             let rest = commit.bytes() - records.map(|record| record.bytes()).max().unwrap_or(0);
             broker.largest_merge_commit = broker.largest_merge_commit.max(rest);
         }
-        if !self.is_member(&broker) || broker.fault(25) {
+        let is_gone = commit.positions.iter().any(|(partition, _)| broker.log(partition).is_err());
+        if !self.is_member(&broker) || is_gone || broker.fault(25) {
             broker.end_transaction(self.instance, false);
             return Ok(Outcome::Aborted);
         }
@@ -136,12 +152,47 @@ impl Log for SimulatedMember {
 
     fn offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
         let broker = self.broker.borrow();
-        let find = |log: &Vec<Entry>| match seek {
+        let find = |log: &[Entry]| match seek {
             Seek::First => 0,
             Seek::End => log.len(),
             Seek::Time(time) => log.partition_point(|entry| entry.timestamp < time),
         };
-        Ok(partitions.iter().map(|partition| Offset(find(&broker.logs[partition]) as i64)).collect())
+        partitions.iter().map(|partition| Ok(Offset(find(broker.log(partition)?) as i64))).collect()
+    }
+
+    fn topic_ids(&self, topics: &[&str]) -> Result<BTreeMap<String, Option<TopicId>>> {
+        let broker = self.broker.borrow();
+        let existing = topics.iter().filter(|topic| broker.log(&Partition::new(topic, 0)).is_ok());
+        Ok(existing.map(|topic| ((*topic).to_owned(), Some(broker.topic_id(topic)))).collect())
+    }
+
+    /// Each topic's first incarnation counts as one that format 1 has read, so both kinds of identity occur.
+    fn upgraded_id(&self, _topic: &str) -> Option<TopicId> {
+        Some("0".to_owned())
+    }
+
+    fn inspect(&self, partitions: &[(Partition, Option<LastRecord>)]) -> Result<Vec<Found>> {
+        let broker = self.broker.borrow();
+        let find = |(partition, last): &(Partition, Option<LastRecord>)| {
+            Ok(Found {
+                topic_id: Some(broker.topic_id(&partition.topic)),
+                upgraded_id: self.upgraded_id(&partition.topic),
+                first: Offset(0),
+                end: Offset(broker.log(partition)?.len() as i64),
+                leader_epoch: Some(broker.leader_epoch(partition)),
+                cut_at: last
+                    .and_then(|LastRecord(next, epoch)| broker.cut_at(partition, Offset(next), epoch)),
+            })
+        };
+        partitions.iter().map(find).collect()
+    }
+
+    fn limits(&self) -> RecordLimits {
+        self.broker.borrow().limits
+    }
+
+    fn is_throttled(&self) -> bool {
+        self.broker.borrow().quota.is_some()
     }
 
     fn stable_ends(&self, partitions: &[Partition]) -> Result<Vec<Offset>> {
@@ -149,7 +200,7 @@ impl Log for SimulatedMember {
     }
 
     fn known_end(&self, partition: &Partition) -> Option<Offset> {
-        Some(Offset(self.broker.borrow().logs[partition].len() as i64))
+        Some(Offset(self.broker.borrow().log(partition).ok()?.len() as i64))
     }
 
     fn committed(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
@@ -167,6 +218,11 @@ impl Log for SimulatedMember {
 
     fn table(&self, partition: &Partition) -> Result<Table> {
         Ok(self.broker.borrow().table(partition))
+    }
+
+    /// Gives nothing but those keys, which is the least that a caller may count on.
+    fn recent(&self, partition: &Partition, keys: &[&[u8]]) -> Result<Table> {
+        Ok(self.table(partition)?.into_iter().filter(|(key, _)| keys.contains(&key.as_slice())).collect())
     }
 
     fn subscribe(&self, topics: &[String]) -> Result<()> {
@@ -213,9 +269,14 @@ impl Log for SimulatedMember {
         Ok((self.awaits_assignment.replace(false) || !added.is_empty()).then_some(Rebalance::Assigned(added)))
     }
 
-    fn read(&self, starts: &[(Partition, Offset)]) -> Result<()> {
-        let fetcher = |(partition, next): &(Partition, Offset)| {
-            (partition.clone(), Fetcher { next: *next, ..Fetcher::default() })
+    fn read(&self, starts: &[Start]) -> Result<()> {
+        let fetcher = |Start { partition, offset, leader_epoch }: &Start| {
+            let leader_epoch =
+                leader_epoch.map(|epoch| (epoch, self.broker.borrow().topic_id(&partition.topic)));
+            (
+                partition.clone(),
+                Fetcher { next: *offset, after_last: *offset, leader_epoch, ..Fetcher::default() },
+            )
         };
         *self.fetchers.borrow_mut() = starts.iter().map(fetcher).collect();
         if let Some(removed) = self.revoking.take() {
@@ -242,6 +303,16 @@ impl Log for SimulatedMember {
 
     fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool> {
         let (mut broker, mut fetchers) = (self.broker.borrow_mut(), self.fetchers.borrow_mut());
+        for (partition, fetcher) in fetchers.iter() {
+            // Like librdkafka, it notices a cut, and reads a topic that was made again from the old offset.
+            let epoch =
+                fetcher.leader_epoch.as_ref().filter(|(_, id)| *id == broker.topic_id(&partition.topic));
+            let is_cut = epoch
+                .is_some_and(|(epoch, _)| broker.cut_at(partition, fetcher.after_last, *epoch).is_some());
+            if is_cut || fetcher.next.0 > broker.log(partition)?.len() as i64 {
+                return Err(Failure::Transient(format!("the offset of {partition} is out of range")));
+            }
+        }
         let has_news = |(partition, fetcher): &(&Partition, &mut Fetcher)| {
             !fetcher.paused && !fetcher.is_stuck && fetcher.told_end != Some(broker.stable_end(partition))
         };
@@ -260,7 +331,11 @@ impl Log for SimulatedMember {
         let visible = visible.filter(|(_, entry)| entry.visibility == Visibility::Committed).take(count);
         let entries = Entries(visible.map(|(offset, entry)| (offset, entry.clone())).collect());
         match entries.0.last() {
-            Some((last, _)) => (fetcher.next, fetcher.has_given) = (last.next(), true),
+            Some((last, entry)) => {
+                (fetcher.next, fetcher.after_last, fetcher.has_given) = (last.next(), last.next(), true);
+                fetcher.leader_epoch = Some((entry.leader_epoch, broker.topic_id(&partition.topic)));
+                fetcher.told_end = None;
+            }
             None => (fetcher.next, fetcher.told_end) = (end.max(fetcher.next), Some(end)),
         }
         drop((broker, fetchers));
@@ -305,6 +380,10 @@ impl Records for Entries {
 
     fn timestamp(&self, index: usize) -> Option<EventTime> {
         Some(self.0[index].1.timestamp)
+    }
+
+    fn leader_epoch(&self, index: usize) -> Option<i32> {
+        Some(self.0[index].1.leader_epoch)
     }
 
     fn stamp(&self, index: usize) -> Option<Stamp> {

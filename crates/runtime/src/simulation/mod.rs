@@ -6,6 +6,7 @@
 
 mod broker;
 mod commits;
+mod events;
 mod member;
 
 use std::cell::RefCell;
@@ -18,6 +19,7 @@ use tidemark_pipeline::{Job, Pipeline};
 
 use self::broker::Broker;
 pub use self::commits::Unfinished;
+use self::events::Event;
 use self::member::SimulatedMember;
 use crate::monitor::Monitor;
 use crate::packed::Unpacked;
@@ -37,6 +39,8 @@ pub struct Simulation {
     units: Vec<Unit>,
     broker: Rc<RefCell<Broker>>,
     seed: u64,
+    /// What is to happen during a run, and when.
+    agenda: Vec<(EventTime, Event)>,
 }
 
 /// One copy of one step.
@@ -70,7 +74,13 @@ impl Simulation {
         }
         let mut broker = Broker::new(seed, Self::START);
         all_topics(pipeline).iter().for_each(|spec| broker.grow(&spec.name, spec.partitions as usize));
-        Ok(Self { pipeline: Arc::clone(pipeline), units, broker: Rc::new(broker.into()), seed })
+        Ok(Self {
+            pipeline: Arc::clone(pipeline),
+            units,
+            broker: Rc::new(broker.into()),
+            seed,
+            agenda: Vec::new(),
+        })
     }
 
     /// Runs up to three copies of each step, and has things go wrong with them.
@@ -209,6 +219,7 @@ impl Simulation {
             }
             let waking = copies.iter().filter(|copy| !copy.is_finished).map(|copy| copy.asleep_until).min();
             let now = self.broker.borrow_mut().pass_time(waking.unwrap_or(EventTime::MIN));
+            self.run_agenda(now);
             let awake: Vec<usize> = (0..copies.len())
                 .filter(|at| !copies[*at].is_finished && copies[*at].asleep_until <= now)
                 .collect();
@@ -217,6 +228,7 @@ impl Simulation {
             };
             let unit = &self.units[copies[chosen].unit];
             self.turn(unit, &mut copies[chosen])
+                .inspect_err(|_| self.broker.borrow_mut().end_sessions())
                 .with_context(|| format!("job {} stopped (seed {})", unit.job.name, self.seed))?;
             if copies.iter().all(|copy| copy.is_finished || copy.unit != copies[chosen].unit) {
                 unit.done.set();

@@ -5,6 +5,7 @@ use std::ops::AddAssign;
 use serde::{Deserialize, Serialize};
 use tidemark_core::{Counts, EventTime};
 
+use super::history::History;
 use super::marks::Marks;
 use crate::records::{Buffer, Offset, Partition};
 use crate::topics::JobTopics;
@@ -125,6 +126,8 @@ pub struct Note {
     pub(crate) claim: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub(crate) state_rows: Option<u64>,
+    #[serde(skip_serializing_if = "History::is_empty")]
+    pub(crate) history: History,
 }
 
 impl Note {

@@ -4,13 +4,12 @@ use std::collections::BTreeMap;
 use std::ops::Range;
 
 use tidemark_core::{EventTime, Span};
-use tidemark_pipeline::OnDataLoss;
 
-use super::StepPlan;
 use super::commit::{Note, Position};
 use super::finish::Finish;
-use super::log::{Log, Seek};
-use crate::failure::{Failure, Result};
+use super::history::LastRecord;
+use super::log::{Log, Start};
+use crate::failure::Result;
 use crate::records::{Fetched, Offset, Partition, index_at};
 
 /// Transaction markers move a position too. They are committed only once records have stopped coming.
@@ -64,6 +63,11 @@ impl Cursor {
                 let (first, end) = (index_at(records, self.position), index_at(records, stop));
                 self.position = self.position.max(records.offset(records.count() - 1).next().min(stop));
                 (self.at_end, self.active, self.can_pause) = (false, now, true);
+                if first < end {
+                    let next = records.offset(end - 1).next();
+                    self.note.history.last =
+                        records.leader_epoch(end - 1).map(|epoch| LastRecord(next.0, epoch));
+                }
                 first..end.max(first)
             }
         }
@@ -103,9 +107,15 @@ impl Cursor {
         Ok(())
     }
 
-    pub fn restart(&mut self) -> Offset {
+    /// Reading goes on behind the last record, the one place whose leader epoch is known. Only markers follow it.
+    pub fn restart(&mut self, partition: &Partition) -> Start {
         (self.at_end, self.can_pause, self.paused) = (false, false, false);
-        self.position
+        let last = self.note.history.last;
+        Start {
+            partition: partition.clone(),
+            offset: last.map_or(self.position, |last| self.position.min(Offset(last.0))),
+            leader_epoch: last.map(|last| last.1),
+        }
     }
 }
 
@@ -122,8 +132,8 @@ impl Cursors {
         self.all.iter().filter(|partition| !self.owned.contains_key(partition)).cloned().collect()
     }
 
-    pub fn restart(&mut self) -> Vec<(Partition, Offset)> {
-        self.owned.iter_mut().map(|(partition, cursor)| (partition.clone(), cursor.restart())).collect()
+    pub fn restart(&mut self) -> Vec<Start> {
+        self.owned.iter_mut().map(|(partition, cursor)| cursor.restart(partition)).collect()
     }
 
     /// Learns where each partition stops, and reads no further there.
@@ -137,47 +147,12 @@ impl Cursors {
         Ok(())
     }
 
+    /// Whether all that there is to read has been read.
+    pub fn are_at_end(&self) -> bool {
+        self.owned.values().all(|cursor| cursor.at_end || cursor.is_finished())
+    }
+
     pub fn are_finished(&self) -> bool {
         self.owned.values().all(|cursor| cursor.is_finished() && cursor.committed == Some(cursor.position))
     }
-}
-
-/// Gives the offset to read from, or stops the job if records that it has not read are gone.
-pub(super) fn bridge_gap(
-    plan: &StepPlan,
-    partition: &Partition,
-    wanted: Offset,
-    log: &dyn Log,
-) -> Result<Offset> {
-    let one = std::slice::from_ref(partition);
-    let (first, end) = (log.offsets(one, Seek::First)?[0], log.offsets(one, Seek::End)?[0]);
-    let gap = if wanted < first {
-        format!("offsets {wanted} to {} of {partition} were removed before the job read them", first.0 - 1)
-    } else if wanted > end {
-        format!(
-            "the job is at offset {wanted} of {partition}, which now ends at {end}: it was cut short or made anew"
-        )
-    } else {
-        return Ok(wanted);
-    };
-    on_data_loss(plan, &partition.topic, &gap)?;
-    Ok(first)
-}
-
-/// Stops the job, unless the stream of `topic` (or, for an internal topic, every input) says to go on.
-pub(super) fn on_data_loss(plan: &StepPlan, topic: &str, what: &str) -> Result<()> {
-    let streams = || plan.job.inputs.iter().map(|input| &input.stream);
-    let is_input = streams().any(|stream| crate::topics::reads(&plan.pipeline, stream, topic));
-    let mut concerned =
-        streams().filter(|stream| !is_input || crate::topics::reads(&plan.pipeline, stream, topic));
-    if concerned.all(|stream| stream.options.on_data_loss == OnDataLoss::Continue) {
-        tracing::warn!("{what}; going on without them, as on_data_loss says");
-        return Ok(());
-    }
-    Err(Failure::Fatal(format!(
-        "{what}. To go on without them, set on_data_loss = \"continue\" on the stream; to compute the job afresh \
-         from what is left, run `tidemark reset {} {}`",
-        plan.pipeline.path.display(),
-        plan.job.name
-    )))
 }

@@ -13,7 +13,7 @@ use super::inputs::Inputs;
 use super::intake::Intake;
 use super::ledger::Ledger;
 use super::load::Load;
-use super::log::Log;
+use super::log::{Log, Start};
 use super::{Need, Step, StepPlan};
 use crate::clock::{Backoff, Every};
 use crate::failure::{Failure, Result};
@@ -21,7 +21,8 @@ use crate::monitor::StepReport;
 use crate::records::{Fetched, Offset, Partition, Records, index_at};
 use crate::{BatchId, Delivery, Sink, SinkError};
 
-/// A sink stops reading while this much waits for it.
+/// A sink stops reading while this much waits for it. The bytes shrink with its commits, since each row may
+/// become a dead letter.
 const MAX_ROWS: usize = 200_000;
 const MAX_BYTES: usize = 32 << 20;
 
@@ -52,7 +53,7 @@ pub(super) struct DeliverStep {
 }
 
 impl DeliverStep {
-    pub fn new(plan: &StepPlan, sink: Arc<Mutex<Box<dyn Sink>>>, ledger: Ledger) -> Self {
+    pub fn new(plan: &StepPlan, sink: Arc<Mutex<Box<dyn Sink>>>, ledger: Ledger, log: &dyn Log) -> Self {
         let is_stable = sink.lock().unwrap_or_else(PoisonError::into_inner).needs_stable_batches();
         Self {
             sink,
@@ -63,7 +64,7 @@ impl DeliverStep {
                 .iter()
                 .map(|input| Intake::new(&plan.pipeline, &plan.job, input))
                 .collect(),
-            emitter: Emitter::new(&plan.pipeline, &plan.job, EventTime::MIN, 0),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, EventTime::MIN, 0).for_kafka(log.limits()),
             floor: ledger.floor(),
             inputs: Inputs::new(plan, ledger),
             lanes: BTreeMap::new(),
@@ -85,7 +86,7 @@ impl DeliverStep {
 
     fn is_full(&self) -> bool {
         self.loads().map(|load| load.out.rows.len()).sum::<usize>() >= MAX_ROWS
-            || self.loads().map(Load::bytes).sum::<usize>() >= MAX_BYTES
+            || self.loads().map(Load::bytes).sum::<usize>() >= self.plan.budget.share_of(MAX_BYTES)
     }
 
     fn gather(
@@ -154,9 +155,10 @@ impl DeliverStep {
         now: EventTime,
     ) -> Result<Option<Load>> {
         let id = load.parts.first_key_value().filter(|_| self.is_stable).map(|(partition, (end, _))| {
-            let first = self.inputs.cursors.owned[partition].committed.unwrap_or_default();
+            let cursor = &self.inputs.cursors.owned[partition];
+            let first = cursor.committed.unwrap_or_default();
             BatchId {
-                topic: partition.topic.to_string(),
+                topic: cursor.note.history.batch_topic(&partition.topic),
                 partition: partition.index,
                 first: first.0,
                 end: end.0,
@@ -252,7 +254,7 @@ impl Step for DeliverStep {
         Ok(())
     }
 
-    fn restart(&mut self, _log: &dyn Log) -> Result<Vec<(Partition, Offset)>> {
+    fn restart(&mut self, _log: &dyn Log) -> Result<Vec<Start>> {
         Ok(self.inputs.cursors.restart())
     }
 

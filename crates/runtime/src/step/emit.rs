@@ -11,6 +11,7 @@ use tidemark_formats::JsonEncoder;
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
 use super::commit::{Commit, Tally};
+use super::log::RecordLimits;
 use crate::packed;
 use crate::records::{Buffer, Outgoing, Stamp};
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
@@ -19,8 +20,16 @@ use crate::work::follows;
 /// Leaves room for the key and Kafka's own framing.
 const MAX_ROW_BYTES: usize = MAX_TOPIC_RECORD_BYTES - (1 << 20);
 
-/// What is kept of a payload that makes its dead letter too long. Escaping can make it six times this.
-const CUT_PAYLOAD_BYTES: usize = 1 << 20;
+/// At most this is kept of a text that makes its dead letter or late event too long.
+const CUT_BYTES: usize = 1 << 20;
+
+/// How much of such a text surely fits in a record. Escaping can make it six times as long.
+fn cut_bytes(limit: usize) -> usize {
+    CUT_BYTES.min(limit / 7)
+}
+
+/// What a late event takes beside its row and its job's name.
+const LATE_EVENT_BYTES: usize = 160;
 
 /// The identity of a job's dead letter from that of the row, and the other way round.
 pub(crate) fn reject_id(job: &str, id: RowId) -> RowId {
@@ -45,6 +54,11 @@ impl DeadLetters {
         &self.topic
     }
 
+    /// Has the payloads cut so that no dead letter is longer than this.
+    pub fn set_max_record_bytes(&mut self, bytes: usize) {
+        self.emitter.limits.dead_letters = bytes;
+    }
+
     pub fn write(&mut self, reject: Reject, records: &mut Buffer) {
         let born = reject.time;
         self.emitter.write_reject(reject, records, born);
@@ -55,6 +69,7 @@ pub(crate) struct Emitter {
     job: String,
     stream: Option<(Arc<Stream>, JsonEncoder)>,
     packs: bool,
+    limits: RecordLimits,
     /// Rows with an earlier event time are left out.
     floor: EventTime,
     /// `None` for a job that reads that stream, where its own reports would go round for ever.
@@ -74,6 +89,7 @@ impl Emitter {
             job: job.name.clone(),
             stream: job.made().map(|stream| (Arc::clone(stream), JsonEncoder::new(&stream.schema))),
             packs: false,
+            limits: RecordLimits::USUAL,
             floor,
             dead_letters: unless_read(Stream::dead_letters(&pipeline.name)),
             late_events: unless_read(Stream::late_events(&pipeline.name)),
@@ -84,8 +100,8 @@ impl Emitter {
     }
 
     /// For rows that go to Kafka, where a packed stream has many to a record.
-    pub fn for_kafka(self) -> Self {
-        Self { packs: self.stream.as_ref().is_some_and(|(stream, _)| stream.is_packed), ..self }
+    pub fn for_kafka(self, limits: RecordLimits) -> Self {
+        Self { limits, packs: self.stream.as_ref().is_some_and(|(stream, _)| stream.is_packed), ..self }
     }
 
     /// Empties `out` into the commit, and gives its account.
@@ -115,7 +131,8 @@ impl Emitter {
         let Some((stream, _)) = self.stream.as_ref().filter(|_| !range.is_empty()) else { return 0 };
         self.value.clear();
         packed::write(&stream.schema, rows, range.clone(), born, &mut self.value);
-        if self.value.len() <= Shuffle::CHUNK_BYTES {
+        let most = Shuffle::CHUNK_BYTES.min(self.limits.output);
+        if self.value.len() <= most {
             records.push(Outgoing { value: Some(&self.value), ..Outgoing::default() });
             return range.len() as u64;
         }
@@ -123,7 +140,7 @@ impl Emitter {
             // A reader takes JSON on this topic too, and so the limit of a row is the same.
             return self.spell((rows, range), rejects, records, born);
         }
-        let step = range.len().div_ceil(self.value.len() / Shuffle::CHUNK_BYTES + 1);
+        let step = range.len().div_ceil(self.value.len() / most.max(1) + 1);
         let parts = range.clone().step_by(step).map(|start| start..range.end.min(start + step));
         parts.map(|part| self.pack((rows, part), rejects, records, born)).sum()
     }
@@ -137,17 +154,16 @@ impl Emitter {
         born: EventTime,
     ) -> u64 {
         let Some((stream, encoder)) = &self.stream else { return 0 };
-        let mut written = 0;
+        let (mut written, most) = (0, MAX_ROW_BYTES.min(self.limits.output));
         for row in range {
             let stamp = Stamp { id: rows.ids[row], time: rows.times[row], born };
             self.value.clear();
             encoder.encode(rows, row, &mut self.value);
             let keyed = write_key(&stream.key, &rows.row(row), &mut self.key);
-            if self.value.len() + self.key.len() > MAX_ROW_BYTES {
-                let reason = format!(
-                    "the row has {} bytes as JSON, and the limit is {MAX_ROW_BYTES}",
-                    self.value.len()
-                );
+            if self.value.len() + self.key.len() > most {
+                let bytes = self.value.len() + self.key.len();
+                let cause = if most < MAX_ROW_BYTES { ", by its topic's max.message.bytes" } else { "" };
+                let reason = format!("the row has {bytes} bytes as JSON, and the limit is {most}{cause}");
                 let payload = std::mem::take(&mut self.value);
                 rejects.push(Reject {
                     reason,
@@ -197,19 +213,26 @@ impl Emitter {
         ];
         self.value.clear();
         write_json_object(schema, &row[..], &mut self.value);
-        if self.value.len() > MAX_ROW_BYTES && reject.payload.len() > CUT_PAYLOAD_BYTES {
-            reject.reason += &format!(" (only the first {CUT_PAYLOAD_BYTES} bytes of the payload fit here)");
-            reject.payload.truncate(CUT_PAYLOAD_BYTES);
+        let most = MAX_ROW_BYTES.min(self.limits.dead_letters);
+        let cut = cut_bytes(most);
+        if self.value.len() > most && reject.payload.len() > cut {
+            reject.reason = shorten(&reject.reason, cut / 8).to_owned();
+            reject.reason += &format!(" (only the first {cut} bytes of the payload fit here)");
+            reject.payload.truncate(cut);
             return self.write_reject(reject, records, born);
         }
         let stamp = Stamp { id: reject_id(&self.job, reject.id), time, born };
         records.push(Outgoing { value: Some(&self.value), stamp: Some(stamp), ..Outgoing::default() });
     }
 
-    fn write_late(&mut self, late: Late, commit: &mut Commit, born: EventTime) {
+    fn write_late(&mut self, mut late: Late, commit: &mut Commit, born: EventTime) {
         let Some(schema) = &self.late_events else { return };
         self.serial = self.serial.with(1);
         let stamp = Stamp { id: reject_id(&self.job, late.id.unwrap_or(self.serial)), time: late.time, born };
+        let most = MAX_ROW_BYTES.min(self.limits.late_events);
+        if late.row.len() + self.job.len() + LATE_EVENT_BYTES > most {
+            late.row = serde_json::json!({ "cut_short": shorten(&late.row, cut_bytes(most)) }).to_string();
+        }
         let row = [
             late.time.into(),
             self.job.as_str().into(),
@@ -225,6 +248,10 @@ impl Emitter {
             ..Outgoing::default()
         });
     }
+}
+
+fn shorten(text: &str, bytes: usize) -> &str {
+    (0..=bytes.min(text.len())).rev().find_map(|end| text.get(..end)).unwrap_or_default()
 }
 
 /// One column is the key as plain text, and several are a JSON array. Says whether there is a key.

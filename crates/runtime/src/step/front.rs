@@ -32,8 +32,9 @@ impl Tide {
     /// A row counts for no more than its record's timestamp or the clock.
     #[inline]
     fn see(&mut self, batch: &Batch, kept: &Kept<'_>, row: usize, now: EventTime) {
-        if batch.times[row] > self.newest {
-            self.newest = self.newest.max(batch.times[row].min(now).min(kept.timestamp(row).unwrap_or(now)));
+        let time = batch.times[row];
+        if time > self.newest {
+            self.newest = self.newest.max(time.min(now).min(kept.timestamp(row, time).unwrap_or(now)));
         }
     }
 }

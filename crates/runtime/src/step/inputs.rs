@@ -7,20 +7,25 @@ use std::sync::Arc;
 use tidemark_core::{EventTime, Span};
 use tidemark_pipeline::{Start, Topics};
 
-use super::commit::{Commit, Position};
-use super::cursors::{Cursor, Cursors, bridge_gap};
+use super::commit::{Commit, Note, Position};
+use super::cursors::{Cursor, Cursors};
+use super::gaps::bridge_gap;
+use super::history::{Identities, incarnation};
 use super::intake::{Place, Run};
 use super::ledger::{Beginning, Ledger};
 use super::log::{Log, Seek};
 use super::retried::Retried;
 use super::{FETCH_CHUNKS, FETCH_RECORDS, StepPlan};
-use crate::failure::Result;
+use crate::failure::{Failure, Result};
 use crate::packed::Unpacked;
-use crate::records::{Buffer, Offset, Partition, Records};
+use crate::records::{Buffer, Offset, Partition, Records, first_where};
 use crate::topics::reads;
 
 /// How much unused `max_rate` may be made up for at once.
 const BURST: Span = Span::millis(200);
+
+/// The settings and the beginning are written again after this many positions, to stay near the ledger's end.
+const RESTATE_AFTER: usize = 1000;
 
 pub(super) struct Inputs {
     plan: StepPlan,
@@ -30,34 +35,49 @@ pub(super) struct Inputs {
     retries: Partition,
     /// Whoever owns this also reads `retries`, which would unbalance the group as a member of the subscription.
     anchor: Option<Partition>,
-    /// As read when the step started. Good for the first assignment only.
-    ledger: Option<Ledger>,
-    /// Ledger records that go with the next commit.
-    unwritten: Buffer,
+    /// For each topic, a name that changes when the topic is made again.
+    pub incarnations: BTreeMap<Arc<str>, String>,
+    identities: BTreeMap<Partition, Identities>,
+    /// The group gave it these, and they do not exist. A copy that restarts gets its old share back unchecked.
+    absent: Vec<Partition>,
+    /// The ledger's settings and beginning, and how many positions may be written before they are again.
+    restated: Buffer,
+    until_restated: usize,
     /// For each input, when `max_rate` lets it go on.
     free_at: Vec<EventTime>,
 }
 
 impl Inputs {
     pub fn new(plan: &StepPlan, ledger: Ledger) -> Self {
-        let mut unwritten = Buffer::default();
-        if !ledger.has_settings(&plan.job) {
-            Ledger::write_settings(&plan.job, &mut unwritten);
-        }
         let named = plan.job.inputs.iter().filter_map(|input| input.stream.topic());
         Self {
             cursors: Cursors::default(),
             feeds: BTreeMap::new(),
             retries: Partition::new(&plan.topics.retries, 0),
             anchor: named.min().map(|topic| Partition::new(topic, 0)),
-            ledger: Some(ledger),
-            unwritten,
+            incarnations: BTreeMap::new(),
+            identities: BTreeMap::new(),
+            absent: Vec::new(),
+            restated: ledger.restate(&plan.job),
+            until_restated: 0,
             free_at: vec![EventTime::MIN; plan.job.inputs.len()],
             plan: plan.clone(),
         }
     }
 
     pub fn subscription(&self, log: &dyn Log) -> Result<Vec<String>> {
+        let topics = self.topics(log)?;
+        for partition in
+            self.absent.iter().filter(|partition| topics.iter().any(|topic| **topic == *partition.topic))
+        {
+            if log.partitions(&partition.topic)?.contains(partition) {
+                return Err(Failure::Transient(format!("{partition} has appeared")));
+            }
+        }
+        Ok(topics)
+    }
+
+    fn topics(&self, log: &dyn Log) -> Result<Vec<String>> {
         let mut topics = Vec::new();
         for input in &self.plan.job.inputs {
             match &input.stream.topics {
@@ -83,32 +103,43 @@ impl Inputs {
     }
 
     pub fn assign(&mut self, added: &[Partition], log: &dyn Log) -> Result<()> {
-        self.survey(added, log)?;
-        let added = self.with_retries(added);
-        let committed = log.committed(&added)?;
-        // Another copy may have begun since the step started, but then it has committed to the group too.
-        let mut ledger = self.ledger.take();
-        for (partition, position) in added.into_iter().zip(committed) {
-            let mut position = match position {
-                Some(position) => position,
-                None => {
-                    let ledger = match &mut ledger {
-                        Some(ledger) => ledger,
-                        unread => unread.insert(Ledger::read(log, &self.plan.topics)?),
-                    };
-                    self.first_position(&partition, ledger, log)?
+        self.survey(log)?;
+        let exists =
+            |partition: &Partition| self.cursors.all.contains(partition) || *partition == self.retries;
+        let (added, absent): (Vec<_>, Vec<_>) = added.iter().cloned().partition(exists);
+        self.absent.extend(absent);
+        let (added, mut ledger, mut saved) = (self.with_retries(&added), None, Vec::new());
+        for (partition, position) in added.iter().zip(log.committed(&added)?) {
+            saved.push(match (position, &mut ledger) {
+                (Some(position), _) => (position, false),
+                (None, Some(ledger)) => self.first_position(partition, ledger, log)?,
+                (None, unread) => {
+                    self.first_position(partition, unread.insert(Ledger::read(log, &self.plan.topics)?), log)?
                 }
-            };
-            position.offset = bridge_gap(&self.plan, &partition, position.offset, log)?;
+            });
+        }
+        let asked = added
+            .iter()
+            .zip(&saved)
+            .map(|(partition, (position, _))| (partition.clone(), position.note.history.last));
+        let found = log.inspect(&asked.collect::<Vec<_>>())?;
+        for ((partition, (mut position, is_copy)), found) in added.into_iter().zip(saved).zip(found) {
+            // Kafka drops a group's offsets with their topic, but the ledger's copy may be of an earlier one.
+            if is_copy && position.note.history.topic_id.is_none() {
+                position.note.history.topic_id = found.upgraded_id.clone();
+            }
+            let position = bridge_gap(&self.plan, &partition, &position, &found, log)?;
+            self.identities
+                .insert(partition.clone(), Identities::new(&partition, &position.note.history, &found));
             self.cursors.owned.insert(partition, Cursor::new(position, log.now()));
         }
         self.cursors.find_stops(self.plan.finish.as_ref(), log)
     }
 
     /// Learns every partition of the subscription.
-    fn survey(&mut self, added: &[Partition], log: &dyn Log) -> Result<()> {
-        let mut all: Vec<Partition> = self.cursors.owned.keys().chain(added).cloned().collect();
-        for topic in self.subscription(log)? {
+    fn survey(&mut self, log: &dyn Log) -> Result<()> {
+        let mut all: Vec<Partition> = self.cursors.owned.keys().cloned().collect();
+        for topic in self.topics(log)? {
             all.extend(log.partitions(&topic)?);
         }
         all.retain(|partition| *partition != self.retries);
@@ -120,24 +151,31 @@ impl Inputs {
         };
         self.feeds =
             all.iter().map(|partition| (Arc::clone(&partition.topic), fed(&partition.topic))).collect();
+        let topics: Vec<&str> = self.feeds.keys().map(|topic| &**topic).collect();
+        let name = |(topic, id): (String, _)| {
+            (topic.as_str().into(), incarnation(&topic, &id, &log.upgraded_id(&topic)))
+        };
+        self.incarnations = log.topic_ids(&topics)?.into_iter().map(name).collect();
         self.cursors.all = all;
         Ok(())
     }
 
+    /// For a partition that the group has no offset of. Says whether it is the ledger's copy of one.
     fn first_position(
         &mut self,
         partition: &Partition,
         ledger: &mut Ledger,
         log: &dyn Log,
-    ) -> Result<Position> {
+    ) -> Result<(Position, bool)> {
         if let Some(position) = ledger.position(partition)? {
-            return Ok(position);
+            return Ok((position, true));
         }
         let beginning = match &mut ledger.beginning {
             Some(beginning) => beginning,
             unset => {
                 let beginning = self.begin(log)?;
-                beginning.write(&mut self.unwritten);
+                beginning.write(&mut self.restated);
+                self.until_restated = 0;
                 unset.insert(beginning)
             }
         };
@@ -145,7 +183,10 @@ impl Inputs {
             Some(offset) => offset,
             None => log.offsets(std::slice::from_ref(partition), Seek::First)?[0],
         };
-        Ok(Position { offset, ..Position::default() })
+        Ok((
+            Position { offset, note: Note { history: beginning.history(partition), ..Note::default() } },
+            false,
+        ))
     }
 
     /// Fixes what `start` means for the partitions there are now. Later ones are read from their first record.
@@ -172,7 +213,9 @@ impl Inputs {
     pub fn revoke(&mut self, removed: &[Partition]) {
         for partition in self.with_retries(removed) {
             self.cursors.owned.remove(&partition);
+            self.identities.remove(&partition);
         }
+        self.absent.retain(|partition| !removed.contains(partition));
     }
 
     pub fn room(&self, now: EventTime) -> usize {
@@ -181,7 +224,7 @@ impl Inputs {
         }
         let slowest = self.plan.job.inputs.iter().filter_map(|input| input.stream.options.max_rate).min();
         let are_packed = self.plan.job.inputs.iter().all(|input| input.stream.is_packed);
-        let most = if are_packed { FETCH_CHUNKS } else { FETCH_RECORDS };
+        let most = self.plan.budget.share_of(if are_packed { FETCH_CHUNKS } else { FETCH_RECORDS });
         slowest.map_or(most, |rate| (rate as usize / 10).clamp(1, most))
     }
 
@@ -206,28 +249,48 @@ impl Inputs {
                     take(
                         input,
                         None,
-                        &Run { place: Place::Kafka(&record.partition), records: &record, range: 0..1 },
+                        &Run { place: Place::Retried(&record.partition), records: &record, range: 0..1 },
                     )?;
                 }
             }
             return Ok(());
         }
-        let run = Run { place: Place::Kafka(partition), records, range };
+        let Some(identities) = self.identities.get(partition).copied() else { return Ok(()) };
+        let mut start = range.start;
+        while start < range.end {
+            let epoch = records.leader_epoch(start);
+            let end = first_where(start + 1..range.end, |index| records.leader_epoch(index) != epoch);
+            let run =
+                Run { place: Place::Kafka(partition, identities.base(epoch)), records, range: start..end };
+            self.feed(partition, &run, now, &mut take)?;
+            start = end;
+        }
+        Ok(())
+    }
+
+    fn feed(
+        &mut self,
+        partition: &Partition,
+        run: &Run<'_>,
+        now: EventTime,
+        take: &mut impl FnMut(usize, Option<usize>, &Run<'_>) -> Result<()>,
+    ) -> Result<()> {
+        let (job, records) = (&self.plan.job, run.records);
         for (place, input) in self.feeds.get(&partition.topic).into_iter().flatten().enumerate() {
             if let Some(rate) = job.inputs[*input].stream.options.max_rate {
                 let cost = Span((run.range.len() as u64 * 1_000_000 / rate.max(1)) as i64);
                 self.free_at[*input] = self.free_at[*input].max(now - BURST) + cost;
             }
             if !job.inputs[*input].stream.is_packed {
-                take(*input, Some(place), &run)?;
+                take(*input, Some(place), run)?;
                 continue;
             }
             for index in run.range.clone() {
                 let packed =
                     Unpacked::new(records.raw(index), records.offset(index), records.timestamp(index))?;
                 let run = match &packed {
-                    Some(rows) => Run { records: rows, range: 0..rows.count(), ..run },
-                    None => Run { range: index..index + 1, ..run },
+                    Some(rows) => Run { records: rows, range: 0..rows.count(), ..*run },
+                    None => Run { range: index..index + 1, ..*run },
                 };
                 take(*input, Some(place), &run)?;
             }
@@ -239,8 +302,13 @@ impl Inputs {
     pub fn commit(&mut self, partition: &Partition, offset: Offset, lasting: bool, commit: &mut Commit) {
         let Some(cursor) = self.cursors.owned.get_mut(partition) else { return };
         let position = Position { offset, note: cursor.note.clone() };
-        commit.ledger.append(&std::mem::take(&mut self.unwritten));
-        if lasting && cursor.committed != Some(offset) {
+        if self.until_restated == 0 {
+            commit.ledger.append(&self.restated);
+            self.until_restated = RESTATE_AFTER;
+        }
+        // The first has the topic's id, which must outlast the topic.
+        if cursor.committed.is_none_or(|committed| lasting && committed != offset) {
+            self.until_restated -= 1;
             Ledger::write_position(partition, &position, &mut commit.ledger);
         }
         cursor.committed = Some(offset);

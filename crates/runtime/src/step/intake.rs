@@ -11,14 +11,17 @@ use tidemark_pipeline::{Input, Job, JobKind, Meta, Pipeline, Source, Stream};
 
 use super::commit::Tally;
 use crate::clock::Every;
-use crate::records::{Partition, Records};
+use crate::records::{EARLIEST_TIMESTAMP, Partition, Records};
 
 /// Clocks differ by this much without anything being wrong.
 const CLOCK_SKEW: Span = Span::seconds(5);
 
 #[derive(Clone, Copy)]
 pub(crate) enum Place<'a> {
-    Kafka(&'a Partition),
+    /// With the identity that offset 0 would have.
+    Kafka(&'a Partition, RowId),
+    /// A dead letter that has come round again, and has the identity that it had then.
+    Retried(&'a Partition),
     /// A path, and its number among its stream's files.
     File(&'a str, u32),
     /// The rows of an earlier job, in a run over files.
@@ -36,13 +39,15 @@ impl Run<'_> {
     /// When the source record behind the first of these reached Kafka.
     pub fn born(&self) -> Option<EventTime> {
         let first = self.range.clone().next()?;
-        self.records.stamp(first).map(|stamp| stamp.born).or_else(|| self.records.timestamp(first))
+        let born =
+            self.records.stamp(first).map(|stamp| stamp.born).or_else(|| self.records.timestamp(first));
+        born.filter(|born| *born >= EARLIEST_TIMESTAMP)
     }
 
     fn origin(&self, index: usize) -> Origin {
         let offset = self.records.offset(index);
         match self.place {
-            Place::Kafka(partition) => partition.origin(offset),
+            Place::Kafka(partition, _) | Place::Retried(partition) => partition.origin(offset),
             Place::File(path, _) => Origin::File { path: path.to_owned(), line: offset.0 as u64 },
             Place::Memory => Origin::Computed,
         }
@@ -56,9 +61,15 @@ pub(crate) struct Kept<'a> {
 }
 
 impl Kept<'_> {
-    pub fn timestamp(&self, row: usize) -> Option<EventTime> {
-        self.run.records.timestamp(self.indices[row])
+    /// When the record of a row with this event time reached Kafka, if its timestamp can be believed.
+    pub fn timestamp(&self, row: usize, time: EventTime) -> Option<EventTime> {
+        self.run.records.timestamp(self.indices[row]).filter(|timestamp| !is_unusable(*timestamp, time))
     }
+}
+
+/// Whether a Kafka timestamp is in seconds or was never set. One that is merely old is a mirrored record's.
+fn is_unusable(timestamp: EventTime, event_time: EventTime) -> bool {
+    timestamp < EARLIEST_TIMESTAMP && event_time >= EARLIEST_TIMESTAMP
 }
 
 impl Origins for Kept<'_> {
@@ -87,6 +98,7 @@ pub(crate) struct Intake {
     batch: Batch,
     indices: Vec<usize>,
     warning: Every,
+    timestamp_warning: Every,
 }
 
 impl Intake {
@@ -124,6 +136,7 @@ impl Intake {
             batch: Batch::new(&input.schema),
             indices: Vec::new(),
             warning: Every::new(Span::minutes(1)),
+            timestamp_warning: Every::new(Span::minutes(1)),
             sources: input.sources.clone(),
             stream: Arc::clone(stream),
         }
@@ -147,7 +160,37 @@ impl Intake {
         }
         self.swap_columns();
         self.fill_others(run, now);
+        self.check_timestamp(run, now);
         (&self.batch, Kept { run, indices: &self.indices })
+    }
+
+    /// Warns of a Kafka timestamp that cannot be right. One row of each run is enough to find such a producer.
+    fn check_timestamp(&mut self, run: &Run<'_>, now: EventTime) {
+        let last = self.indices.last().zip(self.batch.times.last()).filter(|_| self.stream.is_declared());
+        let Some((index, &time)) = last else { return };
+        let Some(timestamp) = run.records.timestamp(*index) else { return };
+        let effect = match self.time {
+            None if timestamp < EARLIEST_TIMESTAMP => {
+                "The stream has no `time`, so that is the row's event time"
+            }
+            Some(_) if is_unusable(timestamp, time) => "The watermark goes by the rows' own times instead",
+            Some(_) if time - timestamp > Span::hours(1) && time <= now => {
+                "The watermark never passes the records' timestamps, so windows close late"
+            }
+            _ => return,
+        };
+        if self.timestamp_warning.tick(now) {
+            let cause = if timestamp < EARLIEST_TIMESTAMP {
+                "write seconds in place of milliseconds"
+            } else {
+                "have a wrong clock"
+            };
+            tracing::warn!(
+                "a record of stream {} has the Kafka timestamp {timestamp}, and its row's time is {time}; its \
+                 producer may {cause}. {effect}",
+                self.stream.name
+            );
+        }
     }
 
     /// Takes every row of a pack, unless a column has to be converted or checked by way of JSON.
@@ -165,13 +208,15 @@ impl Intake {
 
     fn decode_each(&mut self, run: &Run<'_>, now: EventTime, out: &mut Output, tally: &mut Tally) {
         let source = match run.place {
-            Place::Kafka(partition) => RowId::of_source(&partition.topic, partition.index as u32),
+            Place::Kafka(_, base) => base,
             Place::File(_, number) => RowId::of_source(&self.stream.name, number),
-            Place::Memory => RowId(0),
+            Place::Retried(_) | Place::Memory => RowId(0),
         };
+        let stamped = self.stamped || matches!(run.place, Place::Retried(_));
         for index in run.range.clone() {
-            let stamp = if self.stamped { run.records.stamp(index) } else { None };
-            let id = stamp.map_or_else(|| source.at(run.records.offset(index).0 as u64), |stamp| stamp.id);
+            let stamp = if stamped { run.records.stamp(index) } else { None };
+            let id =
+                stamp.map_or_else(|| RowId(source.0 ^ run.records.offset(index).0 as u128), |stamp| stamp.id);
             let record_time =
                 || stamp.map(|stamp| stamp.time).or_else(|| run.records.timestamp(index)).unwrap_or(now);
             match self.decode_one(run.records.value(index), record_time, now, tally) {
@@ -265,7 +310,7 @@ impl Intake {
 
     fn fill_others(&mut self, run: &Run<'_>, now: EventTime) {
         let (topic, partition) = match run.place {
-            Place::Kafka(partition) => (&*partition.topic, partition.index),
+            Place::Kafka(partition, _) | Place::Retried(partition) => (&*partition.topic, partition.index),
             Place::File(..) | Place::Memory => (self.stream.topic().unwrap_or(&self.stream.name), 0),
         };
         for (column, source) in self.batch.columns.iter_mut().zip(&self.sources) {

@@ -11,6 +11,7 @@ use tidemark_core::{EventTime, Fault, RowId};
 use tidemark_pipeline::{Job, Pipeline};
 
 use super::commit::{Note, Position};
+use super::history::History;
 use super::log::{Log, Table};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Offset, Outgoing, Partition};
@@ -54,11 +55,19 @@ pub(crate) struct Beginning {
     pub offsets: BTreeMap<String, BTreeMap<i32, i64>>,
     /// Rows with an earlier event time would be incomplete, so they are not written.
     pub floor: Option<i64>,
+    /// What a reset kept of the old positions: the losses that shape the identities of rows.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    pub histories: BTreeMap<String, BTreeMap<i32, History>>,
 }
 
 impl Beginning {
     pub fn offset(&self, partition: &Partition) -> Option<Offset> {
         self.offsets.get(&*partition.topic)?.get(&partition.index).copied().map(Offset)
+    }
+
+    pub fn history(&self, partition: &Partition) -> History {
+        let kept = self.histories.get(&*partition.topic).and_then(|topic| topic.get(&partition.index));
+        kept.cloned().unwrap_or_default()
     }
 
     pub fn pin(&mut self, partition: &Partition, offset: Offset) {
@@ -78,6 +87,11 @@ pub(crate) struct Ledger {
 }
 
 impl Ledger {
+    /// Only the settings and the beginning. They are written again now and then, so a start reads little.
+    pub fn read_recent(log: &dyn Log, topics: &JobTopics) -> Result<Self> {
+        Self::from_table(log.recent(&Partition::new(&topics.offsets, 0), &[SETTINGS, BEGINNING])?)
+    }
+
     pub fn read(log: &dyn Log, topics: &JobTopics) -> Result<Self> {
         Self::from_table(log.table(&Partition::new(&topics.offsets, 0))?)
     }
@@ -95,8 +109,15 @@ impl Ledger {
         self.beginning.as_ref().and_then(|beginning| beginning.floor).map_or(EventTime::MIN, EventTime)
     }
 
-    pub fn has_settings(&self, job: &Job) -> bool {
-        self.settings.as_ref().is_some_and(|saved| saved.output.is_some() || output(job).is_none())
+    /// The records that [`read_recent`](Self::read_recent) looks for.
+    pub fn restate(&self, job: &Job) -> Buffer {
+        let mut records = Buffer::default();
+        match self.settings.as_ref().filter(|saved| saved.output.is_some() || output(job).is_none()) {
+            Some(_) => put(&mut records, SETTINGS, &self.table[SETTINGS]),
+            None => Self::write_settings(job, &mut records),
+        }
+        self.beginning.iter().for_each(|beginning| beginning.write(&mut records));
+        records
     }
 
     /// Refuses a file that would give the saved state another meaning.
@@ -129,7 +150,7 @@ impl Ledger {
         if changes.is_empty() { Ok(()) } else { Err(changed(pipeline, job, &changes.join("; "))) }
     }
 
-    pub fn write_settings(job: &Job, ledger: &mut Buffer) {
+    fn write_settings(job: &Job, ledger: &mut Buffer) {
         let output = output(job).map(str::to_owned);
         let settings = Settings { format: FORMAT, fingerprint: fingerprint(job), output, resetting: false };
         put(ledger, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());

@@ -7,16 +7,17 @@ use tidemark_core::{EventTime, Logic, Span};
 
 use super::allowance::{Allowance, Used};
 use super::commit::{Commit, Position};
-use super::cursors::{Cursor, Cursors, bridge_gap};
+use super::cursors::{Cursor, Cursors};
+use super::gaps::bridge_gap;
 use super::ledger::Ledger;
-use super::log::Log;
+use super::log::{Log, Start};
 use super::marks::{Feed, Mark, Marks};
 use super::shard::Shard;
 use super::{FETCH_CHUNKS, Need, Step, StepPlan};
 use crate::clock::Every;
 use crate::failure::{Failure, Result};
 use crate::monitor::StepReport;
-use crate::records::{Fetched, Offset, Partition};
+use crate::records::{Fetched, Partition};
 
 pub(super) struct MergeStep {
     plan: StepPlan,
@@ -57,6 +58,20 @@ impl MergeStep {
         })
     }
 
+    /// The group's positions. Where it has lost one, as with its topic, the ledger knows which topic that was.
+    fn positions(&self, partitions: &[Partition], log: &dyn Log) -> Result<Vec<Option<Position>>> {
+        let mut positions = log.committed(partitions)?;
+        if positions.iter().any(Option::is_none) {
+            let ledger = Ledger::read(log, &self.plan.topics)?;
+            for (partition, position) in
+                partitions.iter().zip(&mut positions).filter(|(_, saved)| saved.is_none())
+            {
+                *position = ledger.position(partition)?;
+            }
+        }
+        Ok(positions)
+    }
+
     fn progress(&mut self, now: EventTime) -> Option<Marks> {
         let repeats = self.repeat.tick(now);
         let mut senders = Vec::new();
@@ -81,11 +96,17 @@ impl Step for MergeStep {
             return Err(Failure::Transient(format!("topic {} has grown", self.plan.topics.shuffle)));
         }
         // This waits for the last owner's transaction, so the state that is read next is its last.
-        for (partition, committed) in added.iter().zip(log.committed(added)?) {
-            let (shard, offset) =
+        let saved = self.positions(added, log)?;
+        let last = |position: &Option<Position>| position.as_ref()?.note.history.last;
+        let found = log.inspect(&added.iter().cloned().zip(saved.iter().map(last)).collect::<Vec<_>>())?;
+        for ((partition, committed), found) in added.iter().zip(saved).zip(found) {
+            let (mut shard, offset) =
                 Shard::open(&self.plan, &*self.logic, (partition, committed.as_ref()), self.floor, log)?;
-            let offset = bridge_gap(&self.plan, partition, offset, log)?;
-            let position = Position { offset, note: committed.unwrap_or_default().note };
+            let saved = Position { offset, note: committed.unwrap_or_default().note };
+            let position = bridge_gap(&self.plan, partition, &saved, &found, log)?;
+            if position.offset != offset || position.note.history.loss != saved.note.history.loss {
+                shard.forget_record();
+            }
             tracing::debug!(partition = partition.index, rows = shard.state_size().0, "restored");
             self.cursors.owned.insert(partition.clone(), Cursor::new(position, log.now()));
             self.shards.insert(partition.clone(), shard);
@@ -102,7 +123,7 @@ impl Step for MergeStep {
         Ok(())
     }
 
-    fn restart(&mut self, _log: &dyn Log) -> Result<Vec<(Partition, Offset)>> {
+    fn restart(&mut self, _log: &dyn Log) -> Result<Vec<Start>> {
         Ok(self.cursors.restart())
     }
 
@@ -146,6 +167,12 @@ impl Step for MergeStep {
         for ((partition, shard), cursor) in self.shards.iter_mut().zip(self.cursors.owned.values_mut()) {
             let mut position = Position { offset: cursor.position, note: cursor.note.clone() };
             shard.seal(&mut position, &mut commit, &mut allowance)?;
+            if cursor.committed.is_none() {
+                // Only the topic's id, since this copy is not kept up to date.
+                let mut copy = Position::default();
+                copy.note.history.topic_id = position.note.history.topic_id.clone();
+                Ledger::write_position(partition, &copy, &mut commit.ledger);
+            }
             (cursor.committed, cursor.note) = (Some(position.offset), position.note.clone());
             commit.positions.push((partition.clone(), position));
         }

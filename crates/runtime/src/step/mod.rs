@@ -9,6 +9,7 @@ pub(crate) mod emit;
 pub(crate) mod finish;
 pub(crate) mod front;
 pub(crate) mod head;
+pub(crate) mod history;
 pub(crate) mod intake;
 pub(crate) mod ledger;
 pub(crate) mod log;
@@ -20,6 +21,7 @@ mod align;
 mod allowance;
 mod cursors;
 mod deliver;
+mod gaps;
 mod handover;
 mod inputs;
 mod load;
@@ -45,7 +47,7 @@ use self::commit::Commit;
 use self::cursors::Cursors;
 use self::finish::Finish;
 use self::ledger::Ledger;
-use self::log::Log;
+use self::log::{Log, Start};
 pub(crate) use self::worker::{Turn, Worker};
 use crate::Sink;
 use crate::failure::Result;
@@ -112,12 +114,12 @@ impl StepPlan {
     }
 
     fn start(&self, log: &dyn Log) -> Result<Box<dyn Step>> {
-        let ledger = Ledger::read(log, &self.topics)?;
+        let ledger = Ledger::read_recent(log, &self.topics)?;
         ledger.check_settings(&self.pipeline, &self.job)?;
         Ok(match &self.kind {
             Kind::Read(logic) => Box::new(read::ReadStep::new(self, logic.as_ref(), ledger, log)?),
             Kind::Merge(logic) => Box::new(merge::MergeStep::new(self, Arc::clone(logic), &ledger, log)?),
-            Kind::Deliver(sink) => Box::new(deliver::DeliverStep::new(self, Arc::clone(sink), ledger)),
+            Kind::Deliver(sink) => Box::new(deliver::DeliverStep::new(self, Arc::clone(sink), ledger, log)),
         })
     }
 }
@@ -143,7 +145,7 @@ trait Step {
     fn revoke(&mut self, removed: &[Partition]) -> Result<()>;
 
     /// Where reading is to go on, after a rebalance has stopped it all.
-    fn restart(&mut self, log: &dyn Log) -> Result<Vec<(Partition, Offset)>>;
+    fn restart(&mut self, log: &dyn Log) -> Result<Vec<Start>>;
 
     /// How many records it will take now.
     fn room(&self, now: EventTime) -> usize;

@@ -14,16 +14,20 @@ use crate::records::{Buffer, Outgoing};
 const CHUNK: u8 = 0;
 const MARKS: u8 = 1;
 
+/// A piece's kind and length.
+const PIECE_FRAMING: usize = 11;
+
 /// The pieces that wait for each partition.
 pub(super) struct Outbox {
     fingerprint: u64,
     partitions: Vec<Vec<(u8, Vec<u8>)>>,
     bytes: usize,
+    record_bytes: usize,
 }
 
 impl Outbox {
-    pub fn new(fingerprint: u64, partitions: usize) -> Self {
-        Self { fingerprint, partitions: vec![Vec::new(); partitions], bytes: 0 }
+    pub fn new(fingerprint: u64, partitions: usize, record_bytes: usize) -> Self {
+        Self { fingerprint, partitions: vec![Vec::new(); partitions], bytes: 0, record_bytes }
     }
 
     pub fn bytes(&self) -> usize {
@@ -57,7 +61,13 @@ impl Outbox {
                 record.put_u8(FORMAT);
                 record.put_u64(self.fingerprint);
                 record.put_time(born.unwrap_or(EventTime::MAX));
-                while let Some((kind, bytes)) = pieces.next_if(|_| record.len() < Shuffle::CHUNK_BYTES) {
+                let empty = record.len();
+                let fits = |length: usize, piece: &[u8]| {
+                    length == empty
+                        || (length < Shuffle::CHUNK_BYTES
+                            && length + PIECE_FRAMING + piece.len() <= self.record_bytes)
+                };
+                while let Some((kind, bytes)) = pieces.next_if(|(_, piece)| fits(record.len(), piece)) {
                     record.put_u8(kind);
                     record.put_bytes(&bytes);
                 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use tidemark_core::{EventTime, Span};
 
 use super::StepPlan;
-use super::commit::Commit;
+use super::commit::{Commit, Tally};
 use super::log::{Log, Outcome};
 use crate::failure::{Failure, Result};
 
@@ -16,13 +16,15 @@ pub(super) struct Pending {
     plan: StepPlan,
     /// With when it was sealed.
     commit: Option<(Arc<Commit>, EventTime)>,
+    /// When the last try to write it began.
+    tried: EventTime,
     /// Otherwise it was aborted, and is to be tried again. A rebalance does that even when no partition moves.
     is_overlapping: bool,
 }
 
 impl Pending {
     pub fn new(plan: &StepPlan) -> Self {
-        Self { plan: plan.clone(), commit: None, is_overlapping: false }
+        Self { plan: plan.clone(), commit: None, tried: EventTime::MIN, is_overlapping: false }
     }
 
     pub fn is_over(&self) -> bool {
@@ -36,17 +38,28 @@ impl Pending {
         overlaps: bool,
         log: &dyn Log,
     ) -> Result<()> {
-        let (began, commit) = (log.now(), seal()?);
+        let (began, report, step) = (log.now(), &self.plan.report, self.plan.name());
+        report.set_activity(
+            step,
+            Some(if self.plan.overlaps() { "preparing a commit" } else { "writing to its destination" }),
+        );
+        let commit = seal()?;
         if !commit.positions.is_empty() {
             self.commit = Some((commit.into(), began));
         }
+        let writing = if log.is_throttled() {
+            "writing a commit, which the broker throttles"
+        } else {
+            "writing a commit"
+        };
+        report.set_activity(step, self.commit.as_ref().map(|_| writing));
         self.write(overlaps, log)
     }
 
     /// Moves it on without waiting for one that overlaps. Says whether the step may take more input.
     pub fn follow(&mut self, log: &dyn Log) -> Result<bool> {
         if self.is_overlapping {
-            self.note(log.outcome(false)?, log)?;
+            self.note(log.outcome(false), log)?;
         } else {
             self.write(false, log)?;
         }
@@ -55,7 +68,7 @@ impl Pending {
 
     /// Waits until nothing is being written.
     pub fn wait(&mut self, log: &dyn Log) -> Result<()> {
-        if self.is_overlapping { self.note(log.outcome(true)?, log) } else { Ok(()) }
+        if self.is_overlapping { self.note(log.outcome(true), log) } else { Ok(()) }
     }
 
     /// Waits, tries once more after an abort, and says whether it is over.
@@ -67,22 +80,58 @@ impl Pending {
 
     fn write(&mut self, overlaps: bool, log: &dyn Log) -> Result<()> {
         let Some((commit, _)) = &self.commit else { return Ok(()) };
-        self.note(log.commit(commit, overlaps)?, log)
+        self.tried = log.now();
+        self.note(log.commit(commit, overlaps), log)
     }
 
-    fn note(&mut self, outcome: Option<Outcome>, log: &dyn Log) -> Result<()> {
-        self.is_overlapping = outcome.is_none();
-        let (Some(outcome), Some((commit, began))) = (outcome, &self.commit) else { return Ok(()) };
+    fn note(&mut self, outcome: Result<Option<Outcome>>, log: &dyn Log) -> Result<()> {
+        self.is_overlapping = outcome == Ok(None);
+        let Some((commit, began)) = &self.commit else { return outcome.map(drop) };
         let (plan, now) = (&self.plan, log.now());
-        if outcome == Outcome::Aborted {
-            plan.report.retried();
-            let given_up = Failure::Transient(format!("Kafka has aborted every commit for {ABORT_PATIENCE}"));
-            return if now - *began > ABORT_PATIENCE { Err(given_up) } else { Ok(()) };
+        match outcome {
+            Ok(None) => return Ok(()),
+            Ok(Some(Outcome::Committed)) => {}
+            Ok(Some(Outcome::Aborted)) => return self.fail(commit.bytes(), None, now - *began, log),
+            Err(Failure::Transient(reason)) => {
+                return self.fail(commit.bytes(), Some(reason), now - *began, log);
+            }
+            Err(fatal) => return Err(fatal),
         }
+        plan.budget.committed(commit.bytes(), now - self.tried, now);
         let is_last_step = plan.is_merge() || !plan.job.is_stateful();
         let latency = commit.born.filter(|_| is_last_step).map(|born| now - born);
         plan.report.committed(plan.name(), &commit.tally, now - *began, latency);
+        plan.report.set_activity(plan.name(), None);
+        if commit.tally != Tally::default() {
+            plan.report.set_failing(plan.name(), None);
+        }
         self.commit = None;
         Ok(())
+    }
+
+    /// Returns if the same commit is worth another try. With no `error`, Kafka has aborted it.
+    fn fail(&self, bytes: usize, error: Option<String>, age: Span, log: &dyn Log) -> Result<()> {
+        let (plan, now) = (&self.plan, log.now());
+        let took = now - self.tried;
+        let mut reason = if plan.budget.failed(bytes, took, now) {
+            format!(
+                "a commit of {} kB failed after {:.0} s, so commits are cut to {} kB",
+                bytes / 1000,
+                took.as_seconds(),
+                plan.budget.bytes() / 1000
+            ) + &error.map(|error| format!(" ({error})")).unwrap_or_default()
+        } else if let Some(error) = error {
+            error
+        } else if age > ABORT_PATIENCE {
+            format!("Kafka has aborted every commit for {ABORT_PATIENCE}")
+        } else {
+            plan.report.retried();
+            return Ok(());
+        };
+        if log.is_throttled() {
+            reason += "; the broker is throttling this client, which is over a quota";
+        }
+        plan.report.set_failing(plan.name(), Some(reason.clone()));
+        Err(Failure::Transient(reason))
     }
 }

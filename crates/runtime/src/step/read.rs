@@ -1,22 +1,30 @@
 //! A job's first step: from public topics to its `shuffle` topic or, with no state, to its output.
 
-use tidemark_core::{EventTime, Logic};
+use tidemark_core::{EventTime, Logic, Shuffle};
+use tidemark_pipeline::JobKind;
 
 use super::align::Aligner;
+use super::budget::Portion;
 use super::commit::{Commit, Tally};
 use super::cursors::Cursors;
 use super::emit::Emitter;
 use super::front::{Front, Tide};
 use super::inputs::Inputs;
 use super::ledger::{Ledger, fingerprint_hash};
-use super::log::Log;
+use super::log::{Log, Start};
 use super::marks::{Mark, Marks};
 use super::outbox::Outbox;
 use super::senders::Senders;
-use super::{Need, Step, StepPlan};
+use super::{FETCH_RECORDS, Need, Step, StepPlan};
 use crate::failure::Result;
 use crate::monitor::StepReport;
 use crate::records::{Fetched, Offset, Partition};
+
+/// One record can explode into many megabytes, whatever those before it gave.
+const FETCH_TO_EXPLODE: usize = 16;
+
+/// One fetch, or one flush of what was combined, should fill no more than this part of a commit.
+const PARTS_OF_COMMIT: usize = 4;
 
 pub(super) struct ReadStep {
     plan: StepPlan,
@@ -29,22 +37,48 @@ pub(super) struct ReadStep {
     commit: Commit,
     /// For what was taken since the last commit.
     need: Need,
+    fetch: Portion,
+    /// While commits are reduced: how many rows may be combined unseen, and how many are.
+    flush: Portion,
+    combined: usize,
 }
 
 impl ReadStep {
     pub fn new(plan: &StepPlan, logic: &dyn Logic, ledger: Ledger, log: &dyn Log) -> Result<Self> {
         let partitions = if plan.job.is_stateful() { log.partitions(&plan.topics.shuffle)?.len() } else { 0 };
+        let mut front = Front::new(&plan.pipeline, &plan.job, logic, partitions)?;
+        front.shuffle = Shuffle::new(partitions).with_record_bytes(log.limits().shuffle);
+        let explodes = matches!(&plan.job.kind, JobKind::Transform(transform) if transform.explode.is_some());
         Ok(Self {
+            fetch: Portion::new(if explodes { FETCH_TO_EXPLODE } else { FETCH_RECORDS }),
+            flush: Portion::new(usize::MAX),
+            combined: 0,
             senders: Senders::new(plan),
             aligner: Aligner::new(),
-            front: Front::new(&plan.pipeline, &plan.job, logic, partitions)?,
-            outbox: Outbox::new(fingerprint_hash(&plan.job), partitions),
-            emitter: Emitter::new(&plan.pipeline, &plan.job, ledger.floor(), log.now().0 as u128).for_kafka(),
+            front,
+            outbox: Outbox::new(fingerprint_hash(&plan.job), partitions, log.limits().shuffle),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, ledger.floor(), log.now().0 as u128)
+                .for_kafka(log.limits()),
             inputs: Inputs::new(plan, ledger),
             commit: Commit::default(),
             need: Need::Nothing,
             plan: plan.clone(),
         })
+    }
+
+    fn waiting_bytes(&self) -> usize {
+        self.commit.bytes() + self.outbox.bytes() + self.front.shuffle.bytes()
+    }
+
+    /// What is being combined shows its size only when it is flushed. A reduced commit has no room for much.
+    fn limit_combining(&mut self, rows: usize) {
+        self.combined += rows;
+        if self.plan.budget.is_reduced() && self.combined >= self.flush.records {
+            let before = self.waiting_bytes();
+            self.front.flush();
+            let (rows, made) = (std::mem::take(&mut self.combined), self.waiting_bytes() - before);
+            self.flush.note(rows, made, self.plan.budget.bytes() / PARTS_OF_COMMIT);
+        }
     }
 }
 
@@ -65,12 +99,12 @@ impl Step for ReadStep {
         Ok(())
     }
 
-    fn restart(&mut self, log: &dyn Log) -> Result<Vec<(Partition, Offset)>> {
+    fn restart(&mut self, log: &dyn Log) -> Result<Vec<Start>> {
         Ok([self.inputs.cursors.restart(), self.senders.restart(log)?].concat())
     }
 
     fn room(&self, now: EventTime) -> usize {
-        self.inputs.room(now)
+        self.inputs.room(now).min(self.fetch.records)
     }
 
     fn take(&mut self, partition: &Partition, fetched: Fetched<'_>, now: EventTime) -> Result<()> {
@@ -80,6 +114,7 @@ impl Step for ReadStep {
         let range = cursor.advance(fetched, now);
         let Fetched::Records(records) = fetched else { return Ok(()) };
         let (mut tally, count) = (Tally::default(), range.len() as u64);
+        let before = self.waiting_bytes();
         self.inputs.for_each_run(partition, records, range, now, |input, place, run| {
             self.commit.saw(run.born());
             let mut message = self.senders.message_from(partition, input);
@@ -95,6 +130,9 @@ impl Step for ReadStep {
         })?;
         tally += self.emitter.drain(&mut self.front.out, &mut self.commit, now);
         self.commit.tally += tally;
+        let made = self.waiting_bytes().saturating_sub(before);
+        self.fetch.note(count as usize, made, self.plan.budget.bytes() / PARTS_OF_COMMIT);
+        self.limit_combining(tally.rows_in as usize);
         if tally.rows_in > 0 {
             let is_dropped = tally.rows_in == tally.counts.filtered;
             self.need = self.need.max(if is_dropped { Need::Later } else { Need::Soon });
@@ -121,8 +159,7 @@ impl Step for ReadStep {
         }
         let now = log.now();
         has_news |= cursors.owned.values().any(|cursor| cursor.has_drifted(now));
-        let is_full = self.commit.bytes() + self.outbox.bytes() + self.front.shuffle.bytes()
-            >= self.plan.budget.bytes();
+        let is_full = self.waiting_bytes() >= self.plan.budget.bytes();
         Ok(if is_full {
             Need::Now
         } else if has_news {
@@ -133,7 +170,7 @@ impl Step for ReadStep {
     }
 
     fn seal(&mut self, log: &dyn Log) -> Result<Commit> {
-        self.need = Need::Nothing;
+        (self.need, self.combined) = (Need::Nothing, 0);
         self.senders.update(&self.inputs.cursors, log)?;
         self.senders.confirm_idle(&self.inputs.cursors, log)?;
         let mut commit = std::mem::take(&mut self.commit);

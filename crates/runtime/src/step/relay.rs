@@ -11,7 +11,7 @@ use tidemark_core::codec::{Put, Reader};
 use super::commit::Position;
 use super::cursors::Cursor;
 use super::ledger::{FORMAT, check_format};
-use super::log::{Log, Seek};
+use super::log::{Log, Seek, Start};
 use super::marks::{Feed, Frontier, Mark, Marks};
 use crate::failure::Result;
 use crate::records::{Fetched, Offset, Partition};
@@ -51,6 +51,8 @@ pub(super) struct Relay {
     pub cursor: Cursor,
     waiting: VecDeque<Waiting>,
     followers: BTreeMap<i32, Follower>,
+    /// Where this topic ended when reading began, and where each partition of the output ended just after.
+    ends: (Offset, Vec<Offset>),
 }
 
 impl Relay {
@@ -60,6 +62,7 @@ impl Relay {
             cursor: Cursor::new(Position::default(), EventTime::MIN),
             waiting: VecDeque::new(),
             followers: BTreeMap::new(),
+            ends: Default::default(),
         }
     }
 
@@ -75,7 +78,8 @@ impl Relay {
         !self.followers.is_empty()
     }
 
-    pub fn restart(&mut self, log: &dyn Log) -> Result<Option<(Partition, Offset)>> {
+    /// `topic` is the output that these records go with.
+    pub fn restart(&mut self, topic: &str, log: &dyn Log) -> Result<Option<Start>> {
         self.waiting.clear();
         let Some(next) = self.followers.values().map(|follower| follower.next).min() else { return Ok(None) };
         // A progress record that retention has removed only held the watermark lower than later ones do.
@@ -86,7 +90,9 @@ impl Relay {
             .filter(|follower| follower.next > end)
             .for_each(|gone| *gone = Follower::default());
         self.cursor.position = if next > end { first } else { next.max(first) };
-        Ok(Some((self.partition.clone(), self.cursor.restart())))
+        self.cursor.note.history.last = None;
+        self.ends = (end, log.offsets(&log.partitions(topic)?, Seek::End)?);
+        Ok(Some(self.cursor.restart(&self.partition)))
     }
 
     pub fn take(&mut self, fetched: Fetched<'_>, now: EventTime) -> Result<()> {
@@ -96,7 +102,15 @@ impl Relay {
             let mut reader = Reader::new(records.raw(index));
             check_format(reader.u8()?)?;
             let marks = Marks::read(&mut reader)?;
-            let reached = (0..reader.count()?).map(|_| reader.i64().map(Offset)).collect::<Result<_, _>>()?;
+            let mut reached: Vec<_> =
+                (0..reader.count()?).map(|_| reader.i64().map(Offset)).collect::<Result<_, _>>()?;
+            // An older record that counts further is of an output that has since been made again or cut short.
+            if records.offset(index) < self.ends.0 {
+                reached
+                    .iter_mut()
+                    .zip(&self.ends.1)
+                    .for_each(|(reached, end)| *reached = (*reached).min(*end));
+            }
             self.waiting.push_back(Waiting { offset: records.offset(index), marks, reached });
         }
         Ok(())

@@ -3,7 +3,7 @@
 //! The key `[0]` holds the runtime's own record. An operator's entry has the keys `[1][piece][key]`, since a
 //! value may be longer than a Kafka record. The chunks of a [spool](super::spool) lie among them.
 
-use std::collections::{BTreeMap, HashMap};
+use std::collections::HashMap;
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Changes, Fault, RowId};
@@ -15,10 +15,13 @@ const HEAD: u8 = 0;
 const ENTRY: u8 = 1;
 const PIECE_BYTES: usize = 512 << 10;
 
-/// Knows the size of each entry, to delete its pieces and to notice when some are lost.
+/// What a record takes beside its piece and the entry's key.
+const KEY_BYTES: usize = 5;
+
+/// Knows the size of each entry and its number of pieces, to delete its pieces and to notice when some are lost.
 #[derive(Debug, Default)]
 pub(crate) struct Saved {
-    sizes: HashMap<RowId, usize>,
+    sizes: HashMap<RowId, (usize, usize)>,
     pub bytes: u64,
     /// The runtime's own record, as this owner last wrote it.
     head: Vec<u8>,
@@ -33,18 +36,18 @@ impl Saved {
     /// Puts the operator's entries together from a partition's records.
     pub fn open(mut table: Table) -> Result<(Self, Table), Fault> {
         table.remove([HEAD].as_slice());
-        let mut entries: Table = BTreeMap::new();
+        let (mut entries, mut sizes) = (Table::new(), HashMap::<_, (usize, usize)>::new());
         // Keys sort by piece first, so each entry's pieces come in order.
         for (key, piece) in table {
             let mut reader = Reader::new(&key);
             if reader.array::<5>()?[0] != ENTRY {
                 return Err(Fault::Damaged("the state topic holds a record that is not Tidemark's"));
             }
+            let size = sizes.entry(RowId::of_bytes(&key[KEY_BYTES..])).or_default();
+            *size = (size.0 + piece.len(), size.1 + 1);
             entries.entry(reader.rest().to_vec()).and_modify(|value| value.put_raw(&piece)).or_insert(piece);
         }
-        let sizes: HashMap<_, _> =
-            entries.iter().map(|(key, value)| (RowId::of_bytes(key), value.len())).collect();
-        let bytes = sizes.values().map(|size| *size as u64).sum();
+        let bytes = sizes.values().map(|(size, _)| *size as u64).sum();
         Ok((Self { bytes, sizes, head: Vec::new() }, entries))
     }
 
@@ -52,20 +55,22 @@ impl Saved {
         self.sizes.len() as u64
     }
 
-    pub fn write(&mut self, changes: &mut Changes, partition: i32, state: &mut Buffer) {
-        let pieces = |size: Option<usize>| size.map_or(0, |size| size.div_ceil(PIECE_BYTES).max(1));
+    /// No record's key and value together are longer than `record_bytes`.
+    pub fn write(&mut self, changes: &mut Changes, partition: i32, record_bytes: usize, state: &mut Buffer) {
         for (key, value) in changes.drain() {
-            let size = value.as_ref().map(Vec::len);
-            let old = match size {
-                Some(size) => self.sizes.insert(RowId::of_bytes(&key), size),
+            let piece_bytes = record_bytes.saturating_sub(KEY_BYTES + key.len()).clamp(1, PIECE_BYTES);
+            let new = value.as_ref().map(|value| (value.len(), value.len().div_ceil(piece_bytes).max(1)));
+            let old = match new {
+                Some(new) => self.sizes.insert(RowId::of_bytes(&key), new),
                 None => self.sizes.remove(&RowId::of_bytes(&key)),
             };
-            self.bytes = self.bytes + size.unwrap_or(0) as u64 - old.unwrap_or(0) as u64;
-            for piece in 0..pieces(size).max(pieces(old)) {
+            let ((size, pieces), (old_size, old_pieces)) = (new.unwrap_or_default(), old.unwrap_or_default());
+            self.bytes = self.bytes + size as u64 - old_size as u64;
+            for piece in 0..pieces.max(old_pieces) {
                 let key = [&[ENTRY], (piece as u32).to_be_bytes().as_slice(), &key].concat();
-                let value = value.as_deref().filter(|_| piece < pieces(size));
-                let value = value
-                    .map(|value| &value[piece * PIECE_BYTES..value.len().min((piece + 1) * PIECE_BYTES)]);
+                let value = value.as_deref().filter(|_| piece < pieces);
+                let value =
+                    value.map(|value| &value[piece * piece_bytes..size.min((piece + 1) * piece_bytes)]);
                 state.push(Outgoing { partition: Some(partition), key: Some(&key), value, stamp: None });
             }
         }
@@ -87,15 +92,17 @@ mod tests {
     #[test]
     fn a_value_of_any_size_comes_back_and_leaves_nothing_behind() {
         let (mut saved, mut table) = (Saved::default(), Table::new());
-        for size in [Some(3 * PIECE_BYTES + 1), Some(PIECE_BYTES), Some(0), Some(2 * PIECE_BYTES), None] {
+        let sizes = [Some(3 * PIECE_BYTES + 1), Some(PIECE_BYTES), Some(0), Some(2 * PIECE_BYTES), None];
+        for (size, record_bytes) in sizes.into_iter().zip([60_000, usize::MAX].into_iter().cycle()) {
             let value = size.map(|size| (0..size).map(|at| (at % 251) as u8).collect::<Vec<_>>());
             let (mut changes, mut buffer) = (Changes::default(), Buffer::default());
             match value.clone() {
                 Some(value) => changes.put(b"k".to_vec(), value),
                 None => changes.delete(b"k".to_vec()),
             }
-            saved.write(&mut changes, 0, &mut buffer);
+            saved.write(&mut changes, 0, record_bytes, &mut buffer);
             for record in buffer.iter() {
+                assert!(record.bytes() <= record_bytes);
                 let key = record.key.unwrap().to_vec();
                 match record.value {
                     Some(piece) => table.insert(key, piece.to_vec()),
@@ -105,6 +112,7 @@ mod tests {
             let (opened, entries) = Saved::open(table.clone()).unwrap();
             assert!(entries.get(b"k".as_slice()) == value.as_ref());
             assert_eq!((opened.bytes, opened.entries()), (saved.bytes, saved.entries()));
+            saved = opened;
         }
         assert!(table.is_empty());
     }

@@ -9,7 +9,7 @@ use super::StepPlan;
 use super::cursors::{Cursor, Cursors};
 use super::front::Tide;
 use super::inputs::Inputs;
-use super::log::{Log, Seek};
+use super::log::{Log, Seek, Start};
 use super::marks::{Feed, Mark, Marks};
 use super::relay::Relay;
 use crate::clock::Every;
@@ -38,7 +38,10 @@ pub(super) struct Senders {
     pub by_partition: BTreeMap<Partition, Vec<Sender>>,
     /// By the topic of the data that they go with.
     relays: BTreeMap<Arc<str>, Relay>,
+    /// Names each topic by its incarnation, so that the partitions of a deleted one hold nothing back.
     roster: Vec<(Feed, usize)>,
+    /// The topic of each entry of the roster.
+    topics: Vec<Arc<str>>,
     fresh: bool,
     /// Idleness is said again while there are other copies, since one that starts voids it for all.
     repeat_idle: Every,
@@ -56,6 +59,7 @@ impl Senders {
                 .map(|(topic, maker)| (topic.into(), Relay::new(&progress_topic(&plan.pipeline, maker))))
                 .collect(),
             roster: Vec::new(),
+            topics: Vec::new(),
             fresh: false,
             repeat_idle: Every::new(Span::seconds(2)),
             repeat_all: Every::new(Span::hours(1)),
@@ -64,12 +68,19 @@ impl Senders {
     }
 
     pub fn assign(&mut self, added: &[Partition], inputs: &Inputs, now: EventTime) {
-        self.roster.clear();
+        let before = std::mem::take(&mut self.roster);
+        self.topics.clear();
         for (topic, fed) in &inputs.feeds {
             let last = inputs.cursors.all.iter().rfind(|partition| partition.topic == *topic);
             let count = last.map_or(0, |partition| partition.index as usize + 1);
-            self.roster
-                .extend(fed.iter().map(|input| (Feed { input: *input, topic: topic.to_string() }, count)));
+            let name = inputs.incarnations.get(topic).cloned().unwrap_or_else(|| topic.to_string());
+            self.roster.extend(fed.iter().map(|input| (Feed { input: *input, topic: name.clone() }, count)));
+            self.topics.extend(fed.iter().map(|_| Arc::clone(topic)));
+        }
+        // Only a fresh message takes a topic off the job's roster, and this copy's last one put it there.
+        if before.iter().any(|(old, _)| self.roster.iter().all(|(feed, _)| feed != old)) {
+            self.fresh = true;
+            self.by_partition.values_mut().flatten().for_each(|sender| sender.said = None);
         }
         for partition in added {
             let (Some(cursor), Some(fed)) =
@@ -109,8 +120,8 @@ impl Senders {
     }
 
     /// Where to read the progress topics from.
-    pub fn restart(&mut self, log: &dyn Log) -> Result<Vec<(Partition, Offset)>> {
-        self.relays.values_mut().filter_map(|relay| relay.restart(log).transpose()).collect()
+    pub fn restart(&mut self, log: &dyn Log) -> Result<Vec<Start>> {
+        self.relays.iter_mut().filter_map(|(topic, relay)| relay.restart(topic, log).transpose()).collect()
     }
 
     /// The positions on the progress topics that are being read.
@@ -262,7 +273,10 @@ impl Senders {
     }
 
     fn place(&self, partition: &Partition, input: usize) -> Option<usize> {
-        self.roster.iter().position(|(feed, _)| feed.input == input && *feed.topic == *partition.topic)
+        self.roster
+            .iter()
+            .zip(&self.topics)
+            .position(|((feed, _), topic)| feed.input == input && *topic == partition.topic)
     }
 
     /// The least watermark of a partition's senders, read off its rows or given.

@@ -6,13 +6,14 @@ use tidemark_core::{Advance, Changes, EventTime, Fault, Logic, Operator, Output,
 
 use super::StepPlan;
 use super::allowance::Allowance;
+use super::budget::Budget;
 use super::commit::{Commit, Position, Tally};
-use super::cursors::on_data_loss;
 use super::emit::Emitter;
+use super::gaps::on_data_loss;
 use super::handover::{Handover, Sealed};
 use super::head::Head;
 use super::ledger::{changed, fingerprint_hash};
-use super::log::{Log, Seek};
+use super::log::Log;
 use super::marks::{Frontier, Mark};
 use super::outbox::{Parcel, Piece};
 use super::saved::Saved;
@@ -34,6 +35,7 @@ pub(super) struct Shard {
     waiting: VecDeque<(Offset, Vec<u8>)>,
     pieces_done: usize,
     saved: Saved,
+    record_bytes: usize,
     changes: Changes,
     out: Output,
     emitter: Emitter,
@@ -71,8 +73,14 @@ impl Shard {
         let (spool, has_spool) =
             Spool::open(state.index, &mut table, head.as_ref().and_then(|head| head.replay))?;
         let (saved, mut entries) = Saved::open(table)?;
+        let offset = committed.map(|position| position.offset).unwrap_or_default();
         let is_whole = match &head {
-            Some(head) => has_spool && (head.entries, head.bytes) == (saved.entries(), saved.bytes),
+            // A state that is older than the group's offset has lost its last commits.
+            Some(head) => {
+                has_spool
+                    && (head.entries, head.bytes) == (saved.entries(), saved.bytes)
+                    && head.offset >= offset
+            }
             None => committed.is_none() && entries.is_empty(),
         };
         let mut changes = Changes::default();
@@ -88,11 +96,13 @@ impl Shard {
         for (key, value) in entries {
             operator.restore(&key, &value)?;
         }
-        let offset = committed.map(|position| position.offset).unwrap_or_default();
         let mut head = head.unwrap_or(Head { fingerprint, offset, ..Head::default() });
         if !is_whole {
             // Until the entries are deleted, a restore must not take what is left of them for the state.
             (head.entries, head.is_emitting) = (u64::MAX, false);
+            if head.offset < offset {
+                (head.offset, head.pieces_done) = (offset, 0);
+            }
         }
         let salt = (log.now().0 as u128) << 32 | partition.index as u128;
         let mut shard = Self {
@@ -109,7 +119,7 @@ impl Shard {
             waiting: VecDeque::new(),
             pieces_done: 0,
             out: Output::new(plan.job.made().map_or(&[], |stream| &stream.schema)),
-            emitter: Emitter::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(),
+            emitter: Emitter::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(log.limits()),
             records: Commit::default(),
             tally: Tally::default(),
             handover: Handover::new(partition.index, head.clone(), spool),
@@ -118,14 +128,12 @@ impl Shard {
             operator,
             changes,
             saved,
+            record_bytes: log.limits().state,
         };
         shard.check(head.fingerprint, plan)?;
         shard.frontier.apply(&head.marks);
         shard.at.inputs.iter_mut().zip(head.inputs).for_each(|(input, saved)| *input = saved);
-        // A record that is partly done and has since been removed must not pass its count on to the next.
-        let is_there = head.pieces_done > 0
-            && log.offsets(std::slice::from_ref(partition), Seek::First)?[0] <= head.offset;
-        shard.pieces_done = if is_there { head.pieces_done } else { 0 };
+        shard.pieces_done = head.pieces_done;
         Ok((shard, head.offset))
     }
 
@@ -134,6 +142,11 @@ impl Shard {
             return Ok(());
         }
         Err(changed(&plan.pipeline, &plan.job, "another copy runs, or ran, a different pipeline file"))
+    }
+
+    /// For when the record that it had partly done is gone, so that the count does not pass on to the next.
+    pub fn forget_record(&mut self) {
+        self.pieces_done = 0;
     }
 
     pub fn enqueue(&mut self, offset: Offset, record: &[u8]) {
@@ -272,7 +285,9 @@ impl Shard {
             }
         }
         self.operator.save(&mut self.changes);
-        self.saved.write(&mut self.changes, self.index, &mut self.records.state);
+        // A record cannot be spread over commits.
+        let record_bytes = self.record_bytes.min(allowance.budget.max(Budget::LEAST));
+        self.saved.write(&mut self.changes, self.index, record_bytes, &mut self.records.state);
         let head = Head {
             fingerprint: self.fingerprint,
             offset: self.waiting.front().map_or(fetched, |(offset, _)| *offset),

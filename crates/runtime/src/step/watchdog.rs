@@ -4,22 +4,37 @@ use std::collections::BTreeMap;
 
 use tidemark_core::Span;
 
+use super::cursors::Cursors;
 use super::log::{Log, Seek};
 use crate::clock::Every;
 use crate::failure::{Failure, Result};
 use crate::records::{Offset, Partition};
 
 const ROUND: Span = Span::seconds(10);
+const HELD_ROUNDS: u32 = 3;
 
 pub(super) struct Watchdog {
     round: Every,
     /// The partitions that had more at the last round: their position, and whether more could be read.
     waiting: BTreeMap<Partition, (Offset, bool)>,
+    /// Where an open transaction holds a partition up, and in how many rounds running it has.
+    held: BTreeMap<Partition, (Offset, u32)>,
 }
 
 impl Watchdog {
     pub fn new() -> Self {
-        Self { round: Every::new(ROUND), waiting: BTreeMap::new() }
+        Self { round: Every::new(ROUND), waiting: BTreeMap::new(), held: BTreeMap::new() }
+    }
+
+    /// Why the step is not ready, once a transaction has outlasted those of a copy that died.
+    pub fn trouble(&self, cursors: &Cursors) -> Option<String> {
+        let has_moved =
+            |partition, offset| cursors.owned.get(partition).is_some_and(|cursor| cursor.position != offset);
+        let mut held = self.held.iter();
+        let (partition, (offset, _)) = held.find(|(partition, (offset, rounds))| {
+            *rounds >= HELD_ROUNDS && !has_moved(*partition, *offset)
+        })?;
+        Some(held_up(partition, *offset))
     }
 
     /// Call it when a fetch has found nothing. `reading` gives the positions of the unpaused partitions.
@@ -28,7 +43,7 @@ impl Watchdog {
             return Ok(());
         }
         let (partitions, positions): (Vec<_>, Vec<_>) = reading().into_iter().unzip();
-        let before = std::mem::take(&mut self.waiting);
+        let (before, held) = (std::mem::take(&mut self.waiting), std::mem::take(&mut self.held));
         // A broker that does not answer is reported elsewhere, and is no reason to drop the state.
         let Ok(ends) = log.offsets(&partitions, Seek::End) else { return Ok(()) };
         for ((partition, position), _) in
@@ -43,9 +58,9 @@ impl Watchdog {
                 }
                 Some((_, false)) => match log.stable_ends(std::slice::from_ref(&partition)) {
                     Ok(stable) if stable[0] <= position => {
-                        tracing::warn!(
-                            "{partition} is held up at offset {position} by a producer's open transaction"
-                        );
+                        tracing::warn!("{}", held_up(&partition, position));
+                        let rounds = held.get(&partition).map_or(0, |(_, rounds)| *rounds);
+                        self.held.insert(partition.clone(), (position, rounds + 1));
                         false
                     }
                     asked => asked.is_ok(),
@@ -55,4 +70,8 @@ impl Watchdog {
         }
         Ok(())
     }
+}
+
+fn held_up(partition: &Partition, offset: Offset) -> String {
+    format!("{partition} is held up at offset {offset} by a producer's open transaction")
 }

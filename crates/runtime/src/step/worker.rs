@@ -2,6 +2,7 @@
 
 use tidemark_core::Span;
 
+use super::gaps::deleted_topic;
 use super::log::{Log, Rebalance};
 use super::pace::{Pace, Unread};
 use super::pending::Pending;
@@ -93,9 +94,12 @@ impl Worker {
         if commits {
             self.pace.committed(now);
             let overlaps = self.plan.overlaps() && (fetched || need == Need::Now);
-            self.pending.begin(|| self.step.seal(log), overlaps, log)?;
+            self.begin_commit(overlaps, log)?;
         }
         if self.publish.tick(now) {
+            if need == Need::Nothing && self.pending.is_over() && self.step.cursors().are_at_end() {
+                self.plan.report.set_failing(self.plan.name(), None);
+            }
             self.publish(log);
         }
         Ok(if fetched || commits {
@@ -130,6 +134,9 @@ impl Worker {
                 log.subscribe(&topics)?;
                 self.subscription = topics;
             }
+            if let Ok(Some(deleted)) = deleted_topic(self.step.cursors(), log) {
+                return Err(deleted);
+            }
         }
         Ok(())
     }
@@ -138,8 +145,12 @@ impl Worker {
         self.pending.wait(log)?;
         match rebalance {
             Rebalance::Assigned(added) => {
+                self.plan
+                    .report
+                    .set_activity(self.plan.name(), Some("taking over partitions and their state"));
                 self.step.assign(&added, log)?;
                 log.read(&self.step.restart(log)?)?;
+                self.plan.report.set_activity(self.plan.name(), None);
                 self.is_assigned = true;
                 self.publish(log);
                 if !added.is_empty() {
@@ -164,9 +175,17 @@ impl Worker {
     /// Commits all that it has, and says whether that went through.
     fn commit(&mut self, log: &dyn Log) -> Result<bool> {
         if self.pending.finish(log)? {
-            self.pending.begin(|| self.step.seal(log), false, log)?;
+            self.begin_commit(false, log)?;
         }
         Ok(self.pending.is_over())
+    }
+
+    fn begin_commit(&mut self, overlaps: bool, log: &dyn Log) -> Result<()> {
+        // A merge step reads a topic of its own, so it is spared this round trip and checks now and then.
+        if !self.plan.is_merge() {
+            deleted_topic(self.step.cursors(), log)?.map_or(Ok(()), Err)?;
+        }
+        self.pending.begin(|| self.step.seal(log), overlaps, log)
     }
 
     fn is_finished(&mut self, log: &dyn Log) -> Result<bool> {
@@ -201,6 +220,7 @@ impl Worker {
         });
         let mut report = StepReport { partitions: partitions.collect(), ..StepReport::default() };
         self.step.describe(&mut report);
+        report.trouble = report.trouble.or_else(|| self.watchdog.trouble(self.step.cursors()));
         self.plan.report.publish(self.plan.name(), report);
     }
 }

@@ -1,8 +1,10 @@
 //! The runtime's commit logic under seeded schedules of crashes, zombies, lost answers and rebalances.
 
 mod bounded;
+mod budget;
 mod changes;
 mod exactness;
+mod losses;
 mod packed;
 mod sinks;
 mod watermarks;

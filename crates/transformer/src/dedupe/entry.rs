@@ -57,6 +57,7 @@ impl Staged {
         time: EventTime,
         id: RowId,
         values: impl Iterator<Item = Value<'a>>,
+        shuffle: &Shuffle,
     ) -> Result<(), String> {
         let (bytes, start) = (&mut self.bytes, self.entries.last().map_or(0, |&(_, end)| end));
         key.for_each(|value| bytes.put_value(&value));
@@ -69,9 +70,7 @@ impl Staged {
         bytes.put_bool(self.entries.is_empty());
         bytes.put_raw(&[0; 4]);
         values.for_each(|value| bytes.put_value(&value));
-        if bytes.len() - start > Shuffle::MAX_ENTRY_BYTES {
-            return Err(format!("the row takes more than {} MiB", Shuffle::MAX_ENTRY_BYTES >> 20));
-        }
+        shuffle.check_entry(bytes.len() - start)?;
         let length = (bytes.len() - start - HEADER_BYTES) as u32;
         bytes[start + HEADER_BYTES - 4..][..4].copy_from_slice(&length.to_le_bytes());
         // The index uses the low half of the hash, so the partition must come from the high half.

@@ -1,0 +1,28 @@
+//! A broker that takes only so many bytes a second.
+
+use tidemark_e2e::{PrivateKafka, Sandbox, wait_for, wait_until};
+
+use super::{COPY, NO_CLICKHOUSE, STREAM, event, numbers};
+
+#[test]
+fn commits_shrink_to_what_a_quota_lets_through() {
+    const EVENTS: i64 = 20_000;
+    let kafka = PrivateKafka::start(&[]);
+    let sandbox = Sandbox::on(kafka.brokers(), NO_CLICKHOUSE);
+    // With this trigger the first commit is a full one, however slowly the machine reads.
+    let file = sandbox.pipeline(&format!("{STREAM}{COPY}trigger = '1h'"));
+    sandbox.create_topic("events", 1);
+    let note = "x".repeat(1000);
+    sandbox.produce("events", (0..EVENTS).map(|n| event(n, 0, &note)));
+    kafka.set_produce_quota(Some(256_000));
+
+    let mut service = tidemark_e2e::Service::spawn(sandbox.tidemark("up", &file).arg("--until-end"));
+    wait_for("the cause at /readyz", || match service.get("/readyz") {
+        (503, body) if body.contains("throttl") => Ok(()),
+        other => Err(format!("{other:?}")),
+    });
+    wait_until("rows under the quota", || service.metric("tidemark_rows_out_total", &[]) > 0.0);
+    kafka.set_produce_quota(None);
+    service.finish().assert_success().assert_logged("throttling").assert_logged("commits are cut to");
+    assert_eq!(numbers(&sandbox.read_json("copy")), (0..EVENTS).collect::<Vec<_>>());
+}
