@@ -21,6 +21,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`ad_events_aggregated__rows`
 ENGINE = ReplacingMergeTree(`version`)
 PARTITION BY toYYYYMM(`window_start`)
 ORDER BY (`window_start`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.ad_events_aggregated","time":"window_start","versioned":true}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`ad_events_aggregated` AS
@@ -47,6 +48,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`ad_events_raw__rows`
 ENGINE = ReplacingMergeTree()
 PARTITION BY toYYYYMM(`timestamp`)
 ORDER BY (`timestamp`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.ad_events_raw","time":"timestamp","versioned":false}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`ad_events_raw` AS
@@ -75,6 +77,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`campaign_results__rows`
 ENGINE = ReplacingMergeTree(`version`)
 PARTITION BY toYYYYMM(`window_start`)
 ORDER BY (`window_start`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.campaign_results","time":"window_start","versioned":true}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`campaign_results` AS
@@ -96,6 +99,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`attributed_clicks__rows`
 ENGINE = ReplacingMergeTree()
 PARTITION BY toYYYYMM(`timestamp`)
 ORDER BY (`timestamp`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.attributed_clicks","time":"timestamp","versioned":false}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`attributed_clicks` AS
@@ -132,6 +136,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`anomaly_alerts__rows`
 ENGINE = ReplacingMergeTree()
 PARTITION BY toYYYYMM(`window_start`)
 ORDER BY (`window_start`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.anomaly_alerts","time":"window_start","versioned":false}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`anomaly_alerts` AS
@@ -158,6 +163,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`dead_letters__rows`
 ENGINE = ReplacingMergeTree()
 PARTITION BY toYYYYMM(`time`)
 ORDER BY (`time`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.dead_letters","time":"time","versioned":false}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`dead_letters` AS
@@ -179,6 +185,7 @@ CREATE TABLE IF NOT EXISTS `rtb`.`late_events__rows`
 ENGINE = ReplacingMergeTree()
 PARTITION BY toYYYYMM(`time`)
 ORDER BY (`time`, `tidemark_id`)
+SETTINGS fsync_after_insert = 1, fsync_part_directory = 1
 COMMENT '{"tidemark_format":1,"pipeline":"ads","job":"store.late_events","time":"time","versioned":false}';
 
 CREATE VIEW IF NOT EXISTS `rtb`.`late_events` AS

@@ -5,8 +5,11 @@ use tidemark_core::{DataType, Field};
 use tidemark_pipeline::Pipeline;
 
 use crate::mark::Mark;
+use crate::ttl;
 
-const CREATED_AT: &str = "created_at";
+pub const CREATED_AT: &str = "created_at";
+/// With these, a part's files and its folder are on the disk before the insert is acknowledged.
+pub const SYNC_SETTINGS: [&str; 2] = ["fsync_after_insert", "fsync_part_directory"];
 
 /// Every statement that the pipeline's stores need, as a script that can be run more than once.
 pub fn ddl(pipeline: &Pipeline) -> String {
@@ -34,6 +37,20 @@ pub fn target(table: &Table, name: &str) -> String {
 
 fn on_cluster(table: &Table) -> String {
     table.cluster.as_ref().map(|name| format!(" ON CLUSTER {}", literal(name))).unwrap_or_default()
+}
+
+/// One `ALTER TABLE` of all these changes, if there are any.
+pub fn alter(table: &Table, name: &str, changes: &[String]) -> Option<String> {
+    (!changes.is_empty()).then(|| format!("ALTER TABLE {} {}", target(table, name), changes.join(", ")))
+}
+
+/// Refuses a stream that has a column with the name of one that the store adds.
+pub fn check_names(table: &Table) -> anyhow::Result<()> {
+    let reserved = [Table::ID, Table::TIME, Table::STORED_AT];
+    if let Some(name) = reserved.iter().find(|name| table.stream.schema.index_of(name).is_some()) {
+        anyhow::bail!("[{}] needs the name `{name}` for itself; give that column another", table.job);
+    }
+    Ok(())
 }
 
 pub fn stored_type(table: &Table, field: &Field, nullable: bool) -> String {
@@ -71,13 +88,6 @@ pub fn shown_columns(table: &Table) -> Vec<(&str, &str)> {
     shown
 }
 
-pub fn ttl(table: &Table) -> Option<String> {
-    // A running total has no time of its own, so it lasts for `keep` after its last change.
-    let since = if table.is_running_total() { Table::STORED_AT } else { table.time_column() };
-    let seconds = table.keep?.as_seconds().ceil();
-    Some(format!("TTL toDateTime({}) + INTERVAL {seconds} SECOND", identifier(since)))
-}
-
 pub fn create_database(table: &Table) -> String {
     format!("CREATE DATABASE IF NOT EXISTS {}{}", identifier(&table.database), on_cluster(table))
 }
@@ -101,7 +111,10 @@ pub fn create_storage(table: &Table) -> String {
         format!("PARTITION BY toYYYYMM({time})"),
         format!("ORDER BY ({time}, {})", identifier(Table::ID)),
     ];
-    lines.extend(ttl(table));
+    lines.extend(ttl::rule(table).map(|rule| format!("TTL {rule}")));
+    if table.sync {
+        lines.push(format!("SETTINGS {}", SYNC_SETTINGS.map(|name| format!("{name} = 1")).join(", ")));
+    }
     lines.push(Mark::of_storage(table).clause());
     lines.join("\n")
 }

@@ -1,12 +1,15 @@
 //! The comment by which a table or view says who made it, and how.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use tidemark_clickhouse::{Table, literal};
+use tidemark_core::RowId;
 
 /// Rises when a release stores rows in a way that earlier ones must not touch.
 pub const FORMAT: u32 = 1;
 
-#[derive(Debug, Serialize, Deserialize)]
+#[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Mark {
     #[serde(rename = "tidemark_format")]
     pub format: u32,
@@ -17,6 +20,9 @@ pub struct Mark {
     /// Only on the table that has the TTL.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub keep: Option<String>,
+    /// The [`origin`] of each column that a sink has written. Only on the table that holds the data.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub origins: BTreeMap<String, String>,
 }
 
 /// What no `ALTER` can change.
@@ -48,7 +54,14 @@ impl Layout {
 impl Mark {
     pub fn of(table: &Table) -> Self {
         let (pipeline, job) = (table.pipeline.clone(), table.job.clone());
-        Self { format: FORMAT, pipeline, job, layout: Layout::of(table), keep: None }
+        Self {
+            format: FORMAT,
+            pipeline,
+            job,
+            layout: Layout::of(table),
+            keep: None,
+            origins: BTreeMap::new(),
+        }
     }
 
     pub fn of_storage(table: &Table) -> Self {
@@ -62,4 +75,10 @@ impl Mark {
     pub fn clause(&self) -> String {
         format!("COMMENT {}", literal(&serde_json::to_string(self).expect("a mark is plain data")))
     }
+}
+
+/// What the file fills a column from. It is a hash, since an expression may hold a secret.
+pub fn origin(table: &Table, column: &str) -> Option<String> {
+    let text = &table.origins[table.stream.schema.index_of(column)?];
+    Some(format!("{:012x}", RowId::of_bytes(text.as_bytes()).0 >> 80))
 }

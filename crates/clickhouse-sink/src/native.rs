@@ -1,6 +1,6 @@
 //! A batch as one block of ClickHouse's Native format, which is columns end to end, as a batch is.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::ops::Range;
 
 use tidemark_clickhouse::{Table, column_type};
@@ -41,15 +41,16 @@ pub fn unfit_rows(table: &Table, batch: &Batch) -> BTreeMap<usize, String> {
 
 const OUT_OF_RANGE: &str = "and ClickHouse holds only the years 1900 to 2299";
 
-/// Has the columns of [`crate::definition::columns`]. The server adds `LowCardinality` and `Nullable` itself.
-pub fn encode(table: &Table, batch: &Batch, stored_at: EventTime) -> Vec<u8> {
+/// Has the columns of [`crate::definition::columns`]. The server adds `LowCardinality` and converts nothing
+/// else, so `nullable` has to name the table's `Nullable` columns.
+pub fn encode(table: &Table, nullable: &BTreeSet<String>, batch: &Batch, stored_at: EventTime) -> Vec<u8> {
     let (fields, needs_time) = (&table.stream.schema, table.stream.time.is_none());
     let time_type = column_type(DataType::Timestamp);
     let mut block = Block(Vec::with_capacity(batch.bytes() + 1024));
     block.count(fields.len() + 2 + usize::from(needs_time));
     block.count(batch.len());
     for (field, column) in fields.iter().zip(&batch.columns) {
-        block.column(field, column);
+        block.column(field, nullable.contains(&field.name), column);
     }
     if needs_time {
         block.heading(Table::TIME, &time_type);
@@ -89,9 +90,9 @@ impl Block {
         values.iter().for_each(|value| self.0.extend_from_slice(&bytes(value)));
     }
 
-    fn column(&mut self, field: &Field, column: &Column) {
+    fn column(&mut self, field: &Field, nullable: bool, column: &Column) {
         let ty = column_type(field.ty);
-        if field.nullable {
+        if nullable {
             self.heading(&field.name, &format!("Nullable({ty})"));
             self.0.extend((0..column.len()).map(|row| u8::from(column.is_null(row))));
         } else {

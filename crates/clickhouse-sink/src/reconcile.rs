@@ -3,29 +3,58 @@
 //! It looks, takes one step and looks again. So a copy that dies half-way, or two that start at once, end in
 //! the same place, and ownership is checked again after each `CREATE ... IF NOT EXISTS`.
 
-use tidemark_clickhouse::{Connection, Error, Table, column_type, identifier};
-use tidemark_core::Field;
+use tidemark_clickhouse::{Connection, Error, Table};
+use tidemark_pipeline::Pipeline;
 
-use crate::catalog::{Catalog, Object, plain_type};
-use crate::definition::{self, storage_name, stored_type, target};
-use crate::mark::{Layout, Mark};
+use crate::catalog::{Catalog, Object};
+use crate::columns::Columns;
+use crate::definition::{self, SYNC_SETTINGS, alter, storage_name};
+use crate::mark::Layout;
+use crate::sink::runtime;
+use crate::step::Step;
+use crate::{stored, ttl};
 
 /// More than any one copy needs; only copies with different files go on undoing each other's steps.
-const MAX_STEPS: usize = 12;
+const MAX_STEPS: usize = 24;
 
-pub async fn reconcile(connection: &Connection, table: &Table) -> Result<(), Error> {
-    let mut failed: Option<(String, Error)> = None;
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Occasion {
+    Start,
+    /// Rows are about to be stored again, so a column that may be a renamed one is simply added.
+    Reset,
+}
+
+/// Gives what the server has at the end.
+pub async fn reconcile(connection: &Connection, table: &Table, occasion: Occasion) -> Result<Catalog, Error> {
+    let (mut failed, mut skipped) = (None::<(String, Error)>, Vec::new());
     for _ in 0..MAX_STEPS {
         let catalog = Catalog::read(connection, table).await?;
-        let Some(statement) = next_step(table, &catalog).map_err(Error::fatal)? else { return Ok(()) };
+        let steps = steps(table, &catalog, occasion).map_err(Error::fatal)?;
+        let Some(step) = steps.into_iter().find(|step| !skipped.contains(&step.statement)) else {
+            if let Some(rival) = catalog.storage(table).and_then(|storage| ttl::rival(table, storage)) {
+                tracing::warn!("`keep` has no effect on {}, whose own TTL is {rival}", table.name);
+            }
+            return Ok(catalog);
+        };
         // A step may fail because another copy has just taken it. Then it is not needed again.
-        if let Some((_, error)) = failed.take().filter(|(earlier, _)| *earlier == statement) {
-            return Err(error);
+        if let Some((_, error)) = failed.take().filter(|(earlier, _)| *earlier == step.statement) {
+            let error = error.while_doing(&format!("{} for {}.{}", step.purpose, table.database, table.name));
+            if !step.is_optional || error.is_transient() {
+                return Err(error);
+            }
+            tracing::warn!("{error}. The store goes on; a user who may can run: {}", step.statement);
+            skipped.push(step.statement);
+            continue;
         }
-        let first_line = statement.lines().next().unwrap_or_default();
-        match connection.execute(&statement.clone().into()).await {
-            Ok(()) => tracing::debug!(job = table.job, "{first_line}"),
-            Err(error) => failed = Some((statement, error)),
+        let warning = warning(connection, table, &step).await;
+        match connection.execute(&step.statement.clone().into()).await {
+            Ok(()) => {
+                tracing::debug!(job = table.job, "{}", step.statement.lines().next().unwrap_or_default());
+                if let Some(warning) = warning {
+                    tracing::warn!("{}.{}: {warning}", table.database, table.name);
+                }
+            }
+            Err(error) => failed = Some((step.statement, error)),
         }
     }
     Err(Error::transient(format!(
@@ -34,50 +63,116 @@ pub async fn reconcile(connection: &Connection, table: &Table) -> Result<(), Err
     )))
 }
 
-fn next_step(table: &Table, catalog: &Catalog) -> Result<Option<String>, String> {
-    if !catalog.has_database {
-        return Ok(Some(definition::create_database(table)));
-    }
+/// What the pipeline's stores would do to their tables if they started now, as a script with comments.
+/// Fails where a store would stop, and changes nothing.
+pub fn pending_changes(pipeline: &Pipeline) -> anyhow::Result<String> {
+    let (connection, mut script) = (Connection::new(&pipeline.clickhouse)?, String::new());
+    runtime()?.block_on(async {
+        for table in Table::all(pipeline) {
+            definition::check_names(&table)?;
+            let catalog = Catalog::read(&connection, &table).await?;
+            let steps = steps(&table, &catalog, Occasion::Start).map_err(Error::fatal)?;
+            if steps.is_empty() {
+                script += &format!("-- {}: no change\n", table.job);
+            }
+            for step in steps {
+                let warning = warning(&connection, &table, &step).await;
+                let note = warning.map_or(step.purpose, |warning| warning.replace(['\n', '\r'], " "));
+                script += &format!("-- {}: {note}\n{};\n", table.job, step.statement);
+            }
+        }
+        Ok(script)
+    })
+}
+
+async fn warning(connection: &Connection, table: &Table, step: &Step) -> Option<String> {
+    let Some(keep) = table.keep.filter(|_| step.expires_rows) else { return step.warning.clone() };
+    // A user who may change the TTL need not be allowed to count.
+    let rows = match stored::expired(connection, table).await {
+        Ok(0) => return None,
+        Ok(count) => format!("{count} stored rows"),
+        Err(_) => "any stored rows".to_owned(),
+    };
+    Some(format!("keep = \"{keep}\" removes {rows} that are older, for good"))
+}
+
+/// In the order in which they have to be taken.
+fn steps(table: &Table, catalog: &Catalog, occasion: Occasion) -> Result<Vec<Step>, String> {
     if let Some(found) = catalog.other_layout(table) {
         return Err(layout_conflict(table, found));
     }
-    let Some(storage) = catalog.get(&storage_name(table)) else {
-        return Ok(Some(definition::create_storage(table)));
-    };
-    if let Some((field, found)) = retyped(table, storage).next() {
-        return Err(format!(
-            "the column `{}` of {}.{} is {found}, and the pipeline file now makes it {}. Put the type back, or \
-             convert the table with `tidemark reset FILE {}`",
-            field.name,
-            table.database,
-            table.name,
-            field.ty,
-            table.stream.maker.as_ref().unwrap_or(&table.job),
-        ));
+    let (storage, view) = (catalog.get(&storage_name(table)), catalog.get(&table.name));
+    let mut steps = Vec::new();
+    if !catalog.has_database {
+        steps.push(Step::new("create the database", definition::create_database(table)));
     }
-    if let Some(step) = alter_columns(table, storage).or_else(|| alter_ttl(table, storage)) {
-        return Ok(Some(step));
-    }
-    if let Some(cluster) = &table.cluster {
-        let step = match catalog.get(&table.rows_name()) {
-            Some(distributed) => follow_columns(table, distributed, storage),
-            None => Some(definition::create_distributed(table, cluster)),
-        };
-        if step.is_some() {
-            return Ok(step);
+    match storage {
+        Some(storage) => steps.extend(changes(&Columns { table, catalog, storage }, occasion)?),
+        None => {
+            let warning = view.filter(|_| occasion == Occasion::Start).map(|_| {
+                format!(
+                    "its table was dropped outside Tidemark, and is made again with no rows. \
+                     `tidemark reset FILE {}` stores again those that Kafka still has",
+                    table.job
+                )
+            });
+            steps
+                .push(Step::new("create the table", definition::create_storage(table)).with_warning(warning));
         }
     }
-    Ok(match catalog.get(&table.name) {
-        None => Some(definition::create_view(table, "CREATE VIEW IF NOT EXISTS")),
-        Some(view) if shows(table, view, storage) => None,
-        Some(_) => Some(definition::create_view(table, "CREATE OR REPLACE VIEW")),
-    })
+    if let Some(cluster) = table.cluster.as_ref().filter(|_| catalog.get(&table.rows_name()).is_none()) {
+        steps.push(Step::new("create the Distributed table", definition::create_distributed(table, cluster)));
+    }
+    let verb = match view.zip(storage) {
+        Some((view, storage)) => (!shows(table, view, storage)).then_some("CREATE OR REPLACE VIEW"),
+        None => Some("CREATE VIEW IF NOT EXISTS"),
+    };
+    steps.extend(verb.map(|verb| Step::new("create the view", definition::create_view(table, verb))));
+    Ok(steps)
+}
+
+fn changes(columns: &Columns<'_>, occasion: Occasion) -> Result<Vec<Step>, String> {
+    let Columns { table, catalog, storage } = *columns;
+    columns.check_owners()?;
+    columns.check_types()?;
+    if occasion == Occasion::Start && (storage.has_rows || table.cluster.is_some()) {
+        columns.check_renames()?;
+        columns.check_unproven_renames()?;
+    }
+    let distributed = table.cluster.as_ref().and_then(|_| catalog.get(&table.rows_name()));
+    let steps = [
+        columns.rename(),
+        ttl::step(table, storage, tidemark_runtime::now())?,
+        // Before a new column takes the old name of a renamed one, and with it that one's recorded origin.
+        columns.record(),
+        columns.add(),
+        columns.allow_null(),
+        columns.retire(),
+        sync(table, storage),
+        distributed.and_then(|distributed| columns.follow(distributed)),
+    ];
+    Ok(steps.into_iter().flatten().collect())
+}
+
+/// Replicas do not share settings either, so these too have an `ALTER` to themselves.
+fn sync(table: &Table, storage: &Object) -> Option<Step> {
+    if SYNC_SETTINGS.iter().all(|name| storage.engine.is_on(name) == table.sync) {
+        return None;
+    }
+    let (purpose, change) = if table.sync {
+        let settings = SYNC_SETTINGS.map(|name| format!("{name} = 1"));
+        ("sync inserts to the disk", format!("MODIFY SETTING {}", settings.join(", ")))
+    } else {
+        ("stop syncing inserts", format!("RESET SETTING {}", SYNC_SETTINGS.join(", ")))
+    };
+    alter(table, &storage.name, &[change]).map(|statement| Step::new(purpose, statement).optional())
 }
 
 pub fn layout_conflict(table: &Table, found: &Layout) -> String {
     format!(
         "{}.{} holds {}, and the pipeline file now needs {}. Store into a table of another name. If Kafka \
-         still has every event, `tidemark reset FILE {} --to earliest` rebuilds this one instead",
+         still has every event, `tidemark reset FILE {} --to earliest` rebuilds this one instead; if not, \
+         `--discard-history` gives up the rows that it cannot rebuild",
         table.database,
         table.name,
         found.describe(),
@@ -86,68 +181,10 @@ pub fn layout_conflict(table: &Table, found: &Layout) -> String {
     )
 }
 
-/// The fields whose column has another type, each with that type.
-pub fn retyped<'a>(table: &'a Table, storage: &'a Object) -> impl Iterator<Item = (&'a Field, &'a str)> {
-    let found = table.stream.schema.iter().filter_map(|field| Some((field, storage.column(&field.name)?)));
-    found.filter(|(field, ty)| plain_type(ty).0 != column_type(field.ty))
-}
-
-pub fn alter(table: &Table, object: &Object, changes: &[String]) -> Option<String> {
-    (!changes.is_empty())
-        .then(|| format!("ALTER TABLE {} {}", target(table, &object.name), changes.join(", ")))
-}
-
-/// A row with no value for a column, because it is older or newer than the column, has null there, never 0.
-fn alter_columns(table: &Table, storage: &Object) -> Option<String> {
-    let schema = &table.stream.schema;
-    let added = schema.iter().filter(|field| storage.column(&field.name).is_none()).map(|field| {
-        format!("ADD COLUMN IF NOT EXISTS {} {}", identifier(&field.name), stored_type(table, field, true))
-    });
-    let widened = storage.columns.iter().filter_map(|(name, ty)| {
-        let (plain, nullable) = plain_type(ty);
-        let wider = match schema.index_of(name).map(|index| &schema[index]) {
-            _ if nullable => return None,
-            Some(field) if field.nullable => stored_type(table, field, true),
-            None if is_field_type(plain) && ![Table::TIME, Table::STORED_AT].contains(&name.as_str()) => {
-                format!("Nullable({plain})")
-            }
-            _ => return None,
-        };
-        Some(format!("MODIFY COLUMN {} {wider}", identifier(name)))
-    });
-    alter(table, storage, &added.chain(widened).collect::<Vec<_>>())
-}
-
-fn is_field_type(plain: &str) -> bool {
-    ["String", "Int64", "Float64", "Bool", "Decimal(38", "DateTime64(6"]
-        .iter()
-        .any(|ty| plain.starts_with(ty))
-}
-
-fn alter_ttl(table: &Table, storage: &Object) -> Option<String> {
-    let mark = Mark::of_storage(table);
-    if mark.keep == storage.mark.keep {
-        return None;
-    }
-    let mut changes = vec![format!("MODIFY {}", mark.clause())];
-    changes.extend(match definition::ttl(table) {
-        Some(ttl) => Some(format!("MODIFY {ttl}")),
-        None => storage.has_ttl.then(|| "REMOVE TTL".to_owned()),
-    });
-    alter(table, storage, &changes)
-}
-
-fn follow_columns(table: &Table, distributed: &Object, storage: &Object) -> Option<String> {
-    let changes = storage.columns.iter().filter_map(|(name, ty)| match distributed.column(name) {
-        None => Some(format!("ADD COLUMN IF NOT EXISTS {} {ty}", identifier(name))),
-        Some(found) => (found != ty).then(|| format!("MODIFY COLUMN {} {ty}", identifier(name))),
-    });
-    alter(table, distributed, &changes.collect::<Vec<_>>())
-}
-
 /// A view keeps the types that its table had when it was made.
 fn shows(table: &Table, view: &Object, storage: &Object) -> bool {
-    let wanted =
-        definition::shown_columns(table).into_iter().map(|(name, source)| (name, storage.column(source)));
-    wanted.eq(view.columns.iter().map(|(name, ty)| (name.as_str(), Some(ty.as_str()))))
+    let wanted = definition::shown_columns(table)
+        .into_iter()
+        .map(|(name, source)| (name, storage.column_type(source)));
+    wanted.eq(view.columns.iter().map(|column| (column.name.as_str(), Some(column.ty.as_str()))))
 }

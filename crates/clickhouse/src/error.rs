@@ -22,7 +22,7 @@ const RIGHTS_CODES: [u32; 5] = [164, 291, 392, 452, 497];
 /// UNKNOWN_TABLE, UNKNOWN_DATABASE.
 const MISSING_CODES: [u32; 2] = [60, 81];
 /// The statement, or the server's set-up, is at fault. Any other code is about load, disks or replicas.
-const PERMANENT_CODES: [u32; 23] = [
+const PERMANENT_CODES: [u32; 24] = [
     6,   // CANNOT_PARSE_TEXT
     15,  // DUPLICATE_COLUMN
     36,  // BAD_ARGUMENTS
@@ -42,6 +42,7 @@ const PERMANENT_CODES: [u32; 23] = [
     115, // UNKNOWN_SETTING
     117, // INCORRECT_DATA
     139, // NO_ELEMENTS_IN_CONFIG
+    450, // BAD_TTL_EXPRESSION
     457, // BAD_QUERY_PARAMETER
     469, // VIOLATED_CONSTRAINT
     524, // ALTER_OF_COLUMN_IS_FORBIDDEN
@@ -57,6 +58,11 @@ impl Error {
     /// Whether the table or its database is not there.
     pub fn is_missing_table(&self) -> bool {
         self.code.is_some_and(|code| MISSING_CODES.contains(&code))
+    }
+
+    /// The same failure, after words on what was being done.
+    pub fn while_doing(self, what: &str) -> Self {
+        Self { message: format!("cannot {what}: {}", self.message), ..self }
     }
 
     pub fn fatal(message: String) -> Self {

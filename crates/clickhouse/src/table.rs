@@ -16,6 +16,9 @@ pub struct Table {
     pub name: String,
     pub cluster: Option<String>,
     pub keep: Option<Span>,
+    pub sync: bool,
+    /// What the file fills each of the stream's columns from.
+    pub origins: Vec<String>,
     pub stream: Arc<Stream>,
 }
 
@@ -37,6 +40,8 @@ impl Table {
             name: store.table.clone(),
             cluster: pipeline.clickhouse.cluster.clone(),
             keep: store.keep,
+            sync: store.sync,
+            origins: store.origins.clone(),
             stream: Arc::clone(&job.inputs.first()?.stream),
         })
     }

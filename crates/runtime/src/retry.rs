@@ -34,11 +34,30 @@ struct Letter {
     payload_encoding: String,
 }
 
+/// Counts what [`retry`] would send, and changes nothing.
+pub fn count(cluster: &Cluster, pipeline: &Pipeline, job: &Job) -> Result<Retries> {
+    let (names, topics) = (JobTopics::new(pipeline, job), cluster.topics()?);
+    if !topics.contains_key(&names.offsets) || !topics.contains_key(&names.dead_letters) {
+        return Ok(Retries::default());
+    }
+    send(cluster, pipeline, job, None)
+}
+
 /// Sends those of a job's dead letters that no earlier retry or reset has dealt with.
 pub fn retry(cluster: &Cluster, pipeline: &Pipeline, job: &Job) -> Result<Retries> {
     let names = JobTopics::new(pipeline, job);
     // This fences another retry of the job, so the ledger that is read next is final.
     let transactor = Transactor::new(cluster.settings(), &format!("{}.retry", names.prefix))?;
+    send(cluster, pipeline, job, Some(&transactor))
+}
+
+fn send(
+    cluster: &Cluster,
+    pipeline: &Pipeline,
+    job: &Job,
+    transactor: Option<&Transactor>,
+) -> Result<Retries> {
+    let names = JobTopics::new(pipeline, job);
     let ledger = Ledger::from_table(cluster.table(&Partition::new(&names.offsets, 0))?)?;
     let partitions = cluster.partitions(&names.dead_letters)?;
     let (firsts, ends) =
@@ -51,7 +70,8 @@ pub fn retry(cluster: &Cluster, pipeline: &Pipeline, job: &Job) -> Result<Retrie
     let commit = |records: &mut Buffer, reached: &BTreeMap<Partition, Offset>| {
         let mut ledger = Buffer::default();
         reached.iter().for_each(|(partition, offset)| Ledger::write_retried(partition, *offset, &mut ledger));
-        transactor.write(&[(&names.retries, &std::mem::take(records)), (&names.offsets, &ledger)])
+        let records = std::mem::take(records);
+        transactor.map_or(Ok(()), |to| to.write(&[(&names.retries, &records), (&names.offsets, &ledger)]))
     };
     Reader::new(cluster.settings(), &names.prefix, true)?.read_ranges(
         &ranges,

@@ -1,9 +1,10 @@
 use jiff::tz::TimeZone;
+use tidemark_clickhouse_sink::{RowCounts, StoredRows, count_removal, count_reports, remove, remove_reports};
 use tidemark_core::EventTime;
 use tidemark_formats::parse_time;
 use tidemark_pipeline::{Job, JobKind, Pipeline, Stream};
 use tidemark_runtime::kafka::Cluster;
-use tidemark_runtime::reset::{self, ResetJob, ResetTo};
+use tidemark_runtime::reset::{self, Removal, Request, ResetJob, ResetPlan, ResetTo};
 use tidemark_runtime::{Usage, find_job};
 
 use super::{PipelineFile, print};
@@ -12,7 +13,8 @@ use super::{PipelineFile, print};
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   tidemark reset pipelines/ads.toml windowed_results
-  tidemark reset pipelines/ads.toml campaign_results --to 2025-04-20T00:00:00Z")]
+  tidemark reset pipelines/ads.toml campaign_results --to 2025-04-20T00:00:00Z
+  tidemark reset pipelines/ads.toml windowed_results --discard-history --dry-run")]
 pub struct Args {
     #[command(flatten)]
     pipeline: PipelineFile,
@@ -24,7 +26,11 @@ pub struct Args {
     #[arg(long, value_name = "WHEN", default_value = "earliest", value_parser = parse_to)]
     to: ResetTo,
 
-    /// Only say what would be done
+    /// Also remove the stored rows that cannot be rebuilt, and start running totals again from what is read
+    #[arg(long)]
+    discard_history: bool,
+
+    /// Only say what would be done, and how many rows each table would lose
     #[arg(long)]
     dry_run: bool,
 }
@@ -52,50 +58,75 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         cluster.prepare(&pipeline)?;
         reset::wait_for_stop(&cluster, &pipeline, job)?;
     }
-    let jobs = reset::plan(&cluster, &pipeline, job, args.to)?;
-    for store in jobs.iter().filter(|reset| is_store(&reset.job)) {
-        tidemark_clickhouse_sink::check_reset(&pipeline, &store.job, store.from)?;
+    let request = Request { to: args.to, discards_history: args.discard_history };
+    let ResetPlan { jobs, losses } =
+        reset::plan_with(&cluster, &pipeline, job, request, &StoredRows(&pipeline))?;
+    let reports: Vec<_> = jobs.iter().map(|reset| reset.reports.clone()).collect();
+    let mut text: String = jobs.iter().map(describe).collect();
+    for (store, removal) in removals(&jobs) {
+        text += &describe_rows(store, count_removal(&pipeline, store, removal)?, args.dry_run);
     }
-    if !args.dry_run {
-        reset::apply(&cluster, &pipeline, &jobs, || clear_tables(&pipeline, &jobs, args.to))?;
+    for store in report_stores(&pipeline, &jobs) {
+        text += &describe_rows(store, count_reports(&pipeline, store, &reports)?, args.dry_run);
     }
-    print(&jobs.iter().map(describe).collect::<String>())?;
-    print(if args.dry_run { "Nothing was changed.\n" } else { "Start the jobs again to rebuild.\n" })
+    if !losses.is_empty() {
+        let fate = match args.discard_history {
+            true => "--discard-history gives them up",
+            false => "They are left as they are; --discard-history would remove them",
+        };
+        text += &format!("Some rows cannot be rebuilt: {}. {fate}.\n", losses.join("; "));
+    }
+    if args.dry_run {
+        return print(&(text + "Nothing was changed.\n"));
+    }
+    reset::apply(&cluster, &pipeline, &jobs, || {
+        removals(&jobs).try_for_each(|(store, removal)| remove(&pipeline, store, removal))?;
+        report_stores(&pipeline, &jobs).try_for_each(|store| remove_reports(&pipeline, store, &reports))
+    })?;
+    print(&(text + "Start the jobs again to rebuild.\n"))
 }
 
-fn is_store(job: &Job) -> bool {
-    matches!(job.kind, JobKind::Store(_))
+fn removals(jobs: &[ResetJob]) -> impl Iterator<Item = (&Job, Removal)> {
+    jobs.iter().filter_map(|reset| Some((&*reset.job, reset.removal?)))
 }
 
-fn clear_tables(pipeline: &Pipeline, jobs: &[ResetJob], to: ResetTo) -> anyhow::Result<()> {
-    let holds_reports = |store: &&std::sync::Arc<Job>| {
-        is_store(store)
-            && store.inputs.iter().any(|input| {
-                [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].contains(&input.stream.name.as_str())
-            })
-    };
-    for reset in jobs {
-        if is_store(&reset.job) {
-            tidemark_clickhouse_sink::reset(pipeline, &reset.job, reset.from)?;
-        }
-        let from = if let ResetTo::Time(time) = to { time.max(reset.from) } else { reset.from };
-        for store in pipeline.jobs.iter().filter(holds_reports) {
-            tidemark_clickhouse_sink::forget_job(pipeline, store, &reset.job.name, from)?;
-        }
-    }
-    Ok(())
+/// The stores of dead letters and late events, but for one that is itself being reset.
+fn report_stores<'a>(pipeline: &'a Pipeline, jobs: &'a [ResetJob]) -> impl Iterator<Item = &'a Job> {
+    pipeline.jobs.iter().map(|job| &**job).filter(|job| {
+        matches!(job.kind, JobKind::Store(_))
+            && [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].contains(&job.inputs[0].stream.name.as_str())
+            && jobs.iter().all(|reset| reset.job.name != job.name)
+    })
 }
 
 fn describe(reset: &ResetJob) -> String {
-    let rows = if reset.from == EventTime::MIN {
-        "all rows".to_owned()
-    } else {
-        format!("rows from {}", reset.from)
+    let rows = match reset.from {
+        EventTime::MIN => "all rows".to_owned(),
+        EventTime::MAX => "the rows that it reads".to_owned(),
+        from => format!("rows from {from}"),
     };
-    let what = match reset.job.kind {
-        JobKind::Store(_) => format!("{rows} are removed from its table and stored again"),
-        JobKind::Export(_) => format!("{rows} are exported again; what it exported before is not taken back"),
+    let what = match (&reset.job.kind, reset.removal) {
+        (_, Some(removal)) if removal.from == EventTime::MAX => {
+            format!("{rows} are stored, and none is removed")
+        }
+        (_, Some(_)) => format!("{rows} are removed from its table and stored again"),
+        (JobKind::Export(_), _) => {
+            format!("{rows} are exported again; what it exported before is not taken back")
+        }
         _ => format!("{rows} are computed again"),
     };
-    format!("{}: {what}\n", reset.job.name)
+    let unread = match reset.unread {
+        0 => String::new(),
+        count => format!(
+            ". It skips {count} older records that it has not read, unless it catches up before the reset"
+        ),
+    };
+    format!("{}: {what}{unread}\n", reset.job.name)
+}
+
+fn describe_rows(store: &Job, RowCounts { removed, left, expired }: RowCounts, dry_run: bool) -> String {
+    let (table, are) = (store.name.trim_start_matches("store."), if dry_run { "would be" } else { "are" });
+    let expired =
+        if expired > 0 { format!(", of which {expired} are past `keep` and expire") } else { String::new() };
+    format!("table {table}: {removed} rows {are} removed, and {left} left{expired}\n")
 }

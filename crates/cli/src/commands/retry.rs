@@ -1,6 +1,6 @@
 use tidemark_runtime::find_job;
 use tidemark_runtime::kafka::Cluster;
-use tidemark_runtime::retry::retry;
+use tidemark_runtime::retry::{count, retry};
 
 use super::{PipelineFile, print};
 
@@ -16,6 +16,10 @@ pub struct Args {
     /// Only this job's
     #[arg(long, value_name = "NAME")]
     job: Option<String>,
+
+    /// Only say how many would be sent
+    #[arg(long)]
+    dry_run: bool,
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -25,13 +29,17 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         None => pipeline.jobs.iter().collect(),
     };
     let cluster = Cluster::connect(&pipeline.kafka)?;
-    cluster.prepare(&pipeline)?;
+    if !args.dry_run {
+        cluster.prepare(&pipeline)?;
+    }
     let mut total = 0;
     for job in jobs.into_iter().filter(|job| !job.inputs.is_empty()) {
-        let retries = retry(&cluster, &pipeline, job)?;
+        let retries =
+            if args.dry_run { count(&cluster, &pipeline, job) } else { retry(&cluster, &pipeline, job) }?;
         total += retries.sent;
         if retries.sent > 0 {
-            print(&format!("{}: {} sent again\n", job.name, retries.sent))?;
+            let sent = if args.dry_run { "would be sent" } else { "sent" };
+            print(&format!("{}: {} {sent} again\n", job.name, retries.sent))?;
         }
         if retries.skipped > 0 {
             print(&format!(
@@ -39,6 +47,9 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
                 job.name, retries.skipped
             ))?;
         }
+    }
+    if args.dry_run {
+        return print(&format!("{total} dead letters would go round again. Nothing was changed.\n"));
     }
     print(&format!("{total} dead letters are on their way round again\n"))
 }

@@ -164,6 +164,8 @@ fn a_retry_goes_once_and_only_to_the_jobs_that_rejected() {
     let mended =
         sandbox.pipeline_with(CHAIN, "stream.events = { max_future = '1h', fields = { note = 'string?' } }");
     let retry = || Process::run(&mut sandbox.tidemark("retry", &mended)).assert_success().stdout;
+    let counted = Process::run(sandbox.tidemark("retry", &mended).arg("--dry-run")).assert_success().stdout;
+    assert!(counted.contains("5 dead letters would"), "{counted}");
     assert!(retry().contains("5 dead letters"));
     assert!(retry().contains("0 dead letters"));
     sandbox.up_until_end(&mended);

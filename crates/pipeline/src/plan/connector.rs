@@ -11,6 +11,10 @@ pub struct Store {
     pub table: String,
     /// Rows older than this expire.
     pub keep: Option<Span>,
+    /// Whether an insert is on the server's disk before it is acknowledged.
+    pub sync: bool,
+    /// For each column of the stream, what the file fills it from. A renamed column keeps its origin.
+    pub origins: Vec<String>,
 }
 
 #[derive(Debug)]

@@ -2,6 +2,7 @@
 
 mod admin;
 mod cluster;
+mod compaction;
 mod config;
 mod describe;
 mod in_memory;

@@ -1,12 +1,22 @@
 //! Has a job, and every job after it, start afresh.
 
+mod history;
+mod loss;
+mod missing;
 mod plan;
+mod reach;
+mod removal;
+mod saved;
+mod scan;
+mod tables;
 
 use std::time::{Duration, Instant};
 
 use tidemark_pipeline::{Job, Pipeline};
 
-pub use self::plan::{ResetJob, ResetTo, plan};
+pub use self::plan::{Request, ResetJob, ResetPlan, ResetTo, plan, plan_with};
+pub use self::removal::{Removal, Reports, Reread};
+pub use self::tables::{Found, Rows, Tables};
 use crate::failure::Failure;
 use crate::kafka::{Cluster, Seek, Transactor};
 use crate::records::{Buffer, Partition};
@@ -73,6 +83,7 @@ pub fn apply(
         }
         beginning.pin(&retries[0], cluster.offsets(&retries, Seek::End)?[0]);
         beginning.write(&mut ledger);
+        reset.last_reset.write(&mut ledger);
         ledgers.push(ledger);
     }
     Ok(transactor

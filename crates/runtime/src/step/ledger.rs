@@ -187,6 +187,19 @@ impl Ledger {
         Ok(Some(Position { offset: Offset(reader.i64()?), note: Note::from_text(reader.rest()) }))
     }
 
+    /// Every partition that has a position, also one whose topic is gone.
+    pub fn partitions(&self) -> impl Iterator<Item = Partition> {
+        self.table.keys().filter_map(|key| {
+            let (topic, index) = std::str::from_utf8(key).ok()?.strip_prefix(POSITION)?.rsplit_once('/')?;
+            Some(Partition::new(topic, index.parse().ok()?))
+        })
+    }
+
+    /// The value that a setting of the job's fingerprint had when its state was saved.
+    pub fn saved_setting(&self, name: &str) -> Option<&str> {
+        self.settings.as_ref()?.fingerprint.get(name).map(String::as_str)
+    }
+
     pub fn write_position(partition: &Partition, position: &Position, ledger: &mut Buffer) {
         let mut value = Vec::new();
         value.put_i64(position.offset.0);

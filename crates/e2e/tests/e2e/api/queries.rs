@@ -223,3 +223,45 @@ fn with_a_token_no_route_of_the_api_answers_without_it() {
     }
     assert!(!api.terminate().log.contains("sesame"));
 }
+
+#[test]
+fn a_range_may_reach_past_the_first_and_the_last_year() {
+    let sandbox = sandbox!();
+    let file = sandbox.pipeline(
+        r#"
+        stream.events = { time = "time", fields = { time = "timestamp" } }
+        aggregate.days = { from = "events", window = "1d", select = { events = "count(*)" } }
+        store.days.from = "days"
+        "#,
+    );
+    sandbox.create_topic("events", 1);
+    sandbox.produce("events", [Record::json(&json!({ "time": "1900-01-01T00:00:00Z" }))]);
+    sandbox.up_until_end(&file);
+    // No event is taken that far ahead of the clock.
+    sandbox.clickhouse.query(
+        "INSERT INTO days__rows (window_start, window_end, events) VALUES ('2299-12-30', '2299-12-31', 7)",
+    );
+    let api = &mut start_api(&sandbox, &file, &[]);
+    let mut points = |query: &str| {
+        let series = rows(api, &format!("datasets/days/series?{query}"));
+        json!(Vec::from_iter(series.iter().map(|row| [
+            &row["window_start"],
+            &row["window_end"],
+            &row["events"]
+        ])))
+    };
+    assert_eq!(
+        points("to=1900-01-02T00:00:00Z&last=366d&step=2d"),
+        json!([["1899-12-31T00:00:00.000Z", "1900-01-02T00:00:00.000Z", 1]])
+    );
+    assert_eq!(
+        points("from=2299-12-30T00:00:00Z&to=2299-12-31T23:59:59Z&step=7d"),
+        json!([["2299-12-30T00:00:00.000Z", "2300-01-01T00:00:00.000Z", 7]])
+    );
+    for query in ["to=9999-12-30T00:00:00Z&last=366d", "to=0001-01-01T00:00:00Z&last=366d"] {
+        assert_eq!(points(query), json!([]), "{query}");
+    }
+    for query in ["from=0001-01-01T00:00:00Z", "last=7304484d", "step=7304484d"] {
+        assert_eq!(api.get(&format!("/api/v1/datasets/days/series?{query}")).0, 400, "{query}");
+    }
+}

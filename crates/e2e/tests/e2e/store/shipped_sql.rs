@@ -104,4 +104,40 @@ fn old_windows_are_carried_over_once_and_give_way_to_recomputed_ones() {
     sandbox.up_until_end(&file);
     run_file(&sandbox, "migrate_from_spark.sql");
     assert_eq!(database.query(windows), "0\t10\t3\t0.29\n1\t10\t2\t0.2");
+
+    // A reset spares the window that only Spark has computed, and rebuilds the other.
+    for job in ["clean_events", "windowed_results", "store.ad_events_aggregated"] {
+        Process::run(sandbox.tidemark("reset", &file).arg(job)).assert_success();
+        assert_eq!(database.query(windows), "0\t10\t3\t0.29", "{job}");
+        sandbox.up_until_end(&file);
+        assert_eq!(database.query(windows), "0\t10\t3\t0.29\n1\t10\t2\t0.2", "{job}");
+    }
+}
+
+#[test]
+fn the_roll_up_of_the_docs_follows_new_and_updated_windows() {
+    let sandbox = sandbox!();
+    let page = std::fs::read_to_string(repository("docs/clickhouse.md")).unwrap();
+    let blocks = page.split("```sql\n").skip(1).map(|block| block.split_once("```").unwrap().0);
+    let script = blocks.into_iter().find(|block| block.contains("MATERIALIZED VIEW")).expect("a roll-up");
+    let file = sandbox.shipped_pipeline("ads.toml");
+    send(&sandbox, vec![event(0, "click", "US", "banner", 0.1)]);
+    sandbox.up_until_end(&file);
+    run_script(&sandbox, script);
+    let refreshed = || {
+        for verb in ["WAIT", "REFRESH", "WAIT"] {
+            sandbox.clickhouse.query(&format!("SYSTEM {verb} VIEW revenue_by_day"));
+        }
+        sandbox.clickhouse.query("SELECT day, country, events, revenue FROM revenue_by_day ORDER BY country")
+    };
+    assert_eq!(refreshed(), "2025-04-20\tUS\t1\t0.1");
+
+    let more = [("a", event(0, "click", "US", "banner", 0.2)), ("b", event(1, "click", "FR", "banner", 0.4))];
+    let records = more.map(|(id, mut event)| {
+        event["event_id"] = id.into();
+        Record::json(&event)
+    });
+    sandbox.produce("ad-events", records);
+    sandbox.up_until_end(&file);
+    assert_eq!(refreshed(), "2025-04-20\tFR\t1\t0.4\n2025-04-20\tUS\t2\t0.3");
 }

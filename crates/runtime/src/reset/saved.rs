@@ -1,0 +1,98 @@
+//! What a job's `offsets` topic says of its past, read before a reset clears it.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+use tidemark_core::{EventTime, Fault};
+use tidemark_pipeline::{Job, Pipeline};
+
+use crate::failure::Result;
+use crate::kafka::Cluster;
+use crate::records::{Buffer, Outgoing, Partition};
+use crate::step::commit::Position;
+use crate::step::ledger::Ledger;
+use crate::topics::{JobTopics, retries_topic};
+
+const LAST_RESET: &[u8] = b"last_reset";
+
+/// What one reset found out, for the next. The positions that showed it are gone by then.
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(super) struct LastReset {
+    /// By the clock.
+    pub at: i64,
+    /// The [`Loss`](super::loss::Loss) of the job's inputs.
+    pub lost_before: Option<i64>,
+    pub stopped_before: Option<i64>,
+    pub is_partial: bool,
+    /// The job's topic, and where each partition ended. The records before that are of the job's old settings.
+    pub output: Option<(String, BTreeMap<i32, i64>)>,
+}
+
+impl LastReset {
+    pub fn write(&self, ledger: &mut Buffer) {
+        let value = serde_json::to_vec(self).unwrap_or_default();
+        ledger.push(Outgoing { partition: Some(0), key: Some(LAST_RESET), value: Some(&value), stamp: None });
+    }
+}
+
+#[derive(Debug, Default)]
+pub(super) struct Saved {
+    pub ledger: Ledger,
+    pub positions: BTreeMap<Partition, Position>,
+    pub last_reset: LastReset,
+}
+
+impl Saved {
+    /// `topics` are those that exist.
+    pub fn read(
+        cluster: &Cluster,
+        pipeline: &Pipeline,
+        job: &Job,
+        topics: &BTreeMap<String, usize>,
+    ) -> Result<Self> {
+        let offsets = JobTopics::new(pipeline, job).offsets;
+        if !topics.contains_key(&offsets) {
+            return Ok(Self::default());
+        }
+        let table = cluster.table(&Partition::new(&offsets, 0))?;
+        let last_reset = table.get(LAST_RESET).map(|json| serde_json::from_slice(json)).transpose();
+        let last_reset = last_reset
+            .map_err(|_| Fault::Damaged("the offsets topic holds a record that is not Tidemark's"))?;
+        let (ledger, mut positions) = (Ledger::from_table(table)?, BTreeMap::new());
+        for partition in ledger.partitions().filter(|partition| *partition.topic != retries_topic(pipeline)) {
+            positions.extend(ledger.position(&partition)?.map(|position| (partition, position)));
+        }
+        if job.is_sink() && !positions.is_empty() {
+            // A sink's lasting copy of its offsets trails the group's.
+            let known: Vec<_> =
+                positions.keys().filter(|partition| exists(topics, partition)).cloned().collect();
+            for (partition, committed) in known.iter().zip(cluster.group(&job.group)?.positions(&known)?) {
+                if let Some(later) = committed.filter(|it| it.offset > positions[partition].offset) {
+                    positions.insert(partition.clone(), later);
+                }
+            }
+        }
+        Ok(Self { ledger, positions, last_reset: last_reset.unwrap_or_default() })
+    }
+
+    /// Whether the job reads its event time otherwise than it did, so that old and new times cannot be compared.
+    pub fn is_retimed(&self, job: &Job) -> bool {
+        let present = job.fingerprint.iter().find(|(name, _)| name == "time");
+        self.ledger.saved_setting("time").zip(present).is_some_and(|(saved, (_, present))| saved != present)
+    }
+
+    /// The newest event time, or watermark, that the job had come to on any partition.
+    pub fn newest(&self) -> EventTime {
+        self.positions.values().filter_map(newest).max().unwrap_or(EventTime::MIN)
+    }
+}
+
+/// A sink keeps none.
+pub(super) fn newest(position: &Position) -> Option<EventTime> {
+    position.note.newest.iter().copied().map(EventTime).filter(|time| time.is_finite()).max()
+}
+
+pub(super) fn exists(topics: &BTreeMap<String, usize>, partition: &Partition) -> bool {
+    topics.get(&*partition.topic).is_some_and(|count| (partition.index as usize) < *count)
+}
