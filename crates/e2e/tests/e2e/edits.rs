@@ -224,7 +224,11 @@ fn after_an_edit_that_needs_no_reset_each_table_is_what_a_first_run_gives() {
     };
     [&edited, &fresh].iter().for_each(|sandbox| sandbox.create_topic("events", 1));
     run(&edited, false, 0..MINUTES);
-    let before: Vec<_> = CASES.iter().map(|case| rows(&edited, case.name, case.were_final)).collect();
+    let mut before: Vec<_> = CASES.iter().map(|case| rows(&edited, case.name, case.were_final)).collect();
+    // A renamed column keeps its values.
+    for (_, rows) in CASES.iter().zip(&mut before).filter(|(case, _)| case.name == "renamed") {
+        rows.iter_mut().for_each(|row| row["sales"] = row["orders"].clone());
+    }
     run(&edited, true, MINUTES..2 * MINUTES);
     run(&fresh, true, 0..2 * MINUTES);
 

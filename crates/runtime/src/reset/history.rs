@@ -4,13 +4,13 @@ use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 
 use tidemark_core::{EventTime, Span};
-use tidemark_pipeline::{Job, Pipeline, Stream};
+use tidemark_pipeline::{Job, Pipeline, Source, Stream};
 
 use super::loss::Loss;
 use super::missing::{Gaps, gave, newest_before};
 use super::removal::Reread;
 use super::saved::{Saved, exists, newest};
-use super::scan::{Range, Seen, head, scan, tail};
+use super::scan::{Range, Seen, head, scan, scan_lacking, tail};
 use crate::failure::Result;
 use crate::kafka::{Cluster, Seek};
 use crate::records::{Offset, Partition};
@@ -27,6 +27,7 @@ pub(super) struct Context<'a> {
     pub topics: &'a BTreeMap<String, usize>,
     /// The newest event time that any job of the reset has read from a declared stream.
     pub newest_read: EventTime,
+    pub discards_history: bool,
 }
 
 /// A stream that a reset job reads, and that no job of the reset writes again.
@@ -71,6 +72,9 @@ impl Input {
         input.judge_retention(&whole_from);
         input.judge_compaction(cluster, saved)?;
         input.judge_positions(context, saved)?;
+        if stream.maker.is_some() && !context.discards_history {
+            input.skip_older_columns(cluster)?;
+        }
         let last = &saved.last_reset;
         if last.is_partial {
             let [lost_before, stopped_before] =
@@ -174,6 +178,34 @@ impl Input {
         }
         self.read_heads(context.cluster)?;
         Ok(starts)
+    }
+
+    /// Leaves out the records from before a column was added or renamed. They would be dead letters or have null
+    /// there, in the place of rows that are right.
+    fn skip_older_columns(&mut self, cluster: &Cluster) -> Result<()> {
+        let read = self.job.inputs.iter().filter(|input| input.stream.name == self.stream.name);
+        let columns = read.flat_map(|input| &input.sources).filter_map(|source| match source {
+            Source::Field(field) => Some(self.stream.schema[*field].name.as_str()),
+            _ => None,
+        });
+        let (columns, mut is_any_older) = (columns.collect::<Vec<_>>(), false);
+        let heads: Vec<_> = self.ranges.iter().map(head).collect();
+        scan_lacking(cluster, (&self.stream, &columns), &heads, |_, _| is_any_older = true)?;
+        if !is_any_older {
+            return Ok(());
+        }
+        let (mut starts, mut newest) = (BTreeMap::new(), EventTime::MIN);
+        scan_lacking(cluster, (&self.stream, &columns), &self.ranges, |partition, seen| {
+            starts.insert(partition.clone(), seen.offset.next());
+            newest = newest.max(seen.time.or(seen.written).unwrap_or_else(crate::now));
+        })?;
+        for (partition, first, _) in &mut self.ranges {
+            *first = starts.get(partition).copied().unwrap_or(*first);
+        }
+        self.trimmed = self.trimmed.and(Loss::lost_before(newest + Span(1)));
+        self.causes
+            .push(format!("older records of {} lack a column that was added or renamed", self.stream.name));
+        Ok(())
     }
 
     fn judge_retention(&mut self, whole_from: &BTreeMap<i32, i64>) {

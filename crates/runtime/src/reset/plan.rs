@@ -87,7 +87,13 @@ pub fn plan_with(
     }
     let readers = jobs.iter().filter(|job| job.inputs.iter().any(|input| input.stream.is_declared()));
     let newest_read = readers.map(|job| saved[job.name.as_str()].newest()).max().unwrap_or(EventTime::MIN);
-    let context = Context { cluster, pipeline, topics: &topics, newest_read };
+    let context = Context {
+        cluster,
+        pipeline,
+        topics: &topics,
+        newest_read,
+        discards_history: request.discards_history,
+    };
     let mut inputs = Vec::new();
     for job in &jobs {
         for input in job.inputs.iter().filter(|input| jobs.iter().all(|job| job.name != input.stream.name)) {

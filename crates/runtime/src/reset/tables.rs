@@ -64,7 +64,7 @@ impl<'a> Chain<'a> {
         let find = |rows| tables.find(self.store, from, rows);
         let Some(all) = find(Rows::All)? else { return Ok(None) };
         let cause = format!("{} holds rows from records that are no longer in Kafka", self.store.name);
-        // After retention, `from` is past the first records already.
+        // If the topics themselves show a loss, `from` is past their first records already.
         let is_trimmed = inputs.iter().any(|input| input.is_trimmed());
         let first_written = inputs.iter().map(|input| input.first_written()).min().unwrap_or(EventTime::MIN);
         let earlier = if is_trimmed { None } else { find(Rows::StoredBefore(first_written))? };

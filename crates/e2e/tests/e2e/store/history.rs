@@ -339,3 +339,18 @@ fn a_dry_run_counts_the_records_that_a_store_would_never_read() {
     let said = reset(&sandbox, &file, &["minutes", "--to", "2025-01-01 00:03:00", "--dry-run"]);
     assert!(said.contains("It skips 2 older records"), "{said}");
 }
+
+#[test]
+fn records_from_before_a_column_was_renamed_take_no_stored_row_with_them() {
+    let sandbox = sandbox!();
+    started(&sandbox, "", events(0..2, 1));
+    let renamed = sandbox.pipeline(&MINUTES.replace(r#"cents = "sum(cents)""#, r#"paid = "sum(cents)""#));
+    sandbox.produce("events", events(2..4, 10));
+    sandbox.up_until_end(&renamed);
+    let paid = || sandbox.clickhouse.query("SELECT paid FROM minutes ORDER BY window_start");
+    reset(&sandbox, &renamed, &["store.minutes"]);
+    let left = paid();
+    sandbox.up_until_end(&renamed);
+    assert_eq!([paid(), left], ["3\n3\n30\n30", "3\n3"]);
+    assert_eq!(count(&sandbox, "dead_letters"), 0);
+}
