@@ -1,10 +1,9 @@
 //! Which topics the broker compacts.
 
-use rdkafka::admin::{AdminClient, AdminOptions, ResourceSpecifier};
+use rdkafka::consumer::Consumer;
 
-use super::watch::{Watch, classify};
-use super::{Cluster, TIMEOUT, config};
-use crate::failure::{Failure, Result};
+use super::{Cluster, TIMEOUT, describe};
+use crate::failure::Result;
 
 impl Cluster {
     /// For each topic. One whose settings this user may not read may be compacted.
@@ -12,19 +11,9 @@ impl Cluster {
         if topics.is_empty() {
             return Ok(Vec::new());
         }
-        let doing = "look up topics' settings";
-        let admin: AdminClient<Watch> = config::inspector(&self.kafka, None)
-            .create_with_context(Watch::default())
-            .map_err(|error| classify(doing, &error))?;
-        let executor = tokio::runtime::Builder::new_current_thread()
-            .build()
-            .map_err(|error| Failure::Fatal(error.to_string()))?;
-        let asked: Vec<_> = topics.iter().map(|topic| ResourceSpecifier::Topic(topic)).collect();
-        let options = AdminOptions::new().request_timeout(Some(TIMEOUT));
-        let answers = executor
-            .block_on(admin.describe_configs(&asked, &options))
-            .map_err(|error| classify(doing, &error))?;
-        let policies = answers.into_iter().map(|answer| answer.ok()?.get("cleanup.policy")?.value.clone());
-        Ok(policies.map(|policy| policy.is_none_or(|policy| policy.contains("compact"))).collect())
+        let settings = describe::settings(self.client.client(), topics, TIMEOUT)
+            .map_err(|error| self.explain("look up topics' settings", &error))?;
+        let policy = |topic: &str| settings.get(topic)?.as_ref().ok()?.get("cleanup.policy");
+        Ok(topics.iter().map(|topic| policy(topic).is_none_or(|policy| policy.contains("compact"))).collect())
     }
 }
