@@ -10,6 +10,7 @@ mod outbox;
 use std::sync::Arc;
 
 use tidemark_pipeline::{Collect, Job, JobKind, Pipeline};
+use tidemark_runtime::kafka::Publisher;
 use tidemark_runtime::{TaskContext, Work};
 
 use outbox::Outbox;
@@ -20,7 +21,12 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
     let is_ours = matches!(job.kind, JobKind::Collect(_));
     let task = move |context: &TaskContext| {
         let (JobKind::Collect(collect), Some(stream)) = (&job.kind, &job.output) else { return Ok(()) };
-        let outbox = Outbox::new(&pipeline, &job, stream);
+        let mut outbox = Outbox::new(&pipeline, &job, stream);
+        let trouble = |reason: &str| context.report.set_trouble(Some(reason.to_owned()));
+        context
+            .cluster
+            .patiently(&context.stop, &trouble, || outbox.fit(&Publisher::new(&pipeline.kafka)?))?;
+        context.report.set_trouble(None);
         match collect {
             Collect::Files(settings) => files::run(settings, &pipeline, &job, outbox, context),
             // Nothing waits on a network, so there is nothing to work off.

@@ -7,16 +7,19 @@ use tidemark_formats::Record;
 use tidemark_pipeline::{Job, Pipeline, Stream};
 use tidemark_runtime::kafka::Publisher;
 use tidemark_runtime::records::{Buffer, Outgoing};
-use tidemark_runtime::{DeadLetters, Failure, Tally, now};
+use tidemark_runtime::{CommitBudget, DeadLetters, Failure, Tally, now};
 
-/// Enough to make a round trip to Kafka worth its while, and far too little to outlast a transaction.
+/// Enough to make a round trip to Kafka worth its while. A slow broker gets less.
 const FULL_BYTES: usize = 4 << 20;
 
 pub struct Outbox {
     stream: Arc<Stream>,
     dead_letters: DeadLetters,
-    /// A little under the pipeline's limit, which by default is the broker's, since that counts framing too.
+    /// The topic's limit, or a little under the pipeline's, which by default is the broker's and so counts framing.
     pub max_record_bytes: usize,
+    /// The setting that it comes from.
+    limited_by: &'static str,
+    pub budget: CommitBudget,
     records: Buffer,
     rejects: Buffer,
     tally: Tally,
@@ -29,10 +32,22 @@ impl Outbox {
             stream: Arc::clone(stream),
             dead_letters: DeadLetters::new(pipeline, job),
             max_record_bytes: limit - limit / 1024,
+            limited_by: "`max_record_bytes`",
+            budget: CommitBudget::new(&pipeline.kafka),
             records: Buffer::default(),
             rejects: Buffer::default(),
             tally: Tally::default(),
         }
+    }
+
+    /// Takes on the limits of the two topics that it writes.
+    pub fn fit(&mut self, publisher: &Publisher) -> Result<(), Failure> {
+        let limit = publisher.max_record_bytes(self.stream.topic().unwrap_or_default())?;
+        if limit < self.max_record_bytes {
+            (self.max_record_bytes, self.limited_by) = (limit, "the topic's max.message.bytes");
+        }
+        self.dead_letters.set_max_record_bytes(publisher.max_record_bytes(self.dead_letters.topic())?);
+        Ok(())
     }
 
     pub fn spec(&self) -> &ReadSpec {
@@ -43,7 +58,7 @@ impl Outbox {
     pub fn too_long(&self, bytes: usize) -> Option<String> {
         let limit = self.max_record_bytes;
         (bytes > limit)
-            .then(|| format!("the record has more than the {limit} bytes that `max_record_bytes` leaves"))
+            .then(|| format!("the record has more than the {limit} bytes that {} leaves", self.limited_by))
     }
 
     pub fn add(&mut self, source: &str, record: Record<'_>) {
@@ -70,8 +85,12 @@ impl Outbox {
         self.tally.counts.rejected += 1;
     }
 
+    pub fn bytes(&self) -> usize {
+        self.records.bytes() + self.rejects.bytes()
+    }
+
     pub fn is_full(&self) -> bool {
-        self.records.bytes() + self.rejects.bytes() >= FULL_BYTES
+        self.bytes() >= FULL_BYTES.min(self.budget.bytes())
     }
 
     pub fn send(&self, publisher: &Publisher) -> Result<(), Failure> {

@@ -35,6 +35,7 @@ pub use lookup::{find_job, find_stream};
 pub use process::{LogFormat, Process, ProcessArgs, Stop, Usage, exit_code, init_logs};
 pub use service::{RunArgs, main, run};
 pub use sink::{BatchId, Delivery, Sink, SinkError};
+pub use step::budget::Budget as CommitBudget;
 pub use step::commit::Tally;
 pub use step::emit::DeadLetters;
 pub use work::{Build, Task, TaskContext, Work};

@@ -4,9 +4,9 @@ use std::io;
 
 use tidemark_formats::{FileReader, Record};
 use tidemark_pipeline::WhenDone;
-use tidemark_runtime::kafka::{Outcome, Transactor};
+use tidemark_runtime::kafka::{Outcome, Transactor, is_throttled};
 use tidemark_runtime::topics::JobTopics;
-use tidemark_runtime::{Failure, TaskContext};
+use tidemark_runtime::{Failure, TaskContext, now};
 
 use super::folder::{File, Folder};
 use super::ledger::{Entry, Ledger, Retrace, State, Verdict};
@@ -49,6 +49,7 @@ impl<'a> Session<'a> {
         outbox.clear();
         // All copies share one id. Taking it fences the others first, so the ledger stays true once loaded.
         let transactor = Transactor::new(context.cluster.settings(), &topics.prefix)?;
+        outbox.fit(transactor.publisher())?;
         let ledger = Ledger::load(&context.cluster, &topics.offsets)?;
         Ok(Self { ledger, transactor, folder, outbox, context })
     }
@@ -57,13 +58,22 @@ impl<'a> Session<'a> {
         if self.ledger.is_saved() {
             return Ok(());
         }
+        let (began, bytes) = (now(), self.outbox.bytes());
         let outcome = self.transactor.transact(|transaction| {
             self.outbox.send(transaction)?;
             self.ledger.save(transaction)
-        })?;
-        if matches!(outcome, Outcome::Aborted) {
-            return Err(Failure::Transient("a transaction was aborted".into()));
+        });
+        if outcome != Ok(Outcome::Committed) {
+            self.outbox.budget.failed(bytes, now() - began, now());
+            return Err(match outcome {
+                Err(fatal @ Failure::Fatal(_)) => fatal,
+                _ if is_throttled() => {
+                    Failure::Transient("a transaction failed while the broker throttles this client".into())
+                }
+                _ => outcome.err().unwrap_or(Failure::Transient("a transaction was aborted".into())),
+            });
         }
+        self.outbox.budget.committed(bytes, now() - began, now());
         self.context.report.count(&self.outbox.clear());
         Ok(())
     }
@@ -126,6 +136,9 @@ impl<'a> Session<'a> {
                         self.outbox.reject(address, record.line, record.raw, COMPLETED.into())
                     }
                     Verdict::Edited => return Err(edited()),
+                }
+                if self.outbox.is_full() {
+                    self.note(file, State::Begun, retrace).map_err(Halt::Kafka)?;
                 }
             }
             self.note(file, State::Begun, retrace).map_err(Halt::Kafka)?;

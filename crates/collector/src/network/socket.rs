@@ -141,7 +141,12 @@ impl Intake {
                 (_, Some(last)) => (old + last + 1, None),
                 _ if buffer.len() > self.max_line_bytes => {
                     skipping = true;
-                    (buffer.len(), Some("the line is longer than `max_record_bytes`; only its start is kept"))
+                    (
+                        buffer.len(),
+                        Some(
+                            "the line is longer than `max_record_bytes` or its topic allows; only its start is kept",
+                        ),
+                    )
                 }
                 _ => continue,
             };

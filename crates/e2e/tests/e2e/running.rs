@@ -24,7 +24,7 @@ fn event(second: i64, cents: i64) -> Record {
 }
 
 fn progress(service: &mut Service) -> Value {
-    serde_json::from_str::<Value>(&service.get("/progress").1).unwrap()["jobs"][0].take()
+    serde_json::from_str::<Value>(&service.get("/progress").1).unwrap()["jobs"][0].clone()
 }
 
 #[test]

@@ -161,7 +161,7 @@ impl Log for Member {
     }
 
     fn is_throttled(&self) -> bool {
-        throttling::is_recent()
+        throttling::is_throttled()
     }
 
     fn stable_ends(&self, partitions: &[Partition]) -> Result<Vec<Offset>> {

@@ -28,6 +28,7 @@ pub(crate) use self::member::Member;
 pub(crate) use self::orphans::Orphans;
 pub use self::produce::{Publisher, Transaction, Transactor};
 pub use self::reader::Reader;
+pub use self::throttling::is_throttled;
 pub(crate) use self::watch::FENCED;
 pub use crate::step::log::{Outcome, Seek};
 

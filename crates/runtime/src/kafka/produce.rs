@@ -213,7 +213,8 @@ impl Transactor {
         Ok(Self(publisher, AtomicBool::new(false)))
     }
 
-    pub(super) fn publisher(&self) -> &Publisher {
+    /// To ask for limits. Records go through a [`Transaction`].
+    pub fn publisher(&self) -> &Publisher {
         &self.0
     }
 

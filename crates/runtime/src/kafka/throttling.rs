@@ -24,7 +24,8 @@ pub(super) fn listen(client: &Client<Watch>) {
     }
 }
 
-pub(super) fn is_recent() -> bool {
+/// Whether a broker has lately held this process back.
+pub fn is_throttled() -> bool {
     LAST.lock().unwrap_or_else(PoisonError::into_inner).is_some_and(|(at, _)| at.elapsed() < RECENT)
 }
 

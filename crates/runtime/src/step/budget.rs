@@ -16,7 +16,7 @@ const CALM: Span = Span::minutes(5);
 
 /// It outlives the restarts of its step.
 #[derive(Debug)]
-pub(crate) struct Budget {
+pub struct Budget {
     bytes: AtomicUsize,
     /// Lower than the least only in the simulation.
     cap: usize,
@@ -39,7 +39,7 @@ impl Budget {
         }
     }
 
-    pub fn capped(self, cap: usize) -> Self {
+    pub(crate) fn capped(self, cap: usize) -> Self {
         Self { cap: cap.max(1), ..self }
     }
 

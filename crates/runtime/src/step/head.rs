@@ -31,6 +31,8 @@ pub(crate) struct Head {
     pub is_emitting: bool,
     /// Set while the partition holds any chunk of a spool.
     pub replay: Option<Replay>,
+    /// Some entries are in smaller pieces than format 1 has, for a low `max.message.bytes` or a slow broker.
+    pub is_finely_cut: bool,
 }
 
 impl Head {
@@ -39,7 +41,7 @@ impl Head {
     }
 
     pub fn to_bytes(&self) -> Vec<u8> {
-        let is_part_way = self.is_emitting || self.replay.is_some();
+        let is_part_way = self.is_emitting || self.replay.is_some() || self.is_finely_cut;
         let mut out = vec![if is_part_way { PART_WAY } else { WHOLE }];
         out.put_u64(self.fingerprint);
         out.put_i64(self.offset.0);

@@ -18,11 +18,13 @@ const PIECE_BYTES: usize = 512 << 10;
 /// What a record takes beside its piece and the entry's key.
 const KEY_BYTES: usize = 5;
 
-/// Knows the size of each entry and its number of pieces, to delete its pieces and to notice when some are lost.
+/// Knows the size of each entry and its number of pieces, to delete them and to notice when some are lost.
 #[derive(Debug, Default)]
 pub(crate) struct Saved {
     sizes: HashMap<RowId, (usize, usize)>,
     pub bytes: u64,
+    /// How many entries are in more pieces than format 1 would look for when it deletes them.
+    pub finely_cut: usize,
     /// The runtime's own record, as this owner last wrote it.
     head: Vec<u8>,
 }
@@ -48,7 +50,8 @@ impl Saved {
             entries.entry(reader.rest().to_vec()).and_modify(|value| value.put_raw(&piece)).or_insert(piece);
         }
         let bytes = sizes.values().map(|(size, _)| *size as u64).sum();
-        Ok((Self { bytes, sizes, head: Vec::new() }, entries))
+        let finely_cut = sizes.values().filter(|size| is_finely_cut(**size)).count();
+        Ok((Self { bytes, finely_cut, sizes, head: Vec::new() }, entries))
     }
 
     pub fn entries(&self) -> u64 {
@@ -66,6 +69,8 @@ impl Saved {
             };
             let ((size, pieces), (old_size, old_pieces)) = (new.unwrap_or_default(), old.unwrap_or_default());
             self.bytes = self.bytes + size as u64 - old_size as u64;
+            self.finely_cut = self.finely_cut + usize::from(new.is_some_and(is_finely_cut))
+                - usize::from(old.is_some_and(is_finely_cut));
             for piece in 0..pieces.max(old_pieces) {
                 let key = [&[ENTRY], (piece as u32).to_be_bytes().as_slice(), &key].concat();
                 let value = value.as_deref().filter(|_| piece < pieces);
@@ -83,6 +88,10 @@ impl Saved {
             self.head = head;
         }
     }
+}
+
+fn is_finely_cut((size, pieces): (usize, usize)) -> bool {
+    pieces > size.div_ceil(PIECE_BYTES).max(1)
 }
 
 #[cfg(test)]
@@ -112,6 +121,7 @@ mod tests {
             let (opened, entries) = Saved::open(table.clone()).unwrap();
             assert!(entries.get(b"k".as_slice()) == value.as_ref());
             assert_eq!((opened.bytes, opened.entries()), (saved.bytes, saved.entries()));
+            assert_eq!(opened.finely_cut, saved.finely_cut);
             saved = opened;
         }
         assert!(table.is_empty());

@@ -97,6 +97,7 @@ impl Shard {
             operator.restore(&key, &value)?;
         }
         let mut head = head.unwrap_or(Head { fingerprint, offset, ..Head::default() });
+        head.is_finely_cut = saved.finely_cut > 0;
         if !is_whole {
             // Until the entries are deleted, a restore must not take what is left of them for the state.
             (head.entries, head.is_emitting) = (u64::MAX, false);
@@ -286,7 +287,7 @@ impl Shard {
         }
         self.operator.save(&mut self.changes);
         // A record cannot be spread over commits.
-        let record_bytes = self.record_bytes.min(allowance.budget.max(Budget::LEAST));
+        let record_bytes = self.record_bytes.min(2 * allowance.budget.max(Budget::LEAST));
         self.saved.write(&mut self.changes, self.index, record_bytes, &mut self.records.state);
         let head = Head {
             fingerprint: self.fingerprint,
@@ -299,6 +300,7 @@ impl Shard {
             marks: self.frontier.to_marks(),
             is_emitting: self.emitting,
             replay: None,
+            is_finely_cut: self.saved.finely_cut > 0,
         };
         let (records, tally) = (std::mem::take(&mut self.records), std::mem::take(&mut self.tally));
         Ok(Sealed { records, head, tally, state_rows: self.operator.state_rows() })

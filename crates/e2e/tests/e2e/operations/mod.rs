@@ -24,6 +24,8 @@ fields = { n = "int", at = "timestamp", note = "string" }
 const COPY: &str = "[transform.copy]\nfrom = 'events'\n";
 const TOTAL: &str = "[aggregate.total]\nfrom = 'events'\nselect = { events = 'count(*)', sum = 'sum(n)' }\n";
 const MINUTES: &str = "[aggregate.minutes]\nfrom = 'events'\nwindow = { size = '1m' }\nmode = 'append'\nselect = { events = 'count(*)' }\n";
+const FILES: &str = "[export.files]\nfrom = 'events'\nto = 'files'\nformat = 'jsonl'\npath = 'out'\n";
+const COLLECT: &str = "[collect.files]\nfrom = 'files'\nto = 'events'\npath = 'in'\n";
 const GO_ON: &str = "stream.events.on_data_loss = 'continue'";
 
 /// For a test that has a Kafka of its own and stores nothing.
@@ -39,6 +41,10 @@ fn event(n: i64, second: i64, note: &str) -> Record {
 /// All at one instant, so that only their identities keep them apart in ClickHouse.
 fn simultaneous(numbers: Range<i64>) -> impl Iterator<Item = Record> {
     numbers.map(|n| event(n, 0, ""))
+}
+
+fn lines(records: impl Iterator<Item = Record>) -> Vec<u8> {
+    records.filter_map(|record| record.payload).collect::<Vec<_>>().join(&b'\n')
 }
 
 fn work_off(sandbox: &Sandbox, file: &Path) -> Finished {
@@ -69,5 +75,3 @@ fn exported(sandbox: &Sandbox, folder: &str) -> Vec<Value> {
     let parts = files.filter(|file| file.file_name().unwrap().to_string_lossy().starts_with("part-"));
     parts.flat_map(|file| tidemark_e2e::json_lines(&std::fs::read_to_string(file).unwrap())).collect()
 }
-
-const FILES: &str = "[export.files]\nfrom = 'events'\nto = 'files'\nformat = 'jsonl'\npath = 'out'\n";

@@ -2,7 +2,7 @@
 
 use tidemark_e2e::{Process, Record, Sandbox, sandbox, wait_for_eq};
 
-use super::{COPY, MINUTES, STREAM, event, numbers};
+use super::{COLLECT, COPY, MINUTES, STREAM, event, lines, numbers};
 
 fn lower(sandbox: &Sandbox, topic: &str) {
     sandbox.kafka.set_topic_config(topic, "max.message.bytes", "65536");
@@ -63,8 +63,19 @@ fn send_fits_its_batches_to_the_topic() {
     let sandbox = sandbox!();
     let file = sandbox.pipeline(&format!("{STREAM}{COPY}"));
     sandbox.kafka.create_topic(&sandbox.topic("events"), 1, &[("max.message.bytes", "16384")]);
-    let lines: Vec<Vec<u8>> = events(0..5000).map(|record| record.payload.unwrap()).collect();
-    let input = sandbox.write("events.jsonl", lines.join(&b'\n'));
+    let input = sandbox.write("events.jsonl", lines(events(0..5000)));
     Process::run(sandbox.tidemark("send", &file).arg("events").arg(input)).assert_success();
     assert_eq!(numbers(&sandbox.read_json("events")), (0..5000).collect::<Vec<_>>());
+}
+
+#[test]
+fn the_collector_fits_its_batches_and_rejects_a_record_that_its_topic_cannot_take() {
+    let sandbox = sandbox!();
+    let file = sandbox.pipeline(&format!("{STREAM}{COLLECT}"));
+    sandbox.kafka.create_topic(&sandbox.topic("events"), 1, &[("max.message.bytes", "16384")]);
+    sandbox.write("in/events.jsonl", lines(events(0..5000).chain([event(-1, 0, &"x".repeat(20_000))])));
+    sandbox.up_until_end(&file);
+    assert_eq!(numbers(&sandbox.read_json("events")), (0..5000).collect::<Vec<_>>());
+    let letters = sandbox.read_json("dead_letters");
+    assert!(letters.len() == 1 && letters[0]["reason"].as_str().unwrap().contains("max.message.bytes"));
 }
