@@ -98,9 +98,14 @@ fn a_post_that_kafka_does_not_take_is_not_confirmed() {
         sandbox.service("collector", &pipeline(&sandbox, &format!("from = 'http'\nlisten = {port}")));
     assert_eq!(wait_for("the port", || post(port, &[], "{\"n\":1}")).0, 200);
     let note = String::from_iter((0..1000).map(|n| n.to_string()));
-    let answer = post(port, &[], json!({ "n": 2, "note": note }).to_string());
+    let (status, body) = post(port, &[], json!({ "n": 2, "note": note }).to_string()).unwrap();
+    assert!(status == 413 && body.contains("max.message.bytes"), "{status} {body}");
+
+    // A compacted topic takes no record without a key.
+    sandbox.kafka.set_topic_config(&sandbox.topic("events"), "cleanup.policy", "compact");
+    let answer = post(port, &[], "{\"n\":3}");
     // The service stops on it, and may be gone before its 503 is out.
     assert!(matches!(answer, Ok((503, _)) | Err(_)), "{answer:?}");
-    service.finish().assert_code(1).assert_logged("max.message.bytes");
+    service.finish().assert_code(1).assert_logged("a compacted topic");
     assert_eq!(numbers(&sandbox), [1]);
 }
