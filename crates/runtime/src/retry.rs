@@ -14,8 +14,8 @@ use crate::step::ledger::Ledger;
 use crate::step::retried::Retried;
 use crate::topics::{JobTopics, reads};
 
-/// What one transaction carries at most.
-const TRANSACTION_BYTES: usize = 4 << 20;
+/// What one transaction carries at most. It is little, so that it passes a quota too.
+const TRANSACTION_BYTES: usize = 256 << 10;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Retries {
@@ -59,17 +59,19 @@ fn send(
 ) -> Result<Retries> {
     let names = JobTopics::new(pipeline, job);
     let ledger = Ledger::from_table(cluster.table(&Partition::new(&names.offsets, 0))?)?;
-    let partitions = cluster.partitions(&names.dead_letters)?;
+    let (partitions, id) = (cluster.partitions(&names.dead_letters)?, cluster.topic_id(&names.dead_letters)?);
     let (firsts, ends) =
         (cluster.offsets(&partitions, Seek::First)?, cluster.offsets(&partitions, Seek::End)?);
     let mut ranges = Vec::new();
     for ((partition, first), end) in partitions.into_iter().zip(firsts).zip(ends) {
-        ranges.push((partition.clone(), ledger.retried(&partition)?.max(first), end));
+        ranges.push((partition.clone(), ledger.retried(&partition, &id)?.max(first), end));
     }
     let (mut counts, mut records, mut reached) = (Retries::default(), Buffer::default(), BTreeMap::new());
     let commit = |records: &mut Buffer, reached: &BTreeMap<Partition, Offset>| {
         let mut ledger = Buffer::default();
-        reached.iter().for_each(|(partition, offset)| Ledger::write_retried(partition, *offset, &mut ledger));
+        reached
+            .iter()
+            .for_each(|(partition, offset)| Ledger::write_retried(partition, &id, *offset, &mut ledger));
         let records = std::mem::take(records);
         transactor.map_or(Ok(()), |to| to.write(&[(&names.retries, &records), (&names.offsets, &ledger)]))
     };

@@ -35,6 +35,10 @@ impl Cluster {
         }
     }
 
+    pub(crate) fn topic_id(&self, topic: &str) -> Result<Option<TopicId>> {
+        Ok(self.topic_ids(&[topic])?.remove(topic).flatten())
+    }
+
     /// Each partition as it is now, and whether the last record that was read from it is still there.
     pub(crate) fn inspect(&self, asked: &[(Partition, Option<LastRecord>)]) -> Result<Vec<Found>> {
         let partitions: Vec<Partition> = asked.iter().map(|(partition, _)| partition.clone()).collect();

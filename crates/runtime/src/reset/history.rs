@@ -264,16 +264,25 @@ impl Input {
         let mut replaced = self.made_anew(context.cluster, saved)?;
         replaced
             .extend(saved.positions.keys().filter(|partition| !exists(context.topics, partition)).cloned());
-        for partition in replaced {
+        let own = self.ranges.iter().map(|(partition, ..)| partition);
+        replaced
+            .extend(own.filter(|it| saved.loss(it).is_some() && saved.positions.contains_key(*it)).cloned());
+        for partition in BTreeSet::from_iter(replaced) {
             let position = &saved.positions[&partition];
+            // With `on_data_loss`, the job has gone on past the loss, and its position is of the new records.
+            let passed =
+                saved.loss(&partition).filter(|loss| position.note.history.loss.as_ref() == Some(*loss));
             // A sink's lasting offsets trail, so 0 does not show that it has read nothing.
-            if position.offset == Offset(0) && !self.job.is_sink() {
+            if position.offset == Offset(0) && !self.job.is_sink() && passed.is_none() {
                 continue;
             }
             // On a job's stream it is a watermark, and later rows have been read.
-            let newest = newest(position).filter(|_| self.stream.is_declared());
+            let newest = passed.map_or(newest(position), |loss| loss.newest.map(EventTime));
+            let newest = newest.filter(|_| self.stream.is_declared());
             self.replaced = self.replaced.and(match newest {
-                Some(newest) if newest >= context.newest_read => Loss::stopped_before(newest + Span(1)),
+                Some(newest) if newest >= context.newest_read && passed.is_none() => {
+                    Loss::stopped_before(newest + Span(1))
+                }
                 Some(newest) => Loss::lost_before(newest + Span(1)),
                 None => Loss::UNDATED,
             });
@@ -290,6 +299,7 @@ impl Input {
     }
 
     /// The partitions that end before the job's position, or lack the newest event that it had read there.
+    /// The second test is only for a position with no topic id.
     fn made_anew(&self, cluster: &Cluster, saved: &Saved) -> Result<Vec<Partition>> {
         let (mut anew, mut unproven) = (Vec::new(), BTreeMap::new());
         let is_comparable = self.stream.is_declared() && !saved.is_retimed(&self.job);
@@ -297,7 +307,11 @@ impl Input {
             let Some(position) = saved.positions.get(partition) else { continue };
             if position.offset > *end {
                 anew.push(partition.clone());
-            } else if *first == Offset(0) && is_comparable && newest(position).is_some() {
+            } else if *first == Offset(0)
+                && is_comparable
+                && newest(position).is_some()
+                && position.note.history.topic_id.is_none()
+            {
                 unproven.insert(partition.clone(), position);
             }
         }

@@ -78,8 +78,9 @@ pub fn apply(
         // The job reads the records behind its old dead letters again, so those must not come round as well.
         let (letters, retries) =
             (cluster.partitions(&names.dead_letters)?, [Partition::new(&names.retries, 0)]);
+        let id = cluster.topic_id(&names.dead_letters)?;
         for (partition, end) in letters.iter().zip(cluster.offsets(&letters, Seek::End)?) {
-            Ledger::write_retried(partition, end, &mut ledger);
+            Ledger::write_retried(partition, &id, end, &mut ledger);
         }
         beginning.pin(&retries[0], cluster.offsets(&retries, Seek::End)?[0]);
         beginning.write(&mut ledger);

@@ -307,6 +307,10 @@ impl<'a> Planner<'a> {
         };
         let mut reports = Reports::since(&job.name, reported_from);
         self.pin(job, &mut beginning, &mut reports)?;
+        for (partition, history) in &self.saved[job.name.as_str()].histories {
+            let topic = beginning.histories.entry(partition.topic.to_string()).or_default();
+            topic.insert(partition.index, history.after_reset());
+        }
         let removal = is_store.then(|| Removal {
             from: if skips_all && from != EventTime::MIN { EventTime::MAX } else { from },
             stored_since: self.stored_since(job),

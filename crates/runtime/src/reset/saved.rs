@@ -9,9 +9,10 @@ use tidemark_pipeline::{Job, Pipeline};
 use crate::failure::Result;
 use crate::kafka::Cluster;
 use crate::records::{Buffer, Outgoing, Partition};
-use crate::step::commit::Position;
+use crate::step::commit::{Note, Position};
+use crate::step::history::{History, Loss};
 use crate::step::ledger::Ledger;
-use crate::topics::{JobTopics, retries_topic};
+use crate::topics::JobTopics;
 
 const LAST_RESET: &[u8] = b"last_reset";
 
@@ -41,6 +42,8 @@ pub(super) struct Saved {
     pub ledger: Ledger,
     pub positions: BTreeMap<Partition, Position>,
     pub last_reset: LastReset,
+    /// Of the partitions that exist, as the job would have them if it went on now.
+    pub histories: BTreeMap<Partition, History>,
 }
 
 impl Saved {
@@ -51,7 +54,7 @@ impl Saved {
         job: &Job,
         topics: &BTreeMap<String, usize>,
     ) -> Result<Self> {
-        let offsets = JobTopics::new(pipeline, job).offsets;
+        let JobTopics { offsets, shuffle, retries, .. } = JobTopics::new(pipeline, job);
         if !topics.contains_key(&offsets) {
             return Ok(Self::default());
         }
@@ -60,7 +63,9 @@ impl Saved {
         let last_reset = last_reset
             .map_err(|_| Fault::Damaged("the offsets topic holds a record that is not Tidemark's"))?;
         let (ledger, mut positions) = (Ledger::from_table(table)?, BTreeMap::new());
-        for partition in ledger.partitions().filter(|partition| *partition.topic != retries_topic(pipeline)) {
+        for partition in
+            ledger.partitions().filter(|partition| *partition.topic != retries && *partition.topic != shuffle)
+        {
             positions.extend(ledger.position(&partition)?.map(|position| (partition, position)));
         }
         if job.is_sink() && !positions.is_empty() {
@@ -73,7 +78,40 @@ impl Saved {
                 }
             }
         }
-        Ok(Self { ledger, positions, last_reset: last_reset.unwrap_or_default() })
+        let mut saved =
+            Self { ledger, positions, last_reset: last_reset.unwrap_or_default(), ..Self::default() };
+        saved.compare(cluster, topics)?;
+        Ok(saved)
+    }
+
+    /// Holds each position's topic id and leader epoch against the broker's.
+    fn compare(&mut self, cluster: &Cluster, topics: &BTreeMap<String, usize>) -> Result<()> {
+        let mut positions = self.positions.clone();
+        // A job that has not run since its last reset has only what that passed on.
+        for (topic, histories) in self.ledger.beginning.iter().flat_map(|beginning| &beginning.histories) {
+            for (index, history) in histories {
+                let note = Note { history: history.clone(), ..Note::default() };
+                positions
+                    .entry(Partition::new(topic, *index))
+                    .or_insert(Position { note, ..Position::default() });
+            }
+        }
+        positions.retain(|partition, _| exists(topics, partition));
+        let asked =
+            positions.iter().map(|(partition, position)| (partition.clone(), position.note.history.last));
+        for (found, (partition, mut position)) in
+            cluster.inspect(&asked.collect::<Vec<_>>())?.iter().zip(positions)
+        {
+            position.assume_upgraded_id(found);
+            position.reconcile(&partition, found);
+            self.histories.insert(partition, position.note.history);
+        }
+        Ok(())
+    }
+
+    /// The loss of records that the job had read, unless an earlier reset has dealt with it.
+    pub fn loss(&self, partition: &Partition) -> Option<&Loss> {
+        self.histories.get(partition)?.loss.as_ref().filter(|loss| !loss.is_reset)
     }
 
     /// Whether the job reads its event time otherwise than it did, so that old and new times cannot be compared.

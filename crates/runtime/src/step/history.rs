@@ -47,6 +47,8 @@ pub(crate) struct Loss {
     pub plain_until: Option<i32>,
     /// Takes the place of the topic's id in identities, where that id does not set the new records apart.
     pub salt: Option<u32>,
+    /// A reset has taken it into account, and keeps its own record of what it cost.
+    pub is_reset: bool,
 }
 
 /// A partition as the broker has it now.
@@ -81,6 +83,13 @@ impl Gap {
 }
 
 impl Position {
+    /// For the copy in the `offsets` topic, which outlasts its topic as a group's offset does not. One that
+    /// format 1 saved is of the topic that was there at the upgrade.
+    pub(crate) fn assume_upgraded_id(&mut self, found: &Found) {
+        let id = &mut self.note.history.topic_id;
+        *id = id.take().or_else(|| found.upgraded_id.clone());
+    }
+
     /// Compares it with the partition, and moves it to where a job that accepts any gap goes on.
     pub(crate) fn reconcile(&mut self, partition: &Partition, found: &Found) -> Option<Gap> {
         let (offset, history) = (self.offset, &mut self.note.history);
@@ -139,6 +148,7 @@ impl Position {
         let history = &mut self.note.history;
         let loss = history.loss.get_or_insert_default();
         let cause = format!("{} {:?} {:?} {}", loss.tag, found.topic_id, history.last, self.offset);
+        loss.is_reset = false;
         loss.tag = RowId::of_bytes(cause.as_bytes()).0 as u32;
         loss.newest = self
             .note
@@ -156,6 +166,12 @@ impl Position {
 impl History {
     pub fn is_empty(&self) -> bool {
         *self == Self::default()
+    }
+
+    /// What a reset passes on: all that shapes the identities of rows, and nothing of how far the job had read.
+    pub fn after_reset(&self) -> Self {
+        let loss = self.loss.clone().map(|loss| Loss { newest: None, is_reset: true, ..loss });
+        Self { topic_id: self.topic_id.clone(), loss, ..Self::default() }
     }
 
     /// The topic in the names of a sink's batches, which must not repeat when offsets do.

@@ -124,9 +124,8 @@ impl Inputs {
             .map(|(partition, (position, _))| (partition.clone(), position.note.history.last));
         let found = log.inspect(&asked.collect::<Vec<_>>())?;
         for ((partition, (mut position, is_copy)), found) in added.into_iter().zip(saved).zip(found) {
-            // Kafka drops a group's offsets with their topic, but the ledger's copy may be of an earlier one.
-            if is_copy && position.note.history.topic_id.is_none() {
-                position.note.history.topic_id = found.upgraded_id.clone();
+            if is_copy {
+                position.assume_upgraded_id(&found);
             }
             let position = bridge_gap(&self.plan, &partition, &position, &found, log)?;
             self.identities

@@ -11,7 +11,7 @@ use tidemark_core::{EventTime, Fault, RowId};
 use tidemark_pipeline::{Job, Pipeline};
 
 use super::commit::{Note, Position};
-use super::history::History;
+use super::history::{History, TopicId};
 use super::log::{Log, Table};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Offset, Outgoing, Partition};
@@ -170,14 +170,25 @@ impl Ledger {
     }
 
     /// The job's dead letters before this offset have been read again, by a retry or after a reset.
-    pub fn retried(&self, dead_letters: &Partition) -> Result<Offset> {
-        let kept = self.table.get(format!("{RETRIED}{}", dead_letters.index).as_bytes());
-        Ok(Offset(kept.map_or(Ok(0), |bytes| Reader::new(bytes).i64())?))
+    pub fn retried(&self, dead_letters: &Partition, topic_id: &Option<TopicId>) -> Result<Offset> {
+        let Some(kept) = self.table.get(format!("{RETRIED}{}", dead_letters.index).as_bytes()) else {
+            return Ok(Offset(0));
+        };
+        let mut reader = Reader::new(kept);
+        let (offset, saved_id) = (Offset(reader.i64()?), reader.rest());
+        let is_other = !saved_id.is_empty() && topic_id.as_ref().is_some_and(|id| id.as_bytes() != saved_id);
+        Ok(if is_other { Offset(0) } else { offset })
     }
 
-    pub fn write_retried(dead_letters: &Partition, offset: Offset, ledger: &mut Buffer) {
+    pub fn write_retried(
+        dead_letters: &Partition,
+        topic_id: &Option<TopicId>,
+        offset: Offset,
+        ledger: &mut Buffer,
+    ) {
         let mut value = Vec::new();
         value.put_i64(offset.0);
+        value.put_raw(topic_id.as_deref().unwrap_or_default().as_bytes());
         put(ledger, format!("{RETRIED}{}", dead_letters.index).as_bytes(), &value);
     }
 

@@ -1,8 +1,9 @@
 //! Topics that are deleted, and perhaps made again.
 
-use tidemark_e2e::{Process, Sandbox, sandbox, wait_for_eq};
+use serde_json::json;
+use tidemark_e2e::{Process, Record, Sandbox, sandbox, wait_for_eq};
 
-use super::{COPY, FILES, GO_ON, MINUTES, STREAM, TOTAL};
+use super::{COPY, FILES, GO_ON, MIDNIGHT, MINUTES, STREAM, TOTAL};
 use super::{event, exported, numbers, simultaneous, total, total_of, work_off};
 use crate::outside::{Postgres, Python};
 
@@ -74,6 +75,61 @@ fn a_running_job_counts_nothing_of_a_new_topic_before_it_stops() {
     sandbox.up_until_end(&sandbox.pipeline_with(&text, GO_ON));
     assert_eq!(total(&sandbox), total_of(0..4000));
     assert_eq!(numbers(&sandbox.read_json("copy")), (0..4000).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_reset_after_a_new_topic_keeps_the_old_rows_and_doubles_none_of_the_new() {
+    for goes_on_first in [false, true] {
+        let sandbox = sandbox!();
+        let Some(postgres) = Postgres::start() else { return };
+        let counts = MINUTES.replace("append", "update");
+        let text = format!(
+            "{STREAM}{COPY}{counts}{STORES}[store.counts]\nfrom = 'minutes'\n{}",
+            to_postgres(&postgres)
+        );
+        let file = sandbox.pipeline(&text);
+        // Ten to a minute, and each topic has whole minutes.
+        let produce =
+            |numbers: std::ops::Range<i64>| sandbox.produce("events", numbers.map(|n| event(n, 6 * n, "")));
+        sandbox.create_topic("events", 1);
+        produce(0..100);
+        sandbox.up_until_end(&file);
+        remake(&sandbox, "events", 1);
+        produce(100..400);
+        if goes_on_first {
+            sandbox.up_until_end(&sandbox.pipeline_with(&text, GO_ON));
+        }
+        for _ in 0..2 {
+            for job in ["copy", "minutes", "store.raw", "export.pg"] {
+                Process::run(sandbox.tidemark("reset", &file).arg(job)).assert_success();
+            }
+            sandbox.up_until_end(&file);
+            for table in ["raw", "copied"] {
+                let stored = sandbox.clickhouse.query(&format!("SELECT count(), uniqExact(n) FROM {table}"));
+                assert_eq!(stored, "400\t400", "{table}, {goes_on_first}");
+            }
+            let windows = sandbox.clickhouse.query("SELECT count(), min(events), max(events) FROM counts");
+            assert_eq!(windows, "40\t10\t10", "{goes_on_first}");
+            assert_eq!(postgres.query("SELECT count(*), count(DISTINCT n) FROM pg"), "400|400");
+        }
+    }
+}
+
+#[test]
+fn retry_sends_the_letters_of_a_new_dead_letter_topic() {
+    let sandbox = sandbox!();
+    let file = sandbox.pipeline_with(&format!("{STREAM}{COPY}"), "kafka.partitions = 1");
+    let mended = sandbox.pipeline_with(&format!("{STREAM}{COPY}"), "stream.events.fields.note = 'string?'");
+    sandbox.create_topic("events", 1);
+    for batch in [0..5, 5..8] {
+        let lacking = |n: i64| Record::json(&json!({ "n": n, "at": MIDNIGHT }));
+        sandbox.produce("events", batch.clone().map(lacking));
+        sandbox.up_until_end(&file);
+        Process::run(&mut sandbox.tidemark("retry", &mended)).assert_success();
+        sandbox.up_until_end(&mended);
+        assert_eq!(numbers(&sandbox.read_json("copy")), (0..batch.end).collect::<Vec<_>>());
+        remake(&sandbox, "dead_letters", 1);
+    }
 }
 
 #[test]
