@@ -9,7 +9,7 @@ use tidemark_e2e::{Process, Sandbox};
 
 use super::compare::{Findings, Kind, key_of, time};
 use super::recount;
-use super::traffic::Traffic;
+use super::traffic::{Event, Traffic};
 
 const WINDOWED_KEY: &[&str] = &["window_start", "event_type", "country", "ad_format"];
 const ALERT_KEY: &[&str] = &["window_start", "metric", "event_type", "country", "ad_format", "campaign_id"];
@@ -150,7 +150,9 @@ impl Audit {
 /// The detector's rows from a run over a file. `adaptive` has no second implementation, so this is
 /// what its scores are held to; the figures that it scored are held to the recount.
 fn undisturbed_scores(sandbox: &Sandbox, file: &Path, traffic: &Traffic) -> Vec<Value> {
-    let lines: String = traffic.on_time.iter().map(|event| event.json().to_string() + "\n").collect();
+    // No watch reads `device`, which is large in a burst.
+    let line = |event: &Event| format!("{}\n", Event { device: String::new(), ..event.clone() }.json());
+    let lines = String::from_iter(traffic.on_time.iter().map(line));
     sandbox.write("events.jsonl", lines);
     let options = ["--input", "ad_events=events.jsonl", "--output", "undisturbed"];
     Process::run(sandbox.tidemark("run", file).args(options)).assert_success();

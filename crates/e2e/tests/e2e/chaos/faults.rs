@@ -1,56 +1,30 @@
-//! The servers to break, and a seeded schedule of what goes wrong.
+//! Inflicts a seed's faults, and mends each in its own time, so that they overlap.
 
-use std::thread;
+use std::ops::RangeInclusive;
+use std::thread::{self, Scope, ScopedJoinHandle};
 use std::time::{Duration, Instant};
 
 use rand::rngs::Xoshiro256PlusPlus;
-use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{RngExt, SeedableRng};
-use tidemark_e2e::{PrivateClickHouse, PrivateKafka, Proxy, Sandbox, Weather};
+use rdkafka::consumer::{BaseConsumer, Consumer};
+use tidemark_e2e::{PATIENCE, Sandbox, Weather, now_ms};
 
-use super::fleet::{Fleet, SERVICES};
+use super::cluster::{BROKERS, Cluster};
+use super::feeder::Feeder;
+use super::fleet::Fleet;
+use super::input;
+use super::schedule::{Fault, schedule};
+use super::traffic::PARTITIONS;
+use super::waves::{self, LargeCommits};
 
-const BROKERS: usize = 3;
 const SESSION_MS: u64 = 4000;
 const TRANSACTION_MS: u64 = 6000;
 /// A fault tells most when work is in flight, so each waits this long at most for the pipeline to move.
 const LONGEST_LULL: Duration = Duration::from_secs(8);
-
-/// The services reach the servers through the proxies. The test's own clients go straight to them.
-pub struct Cluster {
-    kafka: PrivateKafka,
-    clickhouse: PrivateClickHouse,
-    kafka_proxies: [Proxy; BROKERS],
-    clickhouse_proxy: Proxy,
-}
-
-impl Cluster {
-    pub fn start() -> Self {
-        let kafka_proxies = [(); BROKERS].map(|()| Proxy::unconnected());
-        let ports = kafka_proxies.each_ref().map(|proxy| format!("--proxy-port={}", proxy.address.port()));
-        let kafka = PrivateKafka::start(&["--brokers=3", &ports[0], &ports[1], &ports[2]]);
-        kafka_proxies
-            .iter()
-            .zip(kafka.proxied_brokers().split(','))
-            .for_each(|(proxy, to)| proxy.forward_to(to));
-        let clickhouse = PrivateClickHouse::start(&[]);
-        Self { kafka, kafka_proxies, clickhouse_proxy: Proxy::to(clickhouse.url()), clickhouse }
-    }
-
-    pub fn sandbox(&self) -> Sandbox {
-        Sandbox::on(self.kafka.brokers(), self.clickhouse.url())
-    }
-
-    /// The lines of a pipeline file that lead through the proxies.
-    pub fn addresses(&self) -> String {
-        let brokers = self.kafka_proxies.each_ref().map(|proxy| proxy.address.to_string()).join(",");
-        format!("kafka.brokers = '{brokers}'\nclickhouse.url = '{}'", self.clickhouse_proxy.url())
-    }
-
-    pub fn answers_lost(&self) -> usize {
-        self.kafka_proxies.iter().chain([&self.clickhouse_proxy]).map(Proxy::answers_lost).sum()
-    }
-}
+/// For each broker. A burst takes longer than a transaction may to get through it.
+const QUOTA_BYTES_A_SECOND: u64 = 256 << 10;
+const BETWEEN_UPGRADES: Duration = Duration::from_millis(1500);
+const MOST_EXTRA_FAULTS: usize = 6;
 
 /// The lines of a pipeline file that let a freeze of seconds outlast a session and a transaction.
 pub fn short_timeouts() -> String {
@@ -60,99 +34,258 @@ pub fn short_timeouts() -> String {
     )
 }
 
-#[derive(Clone, Copy, Debug)]
-enum Fault {
-    /// `kill -9`, and a restart under the same name.
-    Kill(&'static str),
-    /// `kill -9`, and a new copy under another name.
-    Replace(&'static str),
-    Freeze(&'static str),
-    /// A third copy, and later SIGTERM for one of the three.
-    Scale(&'static str),
-    KillBroker(usize),
-    StopClickHouse {
-        kill: bool,
-    },
-    KafkaLink(usize, Weather),
-    ClickHouseLink(Weather),
+pub struct Inflicted {
+    pub faults: Vec<Fault>,
+    pub large_commits: LargeCommits,
 }
 
-/// Every kind of fault, and a kill of every service, in an order and on targets that the seed picks.
-fn schedule(random: &mut Xoshiro256PlusPlus) -> Vec<Fault> {
-    let mut faults = SERVICES.map(Fault::Kill).to_vec();
-    let on_a_copy = [Fault::Replace, Fault::Freeze, Fault::Scale];
-    faults.extend(on_a_copy.map(|fault| fault(SERVICES.choose(random).unwrap())));
-    faults.push(Fault::KillBroker(random.random_range(1..=BROKERS)));
-    faults.push(Fault::StopClickHouse { kill: random.random() });
-    for weather in [Weather::Cut, Weather::LoseAnswers] {
-        faults.push(Fault::KafkaLink(random.random_range(1..=BROKERS), weather));
-        faults.push(Fault::ClickHouseLink(weather));
-    }
-    faults.shuffle(random);
-    faults
-}
-
-/// Runs the seed's schedule, mends all that it broke, and says how many faults there were.
-/// `progress` grows while the pipeline works. Faults overlap: each is mended in its own time.
-pub fn inflict(seed: u64, cluster: &Cluster, fleet: &mut Fleet, progress: impl Fn() -> i64) -> usize {
+/// Runs the seed's schedule, and mends all that it broke. What Tidemark does wrong meanwhile goes into the
+/// fleet's `failures`.
+pub fn inflict(seed: u64, cluster: &Cluster, feeder: &Feeder<'_>, fleet: &mut Fleet<'_>) -> Inflicted {
     let mut random = Xoshiro256PlusPlus::seed_from_u64(!seed);
-    let faults = schedule(&mut random);
-    let mut later = Later::default();
+    let mut planned = schedule(seed, &mut random);
+    planned.retain(|fault| !matches!(fault, Fault::RollingRestart) || fleet.runs_the_release());
+    let sandbox = feeder.sandbox;
     thread::scope(|scope| {
-        for fault in &faults {
-            let (lull, before) = (Instant::now(), progress());
-            later.pass(fleet, Duration::from_millis(random.random_range(300..1200)));
-            while progress() <= before && lull.elapsed() < LONGEST_LULL {
-                later.pass(fleet, Duration::from_millis(100));
+        let mut run = Run {
+            scope,
+            cluster,
+            sandbox,
+            feeder,
+            fleet,
+            random,
+            observer: sandbox.kafka.config().create().unwrap(),
+            later: Vec::new(),
+            broker_restart: None,
+            faults: Vec::new(),
+            hits: Vec::new(),
+        };
+        for fault in planned {
+            // Commits stay small for a while after a quota.
+            if matches!(fault, Fault::Quota) {
+                run.hit_a_large_commit();
             }
-            let (pick, lasting) = (random.random::<u32>() as usize, random.random_range(700..2500));
-            let lasting = Duration::from_millis(lasting);
-            println!("  {:.0} {fault:?}", jiff::Timestamp::now());
-            match *fault {
-                Fault::KillBroker(broker) => {
-                    cluster.kafka.kill(broker);
-                    scope.spawn(move || after(lasting * 2, || cluster.kafka.restart()));
-                }
-                Fault::StopClickHouse { kill } => {
-                    if kill {
-                        cluster.clickhouse.kill()
-                    } else {
-                        cluster.clickhouse.stop()
-                    }
-                    scope.spawn(move || after(lasting, || cluster.clickhouse.restart()));
-                }
-                Fault::KafkaLink(broker, weather) => {
-                    cluster.kafka_proxies[broker - 1].set(weather);
-                    scope.spawn(move || {
-                        after(lasting, || cluster.kafka_proxies[broker - 1].set(Weather::Clear))
-                    });
-                }
-                Fault::ClickHouseLink(weather) => {
-                    cluster.clickhouse_proxy.set(weather);
-                    scope.spawn(move || after(lasting, || cluster.clickhouse_proxy.set(Weather::Clear)));
-                }
-                Fault::Kill(service) => fleet.restart(&victim(fleet, service, pick)),
-                Fault::Replace(service) => {
-                    fleet.kill(&victim(fleet, service, pick));
-                    fleet.add(service);
-                }
-                Fault::Freeze(service) => {
-                    let instance = victim(fleet, service, pick);
-                    fleet.freeze(&instance, true);
-                    let outlasting = Duration::from_millis(TRANSACTION_MS) + lasting;
-                    later.at(outlasting, move |fleet| fleet.freeze(&instance, false));
-                }
-                Fault::Scale(service) => {
-                    fleet.add(service);
-                    later.at(lasting * 3, move |fleet| fleet.dismiss(&victim(fleet, service, pick)));
-                }
+            run.inflict(fault);
+        }
+        run.hit_a_large_commit();
+        run.pass_until(Run::is_mended);
+        Inflicted { large_commits: run.large_commits(), faults: run.faults }
+    })
+}
+
+/// What is yet to be done about a fault. It is called from `due` on, until it says that it is done.
+struct Later<'env> {
+    fault: Fault,
+    due: Instant,
+    step: Box<dyn FnMut(&mut Fleet<'_>) -> bool + 'env>,
+}
+
+struct Run<'scope, 'env, 'fleet> {
+    scope: &'scope Scope<'scope, 'env>,
+    cluster: &'env Cluster,
+    sandbox: &'env Sandbox,
+    feeder: &'env Feeder<'env>,
+    fleet: &'scope mut Fleet<'fleet>,
+    random: Xoshiro256PlusPlus,
+    observer: BaseConsumer,
+    later: Vec<Later<'env>>,
+    broker_restart: Option<ScopedJoinHandle<'scope, ()>>,
+    faults: Vec<Fault>,
+    /// When each fault that can break off a large commit was in force, in milliseconds.
+    hits: Vec<RangeInclusive<i64>>,
+}
+
+impl<'env> Run<'_, 'env, '_> {
+    fn inflict(&mut self, fault: Fault) {
+        let pause = Duration::from_millis(self.random.random_range(300..1200));
+        let (pick, lasting) = (self.random.random::<u32>() as usize, self.random.random_range(700..2500));
+        self.wait_for_its_moment(fault, pause, pick);
+        if !self.fleet.failures.is_empty() {
+            return;
+        }
+        println!("  {:.0} {fault:?}", jiff::Timestamp::now());
+        self.faults.push(fault);
+        let began = now_ms();
+        let lasts = self.strike(fault, pick, Duration::from_millis(lasting));
+        if fault.hits_large_commits() {
+            self.hits.push(began..=now_ms() + lasts.as_millis() as i64);
+        }
+    }
+
+    /// Adds faults until one has met a commit of several waves, which no schedule can promise.
+    fn hit_a_large_commit(&mut self) {
+        for broker in (1..=BROKERS).cycle().take(MOST_EXTRA_FAULTS) {
+            if !self.large_commits().are_enough() {
+                self.pass_until(Self::is_mended);
             }
+            if self.large_commits().are_enough() || !self.fleet.failures.is_empty() {
+                return;
+            }
+            self.inflict(Fault::KafkaLink(broker, Weather::LoseAnswers));
         }
-        while !later.0.is_empty() {
-            later.pass(fleet, Duration::from_millis(100));
+    }
+
+    fn large_commits(&self) -> LargeCommits {
+        LargeCommits::count(self.cluster, self.sandbox, &self.hits)
+    }
+
+    fn wait_for_its_moment(&mut self, fault: Fault, pause: Duration, pick: usize) {
+        let (lull, before) = (Instant::now(), self.written());
+        self.pass(pause);
+        self.pass_until(|run| run.written() > before || lull.elapsed() > LONGEST_LULL);
+        match fault {
+            // The test's own admin requests need the cluster whole.
+            Fault::AddPartition => self.pass_until(Self::has_all_brokers),
+            Fault::Quota => self.pass_until(|run| run.has_all_brokers() && !run.fleet.runs_the_release()),
+            Fault::TopicMadeAnew { .. } => self.pass_until(Self::is_mended),
+            // Under the quota a further burst would only make the seed longer.
+            _ if self.later.iter().any(|later| matches!(later.fault, Fault::Quota)) => {}
+            _ if fault.hits_large_commits() => waves::send_until_first_wave(self.cluster, self.feeder, pick),
+            _ => {}
         }
-    });
-    faults.len()
+    }
+
+    /// Says how long the servers then stay broken.
+    fn strike(&mut self, fault: Fault, pick: usize, lasting: Duration) -> Duration {
+        let (cluster, feeder) = (self.cluster, self.feeder);
+        match fault {
+            Fault::KillBroker(broker) => {
+                cluster.kafka.kill(broker);
+                self.broker_restart =
+                    Some(self.scope.spawn(move || after(lasting * 2, || cluster.kafka.restart())));
+                return lasting * 2;
+            }
+            Fault::StopClickHouse { kill } => {
+                if kill {
+                    cluster.clickhouse.kill()
+                } else {
+                    cluster.clickhouse.stop()
+                }
+                self.scope.spawn(move || after(lasting, || cluster.clickhouse.restart()));
+                return lasting;
+            }
+            Fault::KafkaLink(_, weather) | Fault::ClickHouseLink(weather) => {
+                let proxy = match fault {
+                    Fault::KafkaLink(broker, _) => &cluster.kafka_proxies[broker - 1],
+                    _ => &cluster.clickhouse_proxy,
+                };
+                proxy.set(weather);
+                self.scope.spawn(move || after(lasting, || proxy.set(Weather::Clear)));
+                // Whatever waits for all to be mended must wait for this too.
+                self.once(fault, lasting, |_| {});
+                return lasting;
+            }
+            Fault::Kill(service) => self.fleet.restart(&victim(self.fleet, service, pick)),
+            Fault::Replace(service) => {
+                self.fleet.kill(&victim(self.fleet, service, pick));
+                self.fleet.add(service);
+            }
+            Fault::Freeze(service) => {
+                let instance = victim(self.fleet, service, pick);
+                self.fleet.freeze(&instance, true);
+                let outlasting = Duration::from_millis(TRANSACTION_MS) + lasting;
+                self.once(fault, outlasting, move |fleet| fleet.freeze(&instance, false));
+            }
+            Fault::Scale(service) => {
+                self.fleet.add(service);
+                self.once(fault, lasting * 3, move |fleet| fleet.dismiss(&victim(fleet, service, pick)));
+            }
+            Fault::AddPartition => self.until(fault, input::add_partition(feeder)),
+            Fault::TopicMadeAnew { job_is_down } => {
+                let result = input::make_topic_anew(cluster, feeder, self.fleet, job_is_down);
+                self.fleet.failures.extend(result.err());
+            }
+            Fault::Quota => self.set_quota(),
+            Fault::RollingRestart => self.roll(pick),
+        }
+        Duration::ZERO
+    }
+
+    /// The quota is lifted only once a whole burst is in ClickHouse and a log has named the throttling.
+    fn set_quota(&mut self) {
+        let (kafka, clickhouse, feeder) = (&self.cluster.kafka, &self.sandbox.clickhouse, self.feeder);
+        // Beside a busy fleet Kafka's tool gets so little of two cores that it times out.
+        let change = move |quota| feeder.pause(|| kafka.set_produce_quota(quota));
+        change(Some(QUOTA_BYTES_A_SECOND));
+        let ids = self.feeder.traffic().queue_burst();
+        let stored = format!("SELECT count() FROM ad_events_raw WHERE event_id IN ('{}')", ids.join("', '"));
+        let mut asked = Instant::now();
+        self.until(Fault::Quota, move |fleet| {
+            if asked.elapsed() < Duration::from_secs(1) {
+                return false;
+            }
+            asked = Instant::now();
+            let is_through = clickhouse.try_query(&stored) == Ok(ids.len().to_string());
+            if is_through {
+                change(None);
+                println!("  {:.0} the quota is lifted", jiff::Timestamp::now());
+                let silent = !fleet.has_logged("throttl");
+                fleet.failures.extend(silent.then(|| "no log names the throttling".to_owned()));
+            }
+            is_through
+        });
+    }
+
+    fn roll(&mut self, pick: usize) {
+        let mut last = Instant::now();
+        self.until(Fault::RollingRestart, move |fleet| {
+            if last.elapsed() > BETWEEN_UPGRADES && fleet.upgrade_one(pick) {
+                last = Instant::now();
+            }
+            let is_over = !fleet.runs_the_release();
+            if is_over {
+                println!("  {:.0} every copy is this build", jiff::Timestamp::now());
+            }
+            is_over
+        });
+    }
+
+    fn once(&mut self, fault: Fault, delay: Duration, action: impl Fn(&mut Fleet<'_>) + 'env) {
+        let step = move |fleet: &mut Fleet<'_>| {
+            action(fleet);
+            true
+        };
+        self.later.push(Later { fault, due: Instant::now() + delay, step: Box::new(step) });
+    }
+
+    fn until(&mut self, fault: Fault, step: impl FnMut(&mut Fleet<'_>) -> bool + 'env) {
+        self.later.push(Later { fault, due: Instant::now(), step: Box::new(step) });
+    }
+
+    fn pass(&mut self, time: Duration) {
+        thread::sleep(time);
+        self.later.retain_mut(|later| {
+            if later.due.elapsed() > PATIENCE {
+                self.fleet.failures.push(format!("the pipeline did not get over {:?}", later.fault));
+                // The next seed uses the same cluster.
+                self.cluster.kafka.set_produce_quota(None);
+                return false;
+            }
+            later.due > Instant::now() || !(later.step)(self.fleet)
+        });
+        self.fleet.supervise();
+    }
+
+    fn pass_until(&mut self, holds: impl Fn(&Self) -> bool) {
+        while !holds(self) && (self.fleet.failures.is_empty() || !self.is_mended()) {
+            self.pass(Duration::from_millis(100));
+        }
+    }
+
+    fn has_all_brokers(&self) -> bool {
+        self.broker_restart.as_ref().is_none_or(ScopedJoinHandle::is_finished)
+    }
+
+    fn is_mended(&self) -> bool {
+        self.later.is_empty() && self.has_all_brokers()
+    }
+
+    /// Grows while the pipeline works: the committed end offsets of a topic's partitions that answer.
+    fn written(&self) -> i64 {
+        let (topic, patience) = (self.sandbox.topic("clean_events"), Duration::from_millis(300));
+        let ends = (0..PARTITIONS).flat_map(|each| self.observer.fetch_watermarks(&topic, each, patience));
+        ends.map(|(_, end)| end).sum()
+    }
 }
 
 /// Never a frozen copy, which must live to wake.
@@ -166,22 +299,4 @@ fn victim(fleet: &Fleet, service: &str, pick: usize) -> String {
 fn after(delay: Duration, action: impl FnOnce()) {
     thread::sleep(delay);
     action();
-}
-
-type Action = Box<dyn FnOnce(&mut Fleet)>;
-
-/// What is yet to be done to the fleet, and when.
-#[derive(Default)]
-struct Later(Vec<(Instant, Action)>);
-
-impl Later {
-    fn at(&mut self, delay: Duration, action: impl FnOnce(&mut Fleet) + 'static) {
-        self.0.push((Instant::now() + delay, Box::new(action)));
-    }
-
-    fn pass(&mut self, fleet: &mut Fleet, time: Duration) {
-        thread::sleep(time);
-        self.0.extract_if(.., |(due, _)| *due <= Instant::now()).for_each(|(_, action)| action(fleet));
-        fleet.supervise();
-    }
 }

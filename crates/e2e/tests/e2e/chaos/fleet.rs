@@ -1,9 +1,11 @@
 //! The copies of each service, and a supervisor that restarts those that stop by themselves.
 
+use std::collections::BTreeSet;
 use std::io::Write;
 use std::path::{Path, PathBuf};
+use std::time::{Duration, Instant};
 
-use tidemark_e2e::{Process, Sandbox};
+use tidemark_e2e::{Finished, PATIENCE, Process, Release, Sandbox};
 
 pub const SERVICES: [&str; 5] = ["transformer", "aggregator", "joiner", "detector", "clickhouse-sink"];
 
@@ -14,39 +16,70 @@ struct Copy {
     frozen: bool,
     /// It was sent SIGTERM, and is not to come back.
     leaving: bool,
+    is_release: bool,
 }
 
 pub struct Fleet<'a> {
     sandbox: &'a Sandbox,
-    file: &'a Path,
+    /// For the copies that start from now on.
+    pub file: PathBuf,
+    release: Option<&'a Release>,
+    /// The instances that start as the release.
+    not_upgraded: BTreeSet<String>,
     /// Gets one log for each instance.
     logs: PathBuf,
     copies: Vec<Copy>,
     named: usize,
     /// How often a copy gave up with exit code 1, as a fenced one may.
     pub exits: usize,
-    /// Ends that no fault excuses, such as a panic.
-    pub crashes: Vec<String>,
+    /// What no fault excuses, such as a panic.
+    pub failures: Vec<String>,
 }
 
 impl<'a> Fleet<'a> {
-    /// Two copies of each service.
-    pub fn start(sandbox: &'a Sandbox, file: &'a Path, logs: &Path) -> Self {
+    /// Two copies of each service, of `release` or else of this build.
+    pub fn start(sandbox: &'a Sandbox, file: &Path, logs: &Path, release: Option<&'a Release>) -> Self {
         let _ = std::fs::remove_dir_all(logs);
         std::fs::create_dir_all(logs).unwrap();
-        let (logs, copies, crashes) = (logs.to_owned(), Vec::new(), Vec::new());
-        let mut fleet = Self { sandbox, file, logs, copies, named: 0, exits: 0, crashes };
+        let (file, logs) = (file.to_owned(), logs.to_owned());
+        let (not_upgraded, copies, failures) = Default::default();
+        let mut fleet =
+            Self { sandbox, file, release, not_upgraded, logs, copies, named: 0, exits: 0, failures };
         for service in SERVICES.iter().chain(&SERVICES) {
-            fleet.add(service);
+            let instance = fleet.new_name(service);
+            fleet.not_upgraded.insert(instance.clone());
+            fleet.launch(service, instance);
         }
         fleet
     }
 
-    pub fn add(&mut self, service: &'static str) -> String {
-        self.named += 1;
-        let instance = format!("{service}-{}", self.named);
-        self.launch(service, instance.clone());
-        instance
+    /// One more copy, of this build.
+    pub fn add(&mut self, service: &'static str) {
+        let instance = self.new_name(service);
+        self.launch(service, instance);
+    }
+
+    pub fn runs_the_release(&self) -> bool {
+        self.copies.iter().any(|copy| copy.is_release)
+    }
+
+    /// Sends SIGTERM to one copy of the release, which comes back under its name as this build. Says whether
+    /// it did, which it does not while another is on its way out.
+    pub fn upgrade_one(&mut self, pick: usize) -> bool {
+        let mut old = Vec::from_iter(self.copies.iter_mut().filter(|copy| copy.is_release && !copy.frozen));
+        if old.is_empty() || old.iter().any(|copy| !self.not_upgraded.contains(&copy.instance)) {
+            return false;
+        }
+        let copy = old.swap_remove(pick % old.len());
+        copy.process.signal(libc::SIGTERM);
+        self.not_upgraded.remove(&copy.instance)
+    }
+
+    /// Whether any copy, living or not, has logged `text`.
+    pub fn has_logged(&self, text: &str) -> bool {
+        let ended =
+            std::fs::read_dir(&self.logs).unwrap().flat_map(|log| std::fs::read_to_string(log?.path()));
+        ended.chain(self.copies.iter().map(|copy| copy.process.log())).any(|log| log.contains(text))
     }
 
     /// The instances of a service that are meant to stay.
@@ -95,20 +128,38 @@ impl<'a> Fleet<'a> {
             self.keep_log(&copy);
             let last_words = end.log.lines().last().unwrap_or_default();
             let report = format!("{} ended with code {:?}: {last_words}", copy.instance, end.code);
+            let is_upgrading = copy.is_release && !self.not_upgraded.contains(&copy.instance);
             match end.code {
-                _ if end.log.contains("panicked at") => self.crashes.push(report),
+                _ if end.log.contains("panicked at") => self.failures.push(report),
                 // SIGTERM can come before a new process is ready for it.
-                Some(0) | None if copy.leaving => {}
+                Some(0) | None if copy.leaving || is_upgrading => {}
                 Some(1) => {
                     println!("         {report}");
                     self.exits += 1;
                 }
-                _ => self.crashes.push(report),
+                _ => self.failures.push(report),
             }
             if !copy.leaving {
                 self.launch(copy.service, copy.instance);
             }
         }
+    }
+
+    pub fn supervise_until(&mut self, what: &str, holds: impl Fn() -> bool) -> Result<(), String> {
+        patiently(what, || {
+            self.supervise();
+            holds()
+        })
+    }
+
+    /// Waits until each copy of a service has ended by itself, and restarts none.
+    pub fn wait_for_the_end_of(&mut self, service: &str) -> Result<Vec<Finished>, String> {
+        patiently(&format!("the {service} to stop"), || {
+            self.copies.iter_mut().all(|copy| copy.service != service || copy.process.status().is_some())
+        })?;
+        let mut ended = Vec::from_iter(self.copies.extract_if(.., |copy| copy.service == service));
+        ended.iter().for_each(|copy| self.keep_log(copy));
+        Ok(ended.iter_mut().filter(|copy| !copy.leaving).map(|copy| copy.process.finish()).collect())
     }
 
     /// Stops every copy with SIGTERM, and waits for them.
@@ -122,18 +173,28 @@ impl<'a> Fleet<'a> {
         });
     }
 
-    fn launch(&mut self, service: &'static str, instance: String) {
-        let mut command = self.sandbox.service_command(service, self.file);
+    pub fn launch(&mut self, service: &'static str, instance: String) {
+        let mut command = self.sandbox.service_command(service, &self.file);
         command.args(["--instance", &instance, "--listen", "127.0.0.1:0"]);
-        let process = Process::spawn(&mut command);
-        self.copies.push(Copy { service, instance, process, frozen: false, leaving: false });
+        let release = self.release.filter(|_| self.not_upgraded.contains(&instance));
+        if let Some(release) = release {
+            command = release.in_place_of(&command);
+        }
+        let (process, is_release) = (Process::spawn(&mut command), release.is_some());
+        self.copies.push(Copy { service, instance, process, frozen: false, leaving: false, is_release });
+    }
+
+    fn new_name(&mut self, service: &str) -> String {
+        self.named += 1;
+        format!("{service}-{}", self.named)
     }
 
     fn keep_log(&self, copy: &Copy) {
         let path = self.logs.join(format!("{}.log", copy.instance));
         let file = std::fs::File::options().create(true).append(true).open(path);
         let _ = file.and_then(|mut file| {
-            writeln!(file, "==== process {}\n{}", copy.process.id(), copy.process.log())
+            let build = if copy.is_release { "the release" } else { "this build" };
+            writeln!(file, "==== process {}, {build}\n{}", copy.process.id(), copy.process.log())
         });
     }
 }
@@ -142,4 +203,16 @@ impl Drop for Fleet<'_> {
     fn drop(&mut self) {
         self.copies.iter().for_each(|copy| self.keep_log(copy));
     }
+}
+
+/// Like `wait_until`, but it fails only the seed, so that the seeds after it still run.
+fn patiently(what: &str, mut holds: impl FnMut() -> bool) -> Result<(), String> {
+    let start = Instant::now();
+    while !holds() {
+        if start.elapsed() > PATIENCE {
+            return Err(format!("gave up waiting for {what}"));
+        }
+        std::thread::sleep(Duration::from_millis(100));
+    }
+    Ok(())
 }

@@ -3,37 +3,39 @@
 //! A seed fixes the traffic and the schedule. The operating system still decides where each fault lands.
 
 pub mod audit;
+mod cluster;
 pub mod compare;
 mod expelled;
 mod faults;
+mod feeder;
 mod fleet;
+mod input;
 mod recount;
+mod schedule;
 pub mod traffic;
 // The switch that it needs works in debug builds only.
 #[cfg(debug_assertions)]
 mod unprotected;
+mod waves;
 
+use std::io::Write;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::{AtomicBool, Ordering};
 use std::thread;
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::{BaseConsumer, Consumer};
-use tidemark_e2e::{PATIENCE, Process, Sandbox, has_program, now_ms, wait_until};
+use tidemark_e2e::{PATIENCE, Process, Release, Sandbox, has_program, now_ms, wait_until};
 
 use audit::Audit;
+use cluster::Cluster;
 use compare::Findings;
-use faults::Cluster;
+use faults::Inflicted;
+use feeder::Feeder;
 use fleet::Fleet;
-use traffic::{EVENTS_A_MINUTE, MOST_MINUTES, PARTITIONS, Traffic};
+use traffic::{EVENTS_A_MINUTE, PARTITIONS, Traffic};
 
 /// An outage must not make a partition idle, or which rows are late would be down to luck. And with
 /// every score written, a slip in the detector's state shows even where it raises no alert.
 const CHANGES: &str = "stream.ad_events.idle = '1h'\ndetect.anomaly_alerts.emit = 'all'";
-/// Past the join's range, the detector's history and the first click flood.
-const FEWEST_MINUTES: i64 = 45;
-/// A minute of event time passes each second.
-const PACE: Duration = Duration::from_micros(1_000_000 / EVENTS_A_MINUTE as u64);
 
 #[test]
 fn faults_change_no_figure() {
@@ -47,8 +49,14 @@ fn faults_change_no_figure() {
     };
     let (first, seeds) = (setting("TIDEMARK_CHAOS_SEED"), setting("TIDEMARK_CHAOS_SEEDS"));
     assert!(seeds > 0, "there must be a seed to run");
-    let cluster = Cluster::start();
-    let results: Vec<_> = (first..first + seeds).map(|seed| (seed, run(seed, &cluster))).collect();
+    let (cluster, release) = (Cluster::start(), Release::all().pop());
+    if release.is_none() {
+        // Written past the test runner, which hides what a passing test prints.
+        let note = "chaos: no release is named, so the rolling restart is left out; `make chaos` has it";
+        let _ = writeln!(std::io::stderr(), "{note}");
+    }
+    let results: Vec<_> =
+        (first..first + seeds).map(|seed| (seed, run(seed, &cluster, release.as_ref()))).collect();
 
     let faults: usize = results.iter().map(|(_, (faults, _))| faults).sum();
     let failed: Vec<_> = results.iter().filter(|(_, (_, exact))| !exact).map(|(seed, _)| seed).collect();
@@ -57,20 +65,20 @@ fn faults_change_no_figure() {
 }
 
 /// The number of faults, and whether every figure was right.
-fn run(seed: u64, cluster: &Cluster) -> (usize, bool) {
+fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool) {
     println!("seed {seed}");
     let (started, sandbox, logs) = (Instant::now(), cluster.sandbox(), logs(seed));
-    let file = prepare(&sandbox, &cluster.addresses());
+    let release = release.filter(|_| schedule::has_rolling_restart(seed));
+    let file = prepare(&sandbox, &cluster.addresses(), release);
     assert_replicated(&sandbox);
-    let mut fleet = Fleet::start(&sandbox, &file, &logs);
+    let mut fleet = Fleet::start(&sandbox, &file, &logs, release);
     let mut traffic = Traffic::new(seed);
     warm_up(&sandbox, &mut traffic, &mut fleet);
 
-    let observer: BaseConsumer = sandbox.kafka.config().create().unwrap();
-    let progress = || written(&observer, &sandbox.topic("clean_events"));
-    let faults =
-        while_feeding(&sandbox, &mut traffic, || faults::inflict(seed, cluster, &mut fleet, progress));
+    let (traffic, Inflicted { faults, large_commits }) =
+        Feeder::during(&sandbox, traffic, |feeder| faults::inflict(seed, cluster, feeder, &mut fleet));
 
+    println!("  {:.0} all is mended", jiff::Timestamp::now());
     let audit = Audit::new(&sandbox, &file, &traffic);
     let mut findings = settle(&mut fleet, || audit.topics_and_tables(&sandbox));
     if findings.is_empty() {
@@ -78,15 +86,17 @@ fn run(seed: u64, cluster: &Cluster) -> (usize, bool) {
         fleet.stop();
         findings = audit.topics_and_tables(&sandbox);
     }
-    let exact = findings.is_empty() && fleet.crashes.is_empty();
+    if fleet.failures.is_empty() && !large_commits.are_enough() {
+        fleet.failures.push("no fault met a commit of several waves".to_owned());
+    }
+    let exact = findings.is_empty() && fleet.failures.is_empty();
     let (seconds, exits, repeats) = (started.elapsed().as_secs(), fleet.exits, traffic.repeats);
-    println!(
-        "seed {seed}: {faults} faults in {seconds} s, {exits} copies gave up, {repeats} events sent twice"
-    );
+    println!("seed {seed}: {} faults in {seconds} s: {faults:?}", faults.len());
+    println!("seed {seed}: {exits} copies gave up, {repeats} events sent twice; {large_commits}");
     if exact {
         println!("seed {seed}: exact in topics and tables: {}", audit.counts());
     } else {
-        println!("seed {seed}: FAILED, logs in {}\n{findings}{}", logs.display(), fleet.crashes.join("\n"));
+        println!("seed {seed}: FAILED, logs in {}\n{findings}{}", logs.display(), fleet.failures.join("\n"));
     }
     drop(fleet);
     if exact {
@@ -94,18 +104,23 @@ fn run(seed: u64, cluster: &Cluster) -> (usize, bool) {
     }
     sandbox.kafka.delete_topics(&sandbox.name);
     sandbox.clickhouse.using("default").query(&format!("DROP DATABASE IF EXISTS {}", sandbox.name));
-    (faults, exact)
+    (faults.len(), exact)
 }
 
 fn logs(seed: u64) -> PathBuf {
     Path::new(env!("CARGO_TARGET_TMPDIR")).join(format!("chaos/seed-{seed}"))
 }
 
-fn prepare(sandbox: &Sandbox, addresses: &str) -> PathBuf {
-    let changes = [CHANGES, &faults::short_timeouts(), addresses].join("\n");
-    let file = sandbox.shipped_pipeline_with("ads.toml", &changes);
+fn pipeline(sandbox: &Sandbox, more_changes: &str) -> PathBuf {
+    sandbox.shipped_pipeline_with("ads.toml", &[CHANGES, &faults::short_timeouts(), more_changes].join("\n"))
+}
+
+/// Writes the pipeline file, and has `release` or else this build make its topics.
+fn prepare(sandbox: &Sandbox, addresses: &str, release: Option<&Release>) -> PathBuf {
+    let file = pipeline(sandbox, addresses);
     sandbox.create_topic("ad-events", PARTITIONS);
-    Process::run(&mut sandbox.tidemark("topics", &file)).assert_success();
+    let topics = sandbox.tidemark("topics", &file);
+    Process::run(&mut release.map(|release| release.in_place_of(&topics)).unwrap_or(topics)).assert_success();
     file
 }
 
@@ -121,7 +136,7 @@ fn warm_up(sandbox: &Sandbox, traffic: &mut Traffic, fleet: &mut Fleet) {
     sandbox.produce("ad-events", (0..4 * EVENTS_A_MINUTE).flat_map(|_| traffic.next(false)));
     wait_for_watermarks(sandbox, || {
         fleet.supervise();
-        assert!(fleet.crashes.is_empty() && fleet.exits == 0, "a copy ended before any fault");
+        assert!(fleet.failures.is_empty() && fleet.exits == 0, "a copy ended before any fault");
     });
 }
 
@@ -135,38 +150,6 @@ pub fn wait_for_watermarks(sandbox: &Sandbox, mut meanwhile: impl FnMut()) {
     }
 }
 
-/// Feeds the pipeline while `work` runs, and then closes its windows.
-fn while_feeding<T>(sandbox: &Sandbox, traffic: &mut Traffic, work: impl FnOnce() -> T) -> T {
-    struct Done<'a>(&'a AtomicBool);
-    impl Drop for Done<'_> {
-        fn drop(&mut self) {
-            self.0.store(true, Ordering::Relaxed);
-        }
-    }
-    let done = AtomicBool::new(false);
-    let paced = std::iter::from_fn(|| {
-        let hurry = done.load(Ordering::Relaxed);
-        if !hurry {
-            thread::sleep(PACE);
-        }
-        (traffic.minutes() < if hurry { FEWEST_MINUTES } else { MOST_MINUTES }).then(|| traffic.next(true))
-    });
-    let result = thread::scope(|scope| {
-        scope.spawn(|| sandbox.produce("ad-events", paced.flatten()));
-        let _also_on_a_panic = Done(&done);
-        work()
-    });
-    sandbox.produce("ad-events", traffic.close());
-    result
-}
-
-/// The sum of a topic's committed end offsets, leaving out any partition that does not answer.
-fn written(observer: &BaseConsumer, topic: &str) -> i64 {
-    let ends =
-        (0..PARTITIONS).flat_map(|each| observer.fetch_watermarks(topic, each, Duration::from_millis(300)));
-    ends.map(|(_, end)| end).sum()
-}
-
 /// Audits until all is right, or something is wrong that waiting cannot mend.
 fn settle(fleet: &mut Fleet, audit: impl Fn() -> Findings) -> Findings {
     let start = Instant::now();
@@ -176,7 +159,7 @@ fn settle(fleet: &mut Fleet, audit: impl Fn() -> Findings) -> Findings {
         let findings = audit();
         if findings.is_empty()
             || findings.are_lasting()
-            || !fleet.crashes.is_empty()
+            || !fleet.failures.is_empty()
             || start.elapsed() > PATIENCE
         {
             return findings;

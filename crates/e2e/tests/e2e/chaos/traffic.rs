@@ -15,6 +15,9 @@ const MOST_STEPS_BEHIND: i64 = EVENTS_A_MINUTE / 2;
 /// Keeps the newest event in the past.
 pub const MOST_MINUTES: i64 = 600;
 const USERS: u32 = 1500;
+/// A burst is few events of many bytes, since a debug build could not recount millions in time.
+const BURST_EVENTS: usize = 100;
+const BURST_EVENT_BYTES: usize = 60_000;
 
 #[derive(Clone, Debug)]
 pub struct Event {
@@ -28,6 +31,7 @@ pub struct Event {
     pub kind: &'static str,
     /// In millionths.
     pub revenue: Option<i64>,
+    pub device: String,
 }
 
 impl Event {
@@ -35,7 +39,7 @@ impl Event {
         json!({
             "event_id": self.id, "timestamp": instant(self.time), "user_id": self.user,
             "campaign_id": self.campaign, "ad_format": self.format, "country": self.country,
-            "device": "iOS", "event_type": self.kind, "revenue": self.revenue.map(money), "bid_price": null,
+            "device": self.device, "event_type": self.kind, "revenue": self.revenue.map(money), "bid_price": null,
         })
     }
 }
@@ -52,6 +56,10 @@ pub struct Traffic {
     random: Xoshiro256PlusPlus,
     start: i64,
     steps: i64,
+    /// How many partitions get events that are on time.
+    pub partitions: i32,
+    /// To be sent ahead of the next event.
+    queued: Vec<Record>,
     /// Each once, however often it was sent.
     pub on_time: Vec<Event>,
     pub late: Vec<Event>,
@@ -67,6 +75,8 @@ impl Traffic {
             random: Xoshiro256PlusPlus::seed_from_u64(seed),
             start: (now_ms() * 1000 / MINUTE - MOST_MINUTES - 60) * MINUTE,
             steps: 0,
+            partitions: PARTITIONS,
+            queued: Vec::new(),
             on_time: Vec::new(),
             late: Vec::new(),
             malformed: Vec::new(),
@@ -96,24 +106,42 @@ impl Traffic {
                 self.repeats += 1;
             }
             3 => payloads.push(self.spoil()),
-            4 if with_late => {
-                let mut event = self.event(self.start - 120 * MINUTE + self.steps);
-                // An impression with no user can match nothing, so the join filters it whatever its time.
-                event.user.get_or_insert_with(|| "U0".to_owned());
-                payloads.push(event.json().to_string());
-                self.late.push(event);
-            }
+            4 if with_late => payloads.push(self.late_event()),
             _ => {}
         }
         payloads
             .into_iter()
-            .map(|text| Record::new(text).partition(self.random.random_range(0..PARTITIONS)))
+            .map(|text| Record::new(text).partition(self.random.random_range(0..self.partitions)))
             .collect()
+    }
+
+    /// Queues some megabytes for one partition, and gives their events' ids.
+    pub fn queue_burst(&mut self) -> Vec<String> {
+        let partition = self.random.random_range(0..self.partitions);
+        let large_event = |_| {
+            self.steps += 1;
+            let mut event = self.event(self.start + self.steps * STEP);
+            event.device = event.id.repeat(BURST_EVENT_BYTES / event.id.len());
+            self.queued.push(Record::json(&event.json()).partition(partition));
+            self.on_time.push(event.clone());
+            event.id
+        };
+        (0..BURST_EVENTS).map(large_event).collect()
+    }
+
+    pub fn take_queued(&mut self) -> Vec<Record> {
+        std::mem::take(&mut self.queued)
+    }
+
+    pub fn late_and_malformed(&mut self, partition: i32) -> [Record; 2] {
+        self.steps += 1;
+        [self.late_event(), self.spoil()].map(|text| Record::new(text).partition(partition))
     }
 
     /// One last impression on each partition, far enough ahead to close every window before theirs.
     pub fn close(&mut self) -> Vec<Record> {
         self.closed_until = self.start + (self.minutes() + 1) * MINUTE;
+        let partitions = self.partitions;
         let last = |partition| {
             let time = self.closed_until + 5 * MINUTE + i64::from(partition);
             let event = Event { kind: "impression", revenue: Some(0), ..self.event(time) };
@@ -121,7 +149,16 @@ impl Traffic {
             self.on_time.push(event);
             record
         };
-        (0..PARTITIONS).map(last).collect()
+        (0..partitions).map(last).collect()
+    }
+
+    fn late_event(&mut self) -> String {
+        let mut event = self.event(self.start - 120 * MINUTE + self.steps);
+        // An impression with no user can match nothing, so the join filters it whatever its time.
+        event.user.get_or_insert_with(|| "U0".to_owned());
+        let text = event.json().to_string();
+        self.late.push(event);
+        text
     }
 
     fn event(&mut self, time: i64) -> Event {
@@ -141,6 +178,7 @@ impl Traffic {
             country: ["US", "US", "JP", "FR"].choose(random).unwrap(),
             kind: if click { "click" } else { "impression" },
             revenue: random.random_bool(0.98).then_some(price),
+            device: "iOS".to_owned(),
         }
     }
 

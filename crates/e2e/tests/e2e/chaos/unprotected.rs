@@ -18,7 +18,7 @@ const BURST: usize = 3000;
 #[test]
 fn without_transactions_the_audit_fails() {
     let sandbox = sandbox!();
-    let (file, mut traffic) = (prepare(&sandbox, ""), Traffic::new(0));
+    let (file, mut traffic) = (prepare(&sandbox, "", None), Traffic::new(0));
     sandbox.produce("ad-events", traffic.next(false));
     let verdict_on_dead_letters = |traffic: &Traffic| {
         let findings = Audit::new(&sandbox, &file, traffic).topics(&sandbox).to_string();
