@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import gzip
 import json
+import os
 import sys
 import tempfile
 from datetime import date, datetime, timezone
@@ -159,3 +160,6 @@ def main(action: str, place: str) -> None:
 
 if __name__ == "__main__":
     main(*sys.argv[1:])
+    # A Delta reader's threads can abort the interpreter as it shuts down, after all is printed.
+    sys.stdout.flush()
+    os._exit(0)
