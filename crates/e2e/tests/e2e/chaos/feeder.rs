@@ -61,11 +61,14 @@ impl<'a> Feeder<'a> {
     }
 
     fn feed(&self) {
+        // A burst then fits in one batch, and reaches the job at once however busy the machine is.
+        let kafka = self.sandbox.kafka.with("compression.type", "zstd").with("batch.size", "8000000");
+        let topic = self.sandbox.topic("ad-events");
         while !self.is_done.load(Ordering::Relaxed) {
             thread::sleep(PACE);
             if !self.is_paused.load(Ordering::Relaxed) {
                 let Ok(_producing) = self.producing.lock() else { return };
-                self.sandbox.produce("ad-events", std::iter::from_fn(|| self.next()).flatten());
+                kafka.produce(&topic, std::iter::from_fn(|| self.next()).flatten());
             }
         }
     }
