@@ -174,15 +174,28 @@ def java_command() -> list[str]:
     return ["java", "-XX:+UseSerialGC", logging, "-cp", f"{fetch.kafka()}/*"]
 
 
-def set_produce_quota(folder: Path, client_id: str, bytes_a_second: int | None) -> None:
-    """Limits what each broker in `folder` takes from the clients with this id. None lifts the limit."""
+def admin_tool(folder: Path, name: str) -> list[str]:
+    """The command of one of Kafka's tools, pointed at the brokers that run in `folder`."""
     file = folder / "cluster.json"
     ports = json.loads(file.read_text())["ports"]["PLAIN"] if file.exists() else []
     brokers = ",".join(f"{HOST}:{port}" for port in ports if answers(port))
     if not brokers:
         raise Failure(f"no Kafka is running in {folder}")
-    tool = [*java_command(), "-XX:TieredStopAtLevel=1", "org.apache.kafka.tools.ConfigCommand"]
-    tool += ["--bootstrap-server", brokers, "--alter", "--entity-type", "clients", "--entity-name", client_id]
+    tool = [*java_command(), "-XX:TieredStopAtLevel=1", f"org.apache.kafka.tools.{name}"]
+    return [*tool, "--bootstrap-server", brokers]
+
+
+def allow_only(folder: Path, prefix: str, operations: list[str]) -> None:
+    """Limits what anybody may do to the topics with this prefix. The brokers need an authorizer."""
+    rule = ["--add", "--allow-principal", "User:*", "--topic", prefix, "--resource-pattern-type", "prefixed"]
+    rule += [word for operation in operations for word in ("--operation", operation)]
+    fetch.run([*admin_tool(folder, "AclCommand"), *rule], "Limiting the rights")
+
+
+def set_produce_quota(folder: Path, client_id: str, bytes_a_second: int | None) -> None:
+    """Limits what each broker in `folder` takes from the clients with this id. None lifts the limit."""
+    tool = admin_tool(folder, "ConfigCommand")
+    tool += ["--alter", "--entity-type", "clients", "--entity-name", client_id]
     if bytes_a_second is None:
         change = ["--delete-config", "producer_byte_rate"]
     else:

@@ -18,7 +18,7 @@ import fetch
 from clickhouse import ClickHouse
 from daemon import Daemon, daemons
 from fetch import LOCAL, Failure
-from kafka import Kafka, set_produce_quota
+from kafka import Kafka, allow_only, set_produce_quota
 
 
 def stop(*folders: Path, kill: bool = False) -> None:
@@ -100,6 +100,10 @@ def quota(options: argparse.Namespace) -> None:
     set_produce_quota(options.folder, options.client_id, options.bytes_a_second)
 
 
+def rights(options: argparse.Namespace) -> None:
+    allow_only(options.folder, options.prefix, options.operations)
+
+
 def start_clickhouse(o: argparse.Namespace) -> None:
     start_one(ClickHouse(o.folder, o.port, dict(o.login), o.tls), o.owner)
 
@@ -165,6 +169,9 @@ def parser() -> argparse.ArgumentParser:
     sub = command("quota", quota, "set or lift a produce quota on the Kafka in a folder", folder=True)
     sub.add_argument("client_id")
     sub.add_argument("bytes_a_second", type=int, nargs="?", help="for each broker; default: no limit")
+    sub = command("rights", rights, "allow only these operations on some topics of that Kafka", folder=True)
+    sub.add_argument("prefix")
+    sub.add_argument("operations", nargs="+")
     sub = command("stop", stop_one, "stop the server in a folder", folder=True)
     sub.add_argument("--node", type=int, help="only this broker, counted from 1")
     sub.add_argument("--kill", action="store_true", help="with SIGKILL")

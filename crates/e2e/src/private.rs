@@ -116,6 +116,17 @@ impl PrivateKafka {
         self.0.folder.path().join(format!("node-{broker}/data"))
     }
 
+    /// A broker that checks rights, and allows everything on a topic until [`Self::allow_only`] names it.
+    pub fn with_authorizer() -> Self {
+        let authorizer = "authorizer.class.name=org.apache.kafka.metadata.authorizer.StandardAuthorizer";
+        Self::start(&["--set", authorizer, "--set", "allow.everyone.if.no.acl.found=true"])
+    }
+
+    /// Limits every client to these operations, such as `Read`, on the topics with a prefix.
+    pub fn allow_only(&self, prefix: &str, operations: &[&str]) {
+        succeed(self.0.script("rights").arg(prefix).args(operations));
+    }
+
     /// Limits what each broker takes from all Tidemark's producers together. The test's own clients have
     /// another client id, and stay free. `None` lifts the limit.
     pub fn set_produce_quota(&self, bytes_a_second: Option<u64>) {

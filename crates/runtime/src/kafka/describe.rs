@@ -135,8 +135,10 @@ impl Resources {
 
 impl Drop for Resources {
     fn drop(&mut self) {
-        // SAFETY: each was made by `new`, and is destroyed once.
-        self.0.drain(..).for_each(|resource| unsafe { rd::rd_kafka_ConfigResource_destroy(resource) });
+        for resource in self.0.drain(..) {
+            // SAFETY: each was made by `new`, and is destroyed once.
+            unsafe { rd::rd_kafka_ConfigResource_destroy(resource) }
+        }
     }
 }
 

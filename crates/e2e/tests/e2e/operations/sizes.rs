@@ -1,8 +1,8 @@
 //! Topics with a low `max.message.bytes`.
 
-use tidemark_e2e::{Process, Record, Sandbox, sandbox, wait_for_eq};
+use tidemark_e2e::{PrivateKafka, Process, Record, Sandbox, sandbox, wait_for_eq};
 
-use super::{COLLECT, COPY, MINUTES, STREAM, event, lines, numbers};
+use super::{COLLECT, COPY, MINUTES, NO_CLICKHOUSE, STREAM, event, lines, numbers};
 
 fn lower(sandbox: &Sandbox, topic: &str) {
     sandbox.kafka.set_topic_config(topic, "max.message.bytes", "65536");
@@ -56,6 +56,20 @@ fn a_limit_that_is_lowered_under_a_running_job_is_followed() {
         sandbox.read("dead_letters").len()
     });
     assert_eq!(numbers(&sandbox.read_json("copy")), (0..5000).collect::<Vec<_>>());
+}
+
+#[test]
+fn a_user_who_may_not_read_the_limit_learns_it_from_refusals() {
+    let kafka = PrivateKafka::with_authorizer();
+    let sandbox = Sandbox::on(kafka.brokers(), NO_CLICKHOUSE);
+    let file = sandbox.pipeline(&format!("{STREAM}{COPY}"));
+    sandbox.create_topic("events", 1);
+    sandbox.kafka.create_topic(&sandbox.topic("copy"), 1, &[("max.message.bytes", "65536")]);
+    sandbox.produce("events", events(0..5000).chain([event(-1, 600, &"x".repeat(100_000))]));
+    kafka.allow_only(&sandbox.name, &["Create", "Read", "Write"]);
+    sandbox.up_until_end(&file).assert_logged("batches to it are cut to fit");
+    assert_eq!(numbers(&sandbox.read_json("copy")), (0..5000).collect::<Vec<_>>());
+    assert_eq!(sandbox.read("dead_letters").len(), 1);
 }
 
 #[test]
