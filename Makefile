@@ -27,6 +27,8 @@ help: ## List these targets
 demo: ## Run a pipeline live on local servers (DURATION=30s, PIPELINE=FILE)
 	@exec $(PYTHON) deploy/local/demo.py "$(PIPELINE)" $(if $(DURATION),--duration "$(DURATION)")
 
+# The end-to-end tests mostly wait for servers and time-outs, so even two cores can run four.
+test: export RUST_TEST_THREADS ?= 4
 test: test-deploy binaries ## Run every test, on throw-away servers (ONLY=name picks Rust tests)
 	$(SERVERS) with $(CARGO) test --locked --workspace --no-fail-fast -- $(ONLY)
 

@@ -95,9 +95,9 @@ pub(super) struct Portion {
 }
 
 impl Portion {
-    /// It starts at one record, since nothing is known yet of what a record turns into.
-    pub fn new(most: usize) -> Self {
-        Self { records: 1, most }
+    /// It takes `first` while nothing is known of what a record turns into.
+    pub fn new(first: usize, most: usize) -> Self {
+        Self { records: first, most }
     }
 
     pub fn note(&mut self, records: usize, made_bytes: usize, allowance: usize) {

@@ -50,8 +50,12 @@ impl ReadStep {
         front.shuffle = Shuffle::new(partitions).with_record_bytes(log.limits().shuffle);
         let explodes = matches!(&plan.job.kind, JobKind::Transform(transform) if transform.explode.is_some());
         Ok(Self {
-            fetch: Portion::new(if explodes { FETCH_TO_EXPLODE } else { FETCH_RECORDS }),
-            flush: Portion::new(usize::MAX),
+            fetch: if explodes {
+                Portion::new(1, FETCH_TO_EXPLODE)
+            } else {
+                Portion::new(FETCH_RECORDS, FETCH_RECORDS)
+            },
+            flush: Portion::new(1, usize::MAX),
             combined: 0,
             senders: Senders::new(plan),
             aligner: Aligner::new(),

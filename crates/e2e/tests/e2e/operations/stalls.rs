@@ -43,6 +43,9 @@ fn a_silent_destination_and_an_open_transaction_are_named_and_a_hung_stop_exits_
     wait_for_eq("the copies", 2, || sandbox.read("copy").len());
     copier.wait_ready();
 
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let url = format!("http://{}", silent.local_addr().unwrap());
+    silent.set_nonblocking(true).unwrap();
     let mut store = sandbox.service(
         "clickhouse-sink",
         &sandbox.pipeline_with(
@@ -50,6 +53,6 @@ fn a_silent_destination_and_an_open_transaction_are_named_and_a_hung_stop_exits_
             &format!("clickhouse.url = '{url}'"),
         ),
     );
-    store.wait_for_log("took partitions");
+    let _unanswered = wait_for("the store's request", || silent.accept().map_err(|error| error.to_string()));
     store.terminate().assert_code(1).assert_logged("without a last commit");
 }
