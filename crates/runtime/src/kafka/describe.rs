@@ -193,10 +193,10 @@ unsafe fn array<'a, T>(get: impl FnOnce(*mut usize) -> *mut T) -> &'a [T] {
 /// # Safety
 /// The pointer must be null, or to a C string.
 unsafe fn text(start: *const c_char) -> String {
-    // SAFETY: as the caller says.
     if start.is_null() {
         String::new()
     } else {
+        // SAFETY: as the caller says.
         unsafe { CStr::from_ptr(start) }.to_string_lossy().into_owned()
     }
 }
