@@ -15,6 +15,7 @@ mod failure;
 mod figures;
 mod metrics;
 mod params;
+mod program;
 mod progress;
 mod range;
 mod routes;
@@ -35,6 +36,7 @@ use crate::cache::Cache;
 use crate::database::Database;
 use crate::dataset::Dataset;
 use crate::metrics::Metrics;
+pub use crate::program::main;
 use crate::progress::Progress;
 
 pub const DEFAULT_ADDRESS: &str = "127.0.0.1:8080";

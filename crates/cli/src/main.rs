@@ -50,6 +50,9 @@ enum Command {
 }
 
 fn main() -> ExitCode {
+    if let Some(code) = services::run_if_named() {
+        return code;
+    }
     tidemark_runtime::exit_code(match Command::parse() {
         Command::Init(args) => commands::init::run(&args),
         Command::Check(args) => commands::check::run(&args),

@@ -11,6 +11,7 @@ mod json;
 mod model;
 mod options;
 mod pace;
+mod program;
 mod publish;
 mod random;
 mod records;
@@ -18,5 +19,6 @@ mod timeline;
 
 pub use command::{Args, run};
 pub use options::{Incident, Kind, Options, When};
+pub use program::main;
 pub use publish::publish;
 pub use records::{Record, Records};
