@@ -3,19 +3,25 @@
 use std::path::PathBuf;
 
 use anyhow::ensure;
+use tidemark_core::Span;
 use tidemark_pipeline::Pipeline;
 use tidemark_runtime::{Process, ProcessArgs, Usage, now};
 
+use crate::backfill::backfill;
 use crate::files;
-use crate::options::{Options, When};
+use crate::options::{Options, When, length};
 use crate::pace::Pace;
-use crate::publish::{Target, topics_in};
+use crate::publish::{Target, job_name, topics_in};
 use crate::records::Records;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
     #[command(flatten)]
     pub options: Options,
+    /// Begin this long ago, or after the newest event in the pipeline's topics if that is later
+    #[arg(long, value_name = "LENGTH", value_parser = length, requires = "pipeline", help_heading = "Output")]
+    #[arg(conflicts_with_all = ["start", "topic", "output"])]
+    pub backfill: Option<Span>,
     /// Send to this pipeline's Kafka and topics
     #[arg(long, value_name = "FILE", env = "TIDEMARK_PIPELINE", help_heading = "Output")]
     pub pipeline: Option<PathBuf>,
@@ -46,6 +52,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         ends || !fast || args.output.as_deref().is_some_and(files::is_stdout),
         Usage("at full speed this would fill the disk: give --count or --until".into())
     );
+    options.start = options.start.or(args.backfill.map(When::Ago));
     if fast && options.start.is_none() {
         // Times far ahead of the clock would be dead letters.
         options.start = options.count.map(|count| When::Ago(options.time_for(count)));
@@ -54,18 +61,26 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
     if let Some(path) = &args.output {
         return files::write(&mut records, Pace::new(fast), path);
     }
-    let target = args.target()?;
+    let pipeline = args.pipeline.as_deref().map(Pipeline::load).transpose()?;
+    let target = args.target(pipeline.as_ref())?;
     let process = Process::start(&args.process)?;
-    let sent = target.send(records, Pace::new(fast), &process.stop, &process.monitor)?;
+    let report = process.monitor.job(&job_name(args.options.kind));
+    if let Some((history, pipeline)) = args.backfill.zip(pipeline) {
+        let resume = |cluster: &_| backfill(cluster, &pipeline, &mut args.options, history).map(drop);
+        if !target.prepare(&process.stop, &report, resume)? {
+            return Ok(());
+        }
+        records = Records::new(&args.options, now())?;
+    }
+    let sent = target.send(records, Pace::new(fast), &process.stop, &report)?;
     tracing::info!("sent {sent} records");
     Ok(())
 }
 
 impl Args {
-    fn target(&self) -> anyhow::Result<Target> {
+    fn target(&self, pipeline: Option<&Pipeline>) -> anyhow::Result<Target> {
         let kind = self.options.kind;
-        let pipeline = self.pipeline.as_deref().map(Pipeline::load).transpose()?;
-        let topics = match (&self.topic, &pipeline) {
+        let topics = match (&self.topic, pipeline) {
             (Some(topic), _) => vec![topic.clone()],
             (None, Some(pipeline)) => topics_in(pipeline, kind)?,
             (None, None) => kind.topics().iter().map(|topic| topic.to_string()).collect(),
@@ -76,7 +91,7 @@ impl Args {
                 "`{kind}` writes several topics, so name them with --pipeline in place of --topic"
             ))
         );
-        let mut kafka = pipeline.map(|pipeline| pipeline.kafka).unwrap_or_default();
+        let mut kafka = pipeline.map(|pipeline| pipeline.kafka.clone()).unwrap_or_default();
         if let Some(brokers) = self.brokers.as_ref().filter(|brokers| !brokers.is_empty()) {
             kafka.brokers.clone_from(brokers);
         }

@@ -4,6 +4,7 @@
 //! sent. Nothing here knows what a job will do with them.
 
 mod agenda;
+mod backfill;
 mod command;
 mod damage;
 mod files;
@@ -17,6 +18,7 @@ mod random;
 mod records;
 mod timeline;
 
+pub use backfill::backfill;
 pub use command::{Args, run};
 pub use options::{Incident, Kind, Options, When};
 pub use program::main;

@@ -251,7 +251,7 @@ fn fraction(text: &str) -> Result<f64, &'static str> {
     share.ok_or("it must be a number from 0 to 1, such as 0.01 for 1%")
 }
 
-fn length(text: &str) -> Result<Span, String> {
+pub(crate) fn length(text: &str) -> Result<Span, String> {
     let span: Span = text.parse()?;
     if span > Span::ZERO { Ok(span) } else { Err("it must be longer than zero".into()) }
 }

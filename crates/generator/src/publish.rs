@@ -8,7 +8,7 @@ use tidemark_runtime::kafka::{Cluster, Publisher};
 use tidemark_runtime::monitor::{JobReport, Monitor};
 use tidemark_runtime::records::Outgoing;
 use tidemark_runtime::topics::{Role, TopicSpec};
-use tidemark_runtime::{Stop, Tally, Usage, now};
+use tidemark_runtime::{Failure, Stop, Tally, Usage, now};
 
 use crate::options::{Kind, Options};
 use crate::pace::Pace;
@@ -25,7 +25,8 @@ const STRIDE: u64 = 1024;
 /// Returns the number of records sent, at the run's end or at a stop.
 pub fn publish(pipeline: &Pipeline, options: &Options, stop: &Stop) -> anyhow::Result<u64> {
     let target = Target { kafka: pipeline.kafka.clone(), topics: topics_in(pipeline, options.kind)? };
-    target.send(Records::new(options, now())?, Pace::new(false), stop, &Monitor::default())
+    let report = Monitor::default().job(&job_name(options.kind));
+    target.send(Records::new(options, now())?, Pace::new(false), stop, &report)
 }
 
 impl Kind {
@@ -56,6 +57,10 @@ pub(crate) fn topics_in(pipeline: &Pipeline, kind: Kind) -> Result<Vec<String>, 
     kind.streams().iter().map(topic).collect()
 }
 
+pub(crate) fn job_name(kind: Kind) -> String {
+    format!("generate.{kind}")
+}
+
 pub(crate) struct Target {
     pub(crate) kafka: Kafka,
     /// One for each of the kind's streams.
@@ -68,15 +73,14 @@ impl Target {
         mut records: Records,
         mut pace: Pace,
         stop: &Stop,
-        monitor: &Monitor,
+        report: &JobReport,
     ) -> anyhow::Result<u64> {
-        let report = monitor.job(&format!("generate.{}", records.kind()));
-        if !self.create_topics(stop, &report)? {
+        if !self.prepare(stop, report, |_| Ok(()))? {
             return Ok(0);
         }
         tracing::info!("sending to {}, from event time {}", self.topics.join(", "), records.start());
         let key = (records.kind() == Kind::Ads).then(|| Finder::new("\"user_id\":\""));
-        let mut outbox = Outbox::new(Publisher::new(&self.kafka)?, &report);
+        let mut outbox = Outbox::new(Publisher::new(&self.kafka)?, report);
         'run: while let Some(record) = records.next_record() {
             while let Some(wait) = pace.wait(record.due) {
                 outbox.confirm_if_due(wait)?;
@@ -99,8 +103,13 @@ impl Target {
         Ok(outbox.sent)
     }
 
-    /// False if a stop came before Kafka did.
-    fn create_topics(&self, stop: &Stop, report: &JobReport) -> anyhow::Result<bool> {
+    /// Waits for Kafka, creates the missing topics and calls `then`. False if a stop came first.
+    pub(crate) fn prepare(
+        &self,
+        stop: &Stop,
+        report: &JobReport,
+        mut then: impl FnMut(&Cluster) -> Result<(), Failure>,
+    ) -> anyhow::Result<bool> {
         let trouble = |reason: &str| report.set_trouble(Some(reason.to_owned()));
         trouble("connecting to Kafka");
         let cluster = Cluster::new(&self.kafka)?;
@@ -112,7 +121,8 @@ impl Target {
         let created = cluster.patiently(stop, &trouble, || {
             let existing = cluster.topics()?;
             let missing = self.topics.iter().filter(|topic| !existing.contains_key(*topic));
-            cluster.create_topics(&missing.map(spec).collect::<Vec<_>>())
+            cluster.create_topics(&missing.map(spec).collect::<Vec<_>>())?;
+            then(&cluster)
         })?;
         report.set_trouble(None);
         Ok(created.is_some())

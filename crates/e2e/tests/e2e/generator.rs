@@ -3,7 +3,7 @@
 use std::collections::{BTreeSet, HashMap};
 use std::process::Command;
 
-use tidemark_e2e::{Process, Proxy, Sandbox, Service, command, now_ms, sandbox, wait_until};
+use tidemark_e2e::{Process, Proxy, Record, Sandbox, Service, command, now_ms, sandbox, wait_until};
 
 fn generator(sandbox: &Sandbox, flags: &str) -> Command {
     let mut command = command("tidemark-generator");
@@ -89,6 +89,46 @@ fn it_waits_for_kafka_sends_history_then_goes_on_live_until_stopped() {
         assert_eq!(value, Some(index));
         assert!(sent_at >= Some(start + 50 * index), "record {index} went out early");
     }
+}
+
+#[test]
+fn a_second_backfill_goes_on_from_the_first_and_does_not_repeat_its_incident() {
+    let sandbox = sandbox!();
+    let file = sandbox.shipped_pipeline("ads.toml");
+    let run = |until: &str| {
+        let flags = "ads --rate 1 --users 10 --backfill 2h --incident click-flood --incident-at -30m";
+        Process::run(generator(&sandbox, flags).args(["--until", until, "--pipeline"]).arg(&file))
+            .assert_success();
+        let events = sandbox.read("ad-events").into_iter();
+        let events = events.filter_map(|record| serde_json::from_slice(&record.payload?).ok());
+        let id_time_and_user = |event: serde_json::Value| {
+            let text = |name: &str| event[name].as_str().unwrap().to_owned();
+            let time = text("timestamp").parse::<jiff::Timestamp>().unwrap().as_millisecond();
+            (text("event_id"), (time, text("user_id")))
+        };
+        events.map(id_time_and_user).collect::<Vec<_>>()
+    };
+    let is_bot = |user: &str| user >= "U00010";
+
+    let earliest = now_ms() - 7_200_000;
+    let first: HashMap<_, _> = run("-28m").into_iter().collect();
+    let times: BTreeSet<_> = first.values().map(|(time, _)| *time).collect();
+    let (oldest, newest) = (*times.first().unwrap(), *times.last().unwrap());
+    assert!((earliest..now_ms() - 7_198_000).contains(&oldest), "the history begins at {oldest}");
+    assert!(first.values().any(|(_, user)| is_bot(user)));
+
+    // Records with no time at the end of each partition do not hide the events before them.
+    sandbox.produce("ad-events", (0..150).map(|index| Record::new("not JSON").partition(index % 3)));
+    let both = run("now");
+    let second: Vec<_> =
+        both.iter().filter(|(id, _)| !first.contains_key(id)).map(|(_, rest)| rest).collect();
+    assert_eq!(both.len(), first.len() + second.len(), "an event was sent twice");
+    let resumed = second.iter().map(|(time, _)| *time).min().unwrap();
+    assert!(
+        (newest + 1..newest + 2000).contains(&resumed),
+        "it stopped at {newest}, and went on at {resumed}"
+    );
+    assert!(!second.iter().any(|(_, user)| is_bot(user)));
 }
 
 #[test]
