@@ -1,14 +1,22 @@
-# One image holds every binary; a container's command picks its service. Build it from the repository's root.
-FROM rust:1.95-bookworm AS build
+# One image runs every service; a container's command picks which. Build it from the repository's root.
+ARG RUST_IMAGE=rust:1.95-bookworm
+ARG RUNTIME_IMAGE=debian:12-slim
+
+FROM ${RUST_IMAGE} AS build
 WORKDIR /src
 COPY . .
+# Cargo goes by the files' times, and the cached target/ may be of another checkout with later ones: hence `touch`.
+# `tidemark` acts as the service that it is started as, so each service is a link to it.
 RUN --mount=type=cache,target=/usr/local/cargo/registry \
-    --mount=type=cache,target=/src/target \
-    cargo build --locked --release --workspace --exclude tidemark-e2e --exclude tidemark-bench --bins \
-    && mkdir /out \
-    && find target/release -maxdepth 1 -type f -name 'tidemark*' -perm -u+x -exec cp {} /out \;
+    --mount=type=cache,id=tidemark-target,target=/src/target,sharing=locked \
+    find crates -type f -exec touch {} + \
+    && cargo build --locked --release -p tidemark-cli \
+    && install -D --strip target/release/tidemark /out/tidemark \
+    && for service in generator transformer aggregator joiner detector clickhouse-sink collector exporter api; do \
+        ln -s tidemark "/out/tidemark-$service" || exit; \
+    done
 
-FROM debian:12-slim
+FROM ${RUNTIME_IMAGE}
 # curl is for health checks. Debian keeps only a package's newest version, so a pin would break the build.
 # hadolint ignore=DL3008
 RUN apt-get update \
