@@ -80,8 +80,15 @@ topics: toolchain ## Create the topics of PIPELINE on the local Kafka
 COMPOSE = docker compose version >/dev/null 2>&1 || { echo "error: this needs Docker with its Compose plugin" \
 	"(https://docs.docker.com/compose/install/); 'make demo' needs no Docker" >&2; exit 1; }; docker compose
 
-up: ## Build and start the docker-compose stack
+up: ## Build and start the docker-compose stack, and say where to look
 	@$(COMPOSE) up --build --detach --wait
+	@echo
+	@echo "Dashboard:  http://$$(docker compose port api 9464)"
+	@echo "            A new stack shows two hours of events, with a click flood 15 minutes before its start."
+	@echo "Prometheus: http://$$(docker compose port prometheus 9090)"
+	@echo "ClickHouse: http://$$(docker compose port clickhouse 8123), user tidemark, database rtb"
+	@echo "Kafka:      $$(docker compose port kafka 9092)"
+	@echo "'docker compose logs --follow' shows the logs, and 'make down' stops the stack."
 
 down: ## Stop it; its data stay in named volumes
 	@$(COMPOSE) --profile "*" down

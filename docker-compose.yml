@@ -64,11 +64,21 @@ services:
     volumes:
       - kafka:/var/lib/kafka/data
     healthcheck:
-      test: [CMD, /opt/kafka/bin/kafka-topics.sh, --bootstrap-server, "kafka:19092", --list]
-      interval: 15s
-      timeout: 15s
+      # Kafka's own tools each start a JVM. This sends an ApiVersions request with the correlation id "ping",
+      # which a broker answers only once it has joined its cluster.
+      test:
+        - CMD
+        - bash
+        - -c
+        - >-
+          exec 3<>/dev/tcp/kafka/19092
+          && printf '\x00\x00\x00\x0a\x00\x12\x00\x00ping\xff\xff' >&3
+          && LC_ALL=C read -r -t 2 -N 8 answer <&3
+          && [[ $$answer == *ping* ]]
+      interval: 5s
+      timeout: 3s
       retries: 6
-      start_period: 60s
+      start_period: 120s
 
   clickhouse:
     image: clickhouse/clickhouse-server:26.11
@@ -79,8 +89,8 @@ services:
     environment:
       CLICKHOUSE_USER: tidemark
       CLICKHOUSE_PASSWORD: ${CLICKHOUSE_PASSWORD:-tidemark}
-    ulimits:
-      nofile: 262144
+    # No `ulimits`: the server raises its own limit on open files, and a container that asks for more than the
+    # host's hard limit does not start.
     volumes:
       - clickhouse:/var/lib/clickhouse
     healthcheck:
@@ -103,7 +113,10 @@ services:
 
   generator:
     <<: *service
-    command: [tidemark-generator, ads, --pipeline, /etc/tidemark/pipelines/ads.toml, --listen, "0.0.0.0:9464"]
+    # A second copy would double the traffic. Compose refuses to scale a service that has a container name.
+    container_name: ${COMPOSE_PROJECT_NAME:-tidemark}-generator
+    # After a restart it goes on from the topic's newest event, and does not repeat the history or the incident.
+    command: [tidemark-generator, ads, --backfill=2h, --incident=click-flood, --incident-at=-15m]
 
   # This and the exporter wait idle until the pipeline has a job for them. Give files a `path` in /var/lib/tidemark.
   collector:

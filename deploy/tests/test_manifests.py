@@ -4,6 +4,7 @@ import copy
 import os
 import re
 import shutil
+import socket
 import subprocess
 
 import kubernetes_validate
@@ -63,6 +64,45 @@ def test_services_dial_what_the_servers_offer(compose):
     assert sink["TIDEMARK_CLICKHOUSE_PASSWORD"] == clickhouse["CLICKHOUSE_PASSWORD"]
 
 
+def test_no_container_asks_for_a_limit_that_a_host_may_refuse(compose):
+    assert [name for name, service in compose["services"].items() if "ulimits" in service] == []
+
+
+@pytest.mark.parametrize(
+    ("reply", "is_healthy"),
+    [
+        # A length that holds a line feed, the correlation id, no error, and the first API's versions.
+        (b"\0\0\x01\x0aping\0\0\0\0\0\x2b\0\x01\0\x04\0\x11", True),
+        (b"HTTP/1.1 400 Bad Request\r\n\r\n", False),
+        # A broker that is starting or frozen has its port open, and is silent.
+        (b"", False),
+    ],
+)
+def test_kafkas_health_check_needs_the_answer_to_its_request(compose, reply, is_healthy):
+    _, *command, script = compose["services"]["kafka"]["healthcheck"]["test"]
+    with socket.create_server(("127.0.0.1", 0)) as server:
+        server.settimeout(60)
+        script = script.replace("$$", "$").replace("kafka/19092", f"127.0.0.1/{server.getsockname()[1]}")
+        # With no PATH it can use nothing but Bash itself, and so starts no JVM.
+        check = subprocess.Popen(
+            [*command, script], executable=shutil.which(command[0]), env={"PATH": "/none"}
+        )
+        with server.accept()[0] as connection:
+            connection.sendall(reply)
+            assert (check.wait(60) == 0) == is_healthy
+
+
+def test_each_service_is_in_the_image_is_scraped_and_is_missed_when_it_stops(compose, root):
+    commands = {name: service.get("command", [""])[0] for name, service in compose["services"].items()}
+    services = {name for name, command in commands.items() if command.startswith("tidemark-")}
+    links = re.search(r"for service in (.*?);", (root / "deploy/Dockerfile").read_text())[1].split()
+    assert {f"tidemark-{link}" for link in links} == {commands[name] for name in services}
+    (scrape,) = yaml.safe_load((root / "deploy/prometheus/prometheus.yml").read_text())["scrape_configs"]
+    assert set(scrape["dns_sd_configs"][0]["names"]) == services
+    rules = (root / "deploy/prometheus/compose-alerts.yml").read_text()
+    assert set(re.findall(r'service="(.*?)"', rules)) == services
+
+
 def test_the_image_is_tagged_with_the_workspaces_version(compose, manifests, root):
     version = re.search(r'^version = "(.*)"', (root / "Cargo.toml").read_text(), re.MULTILINE)[1]
     pods = [each["spec"]["template"]["spec"] for each in of_kind(manifests, "StatefulSet").values()]
@@ -75,9 +115,11 @@ def test_promtool_accepts_the_configuration_and_each_alert_has_a_case(root):
         pytest.skip("`promtool` is not on PATH (apt-get install prometheus)")
     folder = root / "deploy/prometheus"
     run("promtool", "check", "config", "prometheus.yml", cwd=folder)
-    run("promtool", "test", "rules", "alerts.test.yml", cwd=folder)
-    alerts = re.findall(r"alert: (\w+)", (folder / "alerts.yml").read_text())
-    assert set(alerts) == set(re.findall(r"alertname: (\w+)", (folder / "alerts.test.yml").read_text()))
+    for name in yaml.safe_load((folder / "prometheus.yml").read_text())["rule_files"]:
+        rules, cases = folder / name, (folder / name).with_suffix(".test.yml")
+        run("promtool", "test", "rules", cases.name, cwd=folder)
+        alerts = re.findall(r"alert: (\w+)", rules.read_text())
+        assert set(alerts) == set(re.findall(r"alertname: (\w+)", cases.read_text()))
 
 
 @pytest.mark.parametrize("version", KUBERNETES_VERSIONS)
@@ -96,8 +138,7 @@ def test_each_workload_runs_its_service_on_the_shared_settings(manifests, compos
     for name, workload in workloads.items():
         service = name.removeprefix("tidemark-")
         (container,) = workload["spec"]["template"]["spec"]["containers"]
-        command = [re.sub(r"\$\((\w+)\)", lambda m: settings["data"][m[1]], w) for w in container["command"]]
-        assert command == compose["services"][service]["command"]
+        assert container["command"] == compose["services"][service]["command"]
         assert container["envFrom"][0]["configMapRef"]["name"] == settings["metadata"]["name"]
         assert workload["spec"]["selector"]["matchLabels"]["app.kubernetes.io/component"] == service
     scaled = {

@@ -1,26 +1,27 @@
 //! Each service, started with the command and environment that `docker-compose.yml` gives it, under a
 //! real Prometheus that has the stack's own configuration. Only addresses and paths are changed.
+//! `make test-containers` runs the stack in Docker.
 
 use std::collections::BTreeMap;
 use std::process::Command;
 
-use serde_json::Value;
+use serde_json::{Value, json};
 use tidemark_e2e::{
-    PrivateClickHouse, Process, Sandbox, command, free_port, has_program, http_get, repository, sandbox,
-    wait_for, wait_for_eq,
+    PrivateClickHouse, Process, Record, Sandbox, command, free_port, has_program, http_get, now_ms,
+    repository, sandbox, wait_for, wait_for_eq,
 };
 
 /// Where a container listens.
 const LISTEN: &str = "0.0.0.0:9464";
 
-/// The compose file as JSON, each `${NAME:-default}` at its default.
-fn compose_services() -> BTreeMap<String, Value> {
+/// A file of the repository as JSON, each `${NAME:-default}` at its default.
+fn read_yaml(file: &str) -> Value {
     let fetch = repository("deploy/local/fetch.py");
     let tools = Process::run(Command::new(fetch).arg("tools").arg(repository(".ci/requirements.txt")));
     let script = r"import json, re, sys, yaml
-print(re.sub(r'\$\{\w+:-(.*?)\}', r'\1', json.dumps(yaml.safe_load(open(sys.argv[1]))['services'])))";
+print(re.sub(r'\$\{\w+:-(.*?)\}', r'\1', json.dumps(yaml.safe_load(open(sys.argv[1])))))";
     let mut python = Command::new(format!("{}/python", tools.assert_success().stdout.trim()));
-    let json = Process::run(python.args(["-c", script]).arg(repository("docker-compose.yml")));
+    let json = Process::run(python.args(["-c", script]).arg(repository(file)));
     serde_json::from_str(&json.assert_success().stdout).unwrap()
 }
 
@@ -51,23 +52,20 @@ struct Prometheus {
 }
 
 impl Prometheus {
-    /// With each target `SERVICE:9464` of the stack's configuration at its address here.
+    /// With each service's address here in place of what Docker's DNS would say.
     fn start(sandbox: &Sandbox, targets: &BTreeMap<&str, String>) -> Self {
-        let read = |name: &str| std::fs::read_to_string(repository("deploy/prometheus").join(name)).unwrap();
-        let mut configuration = read("prometheus.yml");
-        for (name, address) in targets {
-            let target = format!("- {name}:9464");
-            assert!(configuration.contains(&target), "Prometheus does not scrape {name}");
-            configuration = configuration.replace(&target, &format!("- {address}"));
+        let mut configuration = read_yaml("deploy/prometheus/prometheus.yml");
+        let scrape = configuration["scrape_configs"][0].as_object_mut().unwrap();
+        let discovery = scrape.remove("dns_sd_configs").unwrap();
+        assert_eq!(format!("0.0.0.0:{}", discovery[0]["port"]), LISTEN);
+        let found = discovery[0]["names"].as_array().unwrap().iter().map(|name| {
+            json!({ "targets": [targets[name.as_str().unwrap()]], "labels": { "__meta_dns_name": name } })
+        });
+        scrape.insert("static_configs".to_owned(), found.collect());
+        sandbox.write("prometheus.yml", configuration.to_string());
+        for file in configuration["rule_files"].as_array().unwrap().iter().filter_map(Value::as_str) {
+            sandbox.write(file, std::fs::read(repository("deploy/prometheus").join(file)).unwrap());
         }
-        // Any target that is left names a container that this test does not run.
-        let elsewhere = |line: &str| {
-            let target = line.trim().strip_prefix("- ").and_then(|target| target.split_once(':'));
-            target.is_some_and(|(host, port)| host != "127.0.0.1" && port.parse::<u16>().is_ok())
-        };
-        let lines: Vec<_> = configuration.lines().filter(|line| !elsewhere(line)).collect();
-        sandbox.write("prometheus.yml", lines.join("\n"));
-        sandbox.write("alerts.yml", read("alerts.yml"));
 
         let address = format!("127.0.0.1:{}", free_port());
         let mut command = Command::new("prometheus");
@@ -102,7 +100,8 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
     if !has_program("prometheus", "prometheus") || !has_program("redis-server", "redis-server") {
         return;
     }
-    let services = compose_services();
+    let services: BTreeMap<String, Value> =
+        serde_json::from_value(read_yaml("docker-compose.yml")["services"].take()).unwrap();
     let login = |name: &str| services["clickhouse"]["environment"][name].as_str().unwrap();
     let login = format!("{}={}", login("CLICKHOUSE_USER"), login("CLICKHOUSE_PASSWORD"));
     let clickhouse = PrivateClickHouse::start(&["--login", &login]);
@@ -124,6 +123,12 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
 
     Process::run(&mut stand.command(&services["topics"], "127.0.0.1:0")).assert_success();
     assert_eq!(sandbox.kafka.partitions(&sandbox.topic("ad-events")), Some(3));
+    // The generator goes on from the newest event, so this one spares the test two hours of history.
+    let event = json!({
+        "event_id": "before", "timestamp": now_ms() - 10_000, "event_type": "impression",
+        "campaign_id": "C002", "country": "KR", "ad_format": "banner",
+    });
+    sandbox.produce("ad-events", [Record::json(&event)]);
 
     let (mut targets, mut running) = (BTreeMap::new(), Vec::new());
     for (name, service) in &services {
@@ -150,9 +155,8 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
         });
     }
 
-    let mut addresses: Vec<_> = targets.into_values().collect();
-    addresses.sort();
-    wait_for_eq("every target to be up", addresses, || {
+    let instances: Vec<_> = targets.iter().map(|(name, address)| format!("{name}/{address}")).collect();
+    wait_for_eq("every target to be up", instances, || {
         prometheus.labels("up{job='tidemark'} == 1", "instance")
     });
     wait_for("rows in each job that needs no closed window", || {
@@ -166,7 +170,7 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
         ];
         jobs.iter().all(|job| busy.iter().any(|each| each == job)).then_some(()).ok_or(format!("{busy:?}"))
     });
-    clickhouse.client(&sandbox.name).wait_for("SELECT sum(event_count) > 0 FROM ad_events_aggregated", "1");
+    clickhouse.client(&sandbox.name).wait_for("SELECT sum(event_count) > 1 FROM ad_events_aggregated", "1");
 
     // A rule on a metric that no service reports would never fire.
     let rules = std::fs::read_to_string(sandbox.path("alerts.yml")).unwrap();
