@@ -1,5 +1,7 @@
 // Requests to the API, and the loops that repeat them.
 
+import { parseExactly } from "./numbers.js";
+
 const TOKEN = "tidemark-token";
 const TIMEOUT_MS = 40_000;
 
@@ -18,7 +20,7 @@ async function request(url) {
   throw Object.assign(new Error(body.error ?? `the server answered ${answer.status}`), { status: answer.status });
 }
 
-export const get = async (route, pairs) => (await request(address(route, pairs))).json();
+export const get = async (route, pairs) => parseExactly(await (await request(address(route, pairs))).text());
 
 // A plain link could not carry the token.
 export async function download(url) {
@@ -34,7 +36,7 @@ export async function download(url) {
 export function poll(pauseMs, load, changed) {
   let timer;
   let round = 0;
-  const feed = { data: null, error: null, at: null, outdated: false, restart };
+  const feed = { data: null, error: null, at: null, outdated: false, restart, refresh };
 
   async function run() {
     const mine = ++round;
@@ -52,10 +54,15 @@ export function poll(pauseMs, load, changed) {
     timer = setTimeout(run, feed.error ? 2000 : Math.max(pauseMs, Math.min(took, 10_000)));
   }
 
-  function restart() {
+  function refresh() {
     clearTimeout(timer);
-    feed.outdated = true;
     run();
+  }
+
+  // For a new question, to which `data` is no answer.
+  function restart() {
+    feed.outdated = true;
+    refresh();
   }
 
   run();

@@ -4,13 +4,16 @@ import { download, get, poll, setToken } from "./api.js";
 import { nearest, points, timeAt } from "./chart.js";
 import { byId, empty, h, show } from "./dom.js";
 import { alertList, letterList } from "./feeds.js";
-import { breakdowns, chart, isNumeric, loadFigures, tiles } from "./figures.js";
+import { breakdowns, chart, isNumeric, loadFigures, loadStoredEnd, tiles } from "./figures.js";
 import { clock, label, period, valueLabel } from "./format.js";
 import { graph } from "./graph.js";
+import { whyNotLive } from "./liveness.js";
 import { DEFAULT_RANGE, current, filters, link, rangeLink, rangePairs, toggleLink } from "./state.js";
 
 const RANGES = ["15m", "1h", "3h", "24h", "7d"];
-const PAUSE_MS = { figures: 600, lists: 2000, progress: 2000, pipeline: 30_000 };
+const PAUSE_MS = { figures: 600, lists: 2000, progress: 2000, storedEnd: 2000, pipeline: 30_000 };
+// An answer that is older than this no longer shows that anything is live.
+const ANSWER_LIFE_MS = 20_000;
 const ALERTS_FETCHED = 500;
 
 const feeds = {};
@@ -52,17 +55,46 @@ function drawControls() {
   );
 }
 
+const isOverdue = (feed) => Date.now() - feed.at > ANSWER_LIFE_MS;
+
+// Why the page is not live, though ClickHouse answers. Null if it is live, or if that is not known yet.
+function trouble() {
+  const { data, error } = feeds.progress ?? {};
+  if (error) return { status: "Not live", isDown: true, text: `It is not known whether the jobs run: ${error.message}.` };
+  const stored = feeds.storedEnd?.data;
+  const found = data && pipeline() && whyNotLive(data, pipeline().jobs, dataset(), stored?.dataset === dataset()?.name ? stored?.end : null);
+  const overdue = data && [feeds.figures, feeds.progress].find((feed) => feed?.data && isOverdue(feed));
+  return found ?? (overdue ? { status: "Waiting", text: `The last answer came at ${clock(overdue.at)}.` } : null);
+}
+
+// Asked only while it is needed, since it reads the whole table.
+async function loadStoredEndIfStale() {
+  const asked = dataset();
+  return { dataset: asked.name, end: trouble()?.asOf < Infinity || trouble()?.isHeldUp ? await loadStoredEnd(asked) : null };
+}
+
 function drawStatus() {
   const feed = feeds.figures ?? feeds.pipeline;
   const needsToken = Object.values(feeds).some(({ error }) => error?.status === 401);
   byId("login").hidden = !needsToken;
-  const isPast = Date.parse(current().get("to")) < Date.now();
-  const [kind, text] = feed.error ? ["down", "Not live"] : !feed.data ? ["", "Loading"] : isPast ? ["", "Past range"] : ["live", "Live"];
+  const end = Date.parse(current().get("to"));
+  const isPast = end < Date.now();
+  const found = trouble();
+  // What has gone wrong since then does not concern a past range.
+  const shown = isPast && !(found?.asOf < end) ? null : found;
+  const [kind, text] = feed.error
+    ? ["down", "Not live"]
+    : shown
+      ? [shown.isDown ? "down" : "late", shown.status]
+      : !feed.data || !(isPast || feeds.progress?.data)
+        ? ["", "Loading"]
+        : isPast ? ["", "Past range"] : ["live", "Live"];
   byId("status").className = kind;
   show("status", text);
   const age = feed.at ? ` The figures below are from ${clock(feed.at)}.` : "";
   show("problem", feed.error && !needsToken && h("p", {}, h("b", {}, "No fresh figures: "), `${feed.error.message}.${age}`));
-  byId("figures").classList.toggle("stale", Boolean(feed.error) || feed.outdated);
+  show("freshness", shown && !needsToken && h("p", { class: shown.isDown ? "down" : "late" }, shown.text));
+  byId("figures").classList.toggle("stale", Boolean(feed.error || feed.outdated || shown?.isHeldUp));
 }
 
 function drawChart() {
@@ -97,6 +129,7 @@ function pipelineLoaded() {
     const { datasets, stores_alerts, stores_dead_letters } = pipeline();
     feeds.progress ??= poll(PAUSE_MS.progress, () => get("progress"), draw);
     if (datasets.length) feeds.figures ??= poll(PAUSE_MS.figures, async () => loadFigures(dataset(), metric(dataset())), draw);
+    if (datasets.length) feeds.storedEnd ??= poll(PAUSE_MS.storedEnd, loadStoredEndIfStale, drawStatus);
     if (stores_alerts) feeds.alerts ??= poll(PAUSE_MS.lists, () => get("alerts", [...rangePairs(), ["limit", ALERTS_FETCHED]]), draw);
     if (stores_dead_letters) feeds.letters ??= poll(PAUSE_MS.lists, () => get("dead-letters", [["limit", 20]]), draw);
   }
@@ -174,6 +207,7 @@ addEventListener("click", clicked);
 addEventListener("submit", submitted);
 addEventListener("popstate", addressChanged);
 addEventListener("resize", draw);
+document.addEventListener("visibilitychange", () => document.hidden || Object.values(feeds).forEach((feed) => feed.refresh()));
 byId("chart").addEventListener("pointermove", pointed);
 byId("chart").addEventListener("pointerdown", pointed);
 byId("chart").addEventListener("pointerleave", (event) => event.pointerType === "mouse" && moveCursor(null));
@@ -183,3 +217,5 @@ matchMedia("(prefers-color-scheme: dark)").addEventListener("change", draw);
 
 feeds.pipeline = poll(PAUSE_MS.pipeline, () => get("pipeline"), pipelineLoaded);
 draw();
+// An answer that does not come changes the status too.
+setInterval(drawStatus, 1000);

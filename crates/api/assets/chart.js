@@ -2,6 +2,7 @@
 
 import { h, svg } from "./dom.js";
 import { clock, day, expectation, figure, label, period, short } from "./format.js";
+import { isNumber } from "./numbers.js";
 
 const MARGIN = { top: 22, right: 6, bottom: 26, left: 52 };
 const TICK_MINUTES = [1 / 6, 0.5, 1, 2, 5, 10, 15, 30, 60, 120, 180, 360, 720, 1440, 2880, 10080, 43200, 129600];
@@ -11,8 +12,9 @@ export function points(series, metric) {
   const step = series.step_seconds * 1000;
   return series.rows.map((row) => {
     const [start, end] = [Date.parse(row.window_start), Date.parse(row.window_end)];
+    const exact = row[metric];
     // Sliding windows overlap, so each is drawn over its first step.
-    return { start, end, middle: start + step / 2, step, value: row[metric], final: row.is_final };
+    return { start, end, middle: start + step / 2, step, value: isNumber(exact) ? Number(exact) : exact, exact, final: row.is_final };
   });
 }
 
@@ -119,7 +121,7 @@ function tip({ x, width, metric }, point, alerts) {
     "div",
     { class: "tip", style: at < width / 2 ? `left:${at + 12}px` : `right:${width - at + 12}px` },
     h("small", {}, period(point.start, point.end), !point.final && " · unfinished"),
-    h("strong", {}, figure(metric, point.value)),
+    h("strong", {}, figure(metric, point.exact)),
     here.slice(0, ALERTS_IN_TIP).map(alert),
     here.length > ALERTS_IN_TIP && h("small", {}, `and ${here.length - ALERTS_IN_TIP} more alerts`),
   );

@@ -7,7 +7,6 @@ import { duration, figure, label, period, valueLabel } from "./format.js";
 import { filterPairs, filters, isChosen, link, rangeLink, rangePairs, toggleLink } from "./state.js";
 
 const GROUPS_SHOWN = 8;
-const GROUPS_IN_CSV = 10_000;
 const NO_ROLLUP = "It cannot be added up over windows or groups.";
 
 export const isNumeric = ({ type }) => /^(int|float|decimal)/.test(type);
@@ -17,14 +16,14 @@ const route = (dataset, shape) => `datasets/${encodeURIComponent(dataset.name)}/
 const question = (dataset, except) => [...(dataset.windowed ? rangePairs() : []), ...filterPairs(except)];
 
 // A breakdown leaves out its own filter, so that its other rows stay there to be chosen.
-function breakdownQuestion(dataset, dimension, metric, limit) {
+function breakdownQuestion(dataset, dimension, metric) {
   const sort = metric.rollup === "none" ? [] : [["sort", metric.name]];
-  return [...question(dataset, dimension), ["by", dimension], ...sort, ["limit", limit]];
+  return [...question(dataset, dimension), ["by", dimension], ...sort];
 }
 
 export async function loadFigures(dataset, metric) {
   const breakdown = ({ name }) =>
-    get(route(dataset, "breakdown"), breakdownQuestion(dataset, name, metric, GROUPS_SHOWN)).catch((error) => {
+    get(route(dataset, "breakdown"), [...breakdownQuestion(dataset, name, metric), ["limit", GROUPS_SHOWN]]).catch((error) => {
       if (error.status !== 400) throw error;
       return { rows: [], error };
     });
@@ -35,6 +34,12 @@ export async function loadFigures(dataset, metric) {
   ]);
   const extent = totals.rows.length ? null : (await get(route(dataset, "extent"))).rows[0];
   return { dataset, metric, total: totals.rows[0], series, breakdowns, extent };
+}
+
+// When the dataset's last stored window ends, if it has windows.
+export async function loadStoredEnd(dataset) {
+  const extent = dataset.windowed && (await get(route(dataset, "extent"))).rows[0];
+  return extent ? Date.parse(extent.to) : null;
 }
 
 export function tiles({ dataset, metric: chosen, total, series }) {
@@ -136,7 +141,7 @@ export function breakdowns(figures) {
   const { dataset, metric } = figures;
   return dataset.dimensions.map(({ name }, index) => {
     const { rows, truncated, error } = figures.breakdowns[index];
-    const csv = address(route(dataset, "breakdown"), [...breakdownQuestion(dataset, name, metric, GROUPS_IN_CSV), ["format", "csv"]]);
+    const csv = address(route(dataset, "breakdown"), [...breakdownQuestion(dataset, name, metric), ["format", "csv"]]);
     return h(
       "section",
       { class: "card breakdown", "data-dimension": name },

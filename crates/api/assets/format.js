@@ -1,5 +1,7 @@
 // How names, numbers and times are spelled.
 
+import { isNumber } from "./numbers.js";
+
 export const NONE = "–";
 
 const LABELS = new Map([
@@ -18,16 +20,17 @@ const formats = new Map();
 function spell(value, options) {
   const key = JSON.stringify(options);
   if (!formats.has(key)) formats.set(key, new Intl.NumberFormat("en-US", options));
-  return formats.get(key).format(value);
+  // Given digits in place of a number, the format keeps every one of them.
+  return formats.get(key).format(value.digits ?? value);
 }
 
 const MONEY = { style: "currency", currency: "USD" };
 const unitOf = (name) => (/(revenue|cpm)$/.test(name) ? MONEY : /(^ctr|_ctr|_rate)$/.test(name) ? { style: "percent" } : {});
 
 export function figure(name, value) {
-  if (typeof value !== "number") return value === null || value === undefined ? NONE : spellOther(value);
+  if (!isNumber(value)) return value === null || value === undefined ? NONE : spellOther(value);
   const unit = unitOf(name);
-  const isTiny = value !== 0 && Math.abs(value) < (unit.style === "percent" ? 0.001 : 0.1);
+  const isTiny = Math.abs(value) > 0 && Math.abs(value) < (unit.style === "percent" ? 0.001 : 0.1);
   if (isTiny) return spell(value, { ...unit, maximumSignificantDigits: 3 });
   return spell(value, { ...unit, minimumFractionDigits: unit.style ? 2 : 0, maximumFractionDigits: 2 });
 }

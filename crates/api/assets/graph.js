@@ -57,10 +57,11 @@ export function graph(jobs, feed, room) {
   const box = (node) => {
     const progress = feed.data?.rows.find((row) => row.job === node.name);
     const facts = [node.inputs.length && `Reads ${node.inputs.join(", ")}`, progress?.watermark && `Watermark ${moment(progress.watermark)}`];
+    const state = progress?.copies === 0 ? "not running" : progress?.waiting_since && "behind";
     return h(
       "li",
-      { class: `node ${node.kind}`, "data-job": node.name, title: facts.filter(Boolean).join("\n"), style: `--x:${left(node)}px;--y:${top(node)}px` },
-      h("small", {}, node.kind),
+      { class: `node ${node.kind}${state ? " stopped" : ""}`, "data-job": node.name, title: facts.filter(Boolean).join("\n"), style: `--x:${left(node)}px;--y:${top(node)}px` },
+      h("small", {}, node.kind, state && ` · ${state}`),
       h("strong", {}, node.name.replace(`${node.kind}.`, "")),
       !["topic", "collect"].includes(node.kind) && numbers(progress),
     );

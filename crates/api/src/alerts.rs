@@ -11,7 +11,7 @@ use crate::params::Params;
 use crate::range::Range;
 use crate::sheet::Sheet;
 
-const MAX_ALERTS: usize = 1000;
+pub const MAX_ALERTS: usize = 1000;
 const DEFAULT_ALERTS: usize = 100;
 /// The detector's columns that an answer repeats.
 const COPIED: [&str; 12] = [

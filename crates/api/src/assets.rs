@@ -23,6 +23,8 @@ pub fn routes<S: Clone + Send + Sync + 'static>() -> Router<S> {
         "figures.js",
         "format.js",
         "graph.js",
+        "liveness.js",
+        "numbers.js",
         "state.js"
     ];
     let all = pages.into_iter().chain(scripts).chain(files!["icon.svg", "page.css", "panels.css"]);

@@ -9,7 +9,7 @@ use crate::failure::Failure;
 use crate::params::Params;
 use crate::sheet::Sheet;
 
-const MAX_LETTERS: usize = 1000;
+pub const MAX_LETTERS: usize = 1000;
 const DEFAULT_LETTERS: usize = 100;
 /// The table has the whole of it.
 const MAX_PAYLOAD_CHARS: usize = 2000;

@@ -11,6 +11,7 @@ mod database;
 mod dataset;
 mod dead_letters;
 mod describe;
+mod download;
 mod failure;
 mod figures;
 mod metrics;

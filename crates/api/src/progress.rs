@@ -8,7 +8,7 @@ use tidemark_core::{EventTime, Span, Value};
 use tidemark_pipeline::Pipeline;
 use tidemark_runtime::kafka::Cluster;
 use tidemark_runtime::now;
-use tidemark_runtime::status::{JobStatus, StatusReader};
+use tidemark_runtime::status::{Freshness, JobStatus, StatusReader};
 use tokio::sync::{Mutex, oneshot};
 
 use crate::failure::Failure;
@@ -18,7 +18,7 @@ const FRESH: Span = Span::seconds(1);
 /// A rate is taken over the readings of this long, or else over the last two.
 const RATE_SPAN: Span = Span::seconds(15);
 const TIMEOUT: Duration = Duration::from_secs(10);
-const COLUMNS: [&str; 11] = [
+const COLUMNS: [&str; 13] = [
     "job",
     "copies",
     "rows_per_second",
@@ -30,7 +30,11 @@ const COLUMNS: [&str; 11] = [
     "duplicate",
     "late",
     "rejected",
+    "newest_event",
+    "waiting_since",
 ];
+
+type Reading = (JobStatus, Freshness);
 
 pub struct Progress(Arc<Mutex<Readings>>);
 
@@ -38,7 +42,7 @@ struct Readings {
     pipeline: Arc<Pipeline>,
     reader: Option<StatusReader>,
     /// The oldest first.
-    recent: VecDeque<(EventTime, Vec<JobStatus>)>,
+    recent: VecDeque<(EventTime, Vec<Reading>)>,
 }
 
 impl Progress {
@@ -73,7 +77,7 @@ impl Readings {
             none => none.insert(StatusReader::new(&self.pipeline, Cluster::connect(&self.pipeline.kafka)?)),
         };
         let time = now();
-        self.recent.push_back((time, reader.read()?));
+        self.recent.push_back((time, reader.read_with_freshness(time)?));
         while self.recent.len() > 2 && !(Span::ZERO..RATE_SPAN).contains(&(time - self.recent[0].0)) {
             self.recent.pop_front();
         }
@@ -84,7 +88,7 @@ impl Readings {
         let (Some((then, before)), Some((time, jobs))) = (self.recent.front(), self.recent.back()) else {
             return Sheet::default();
         };
-        let row = |(job, before): (&JobStatus, &JobStatus)| {
+        let row = |((job, freshness), (before, _)): (&Reading, &Reading)| {
             let count = |count: u64| Value::Int(count as i64);
             // A reset takes the count back.
             let gained = job.tally.rows_in.checked_sub(before.tally.rows_in).filter(|_| time > then);
@@ -92,6 +96,7 @@ impl Readings {
             let mut row = vec![job.job.clone().into(), count(job.copies as u64), rate.into(), count(job.lag)];
             row.extend([job.watermark.into(), count(job.tally.rows_in)]);
             row.extend(job.tally.counts.by_outcome().map(|(_, rows)| count(rows)));
+            row.extend([freshness.newest_event.into(), freshness.waiting_since.into()]);
             row
         };
         Sheet {

@@ -14,6 +14,7 @@ use tidemark_runtime::now;
 
 use crate::database::Database;
 use crate::dataset::Dataset;
+use crate::download::Reply;
 use crate::failure::Failure;
 use crate::figures::{self, Question, Shape};
 use crate::metrics::Metrics;
@@ -103,10 +104,10 @@ async fn pipeline(State(app): Shared, params: Params) -> Answer {
 }
 
 async fn figures(State(app): Shared, Path(name): Path<String>, shape: Shape, mut params: Params) -> Answer {
-    let format = Format::take(&mut params)?;
+    let reply = Reply::take(&mut params, (shape == Shape::Breakdown).then_some(figures::MAX_ROWS))?;
     let question = Question::take(app.dataset(&name)?, shape, &mut params, now())?;
     params.finish()?;
-    Ok(question.answer(&app.database, now()).await?.respond(format))
+    reply.with(&question.answer(&app.database, now()).await?)
 }
 
 async fn extent(State(app): Shared, Path(name): Path<String>, params: Params) -> Answer {
@@ -115,13 +116,13 @@ async fn extent(State(app): Shared, Path(name): Path<String>, params: Params) ->
 }
 
 async fn alerts(State(app): Shared, mut params: Params) -> Answer {
-    let format = Format::take(&mut params)?;
-    Ok(alerts::newest(&app.pipeline, &app.database, params, now()).await?.respond(format))
+    let reply = Reply::take(&mut params, Some(alerts::MAX_ALERTS))?;
+    reply.with(&alerts::newest(&app.pipeline, &app.database, params, now()).await?)
 }
 
 async fn dead_letters(State(app): Shared, mut params: Params) -> Answer {
-    let format = Format::take(&mut params)?;
-    Ok(dead_letters::newest(&app.pipeline, &app.database, params).await?.respond(format))
+    let reply = Reply::take(&mut params, Some(dead_letters::MAX_LETTERS))?;
+    reply.with(&dead_letters::newest(&app.pipeline, &app.database, params).await?)
 }
 
 async fn progress(State(app): Shared, params: Params) -> Answer {

@@ -149,6 +149,14 @@ impl Cluster {
         partitions.iter().zip(found).map(or_end).collect()
     }
 
+    /// Whether a partition's record at the given offset, and all before it, have timestamps before `time`.
+    pub(crate) fn has_older(&self, records: &[(Partition, Offset)], time: EventTime) -> Result<bool> {
+        let partitions: Vec<_> = records.iter().map(|(partition, _)| partition.clone()).collect();
+        let newer = list_offsets(&self.client, &partitions, Seek::Time(time))
+            .map_err(|error| self.explain("look up offsets", &error))?;
+        Ok(records.iter().zip(newer).any(|((_, offset), newer)| newer.is_none_or(|newer| newer > *offset)))
+    }
+
     /// No record has a timestamp from `time` on. That means the end only if the timestamps can be believed.
     fn offset_without_timestamps(&self, partition: &Partition, time: EventTime) -> Result<Offset> {
         let one = std::slice::from_ref(partition);

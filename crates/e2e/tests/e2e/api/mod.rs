@@ -4,6 +4,7 @@ mod browser;
 mod cache;
 mod dashboard;
 mod grafana;
+mod honesty;
 mod queries;
 mod superset;
 

@@ -1,0 +1,44 @@
+//! The format of an answer that may be cut short. JSON says so in `truncated`, but a CSV file has no place for
+//! that, so it is whole or refused unless the request sets a `limit`.
+
+use axum::http::HeaderValue;
+use axum::response::Response;
+use tidemark_core::Value;
+
+use crate::failure::Failure;
+use crate::params::Params;
+use crate::sheet::{Format, Sheet};
+
+const TRUNCATED_HEADER: &str = "tidemark-truncated";
+
+pub struct Reply {
+    format: Format,
+    must_be_whole: bool,
+}
+
+impl Reply {
+    /// `greatest_limit` is for a route that takes a `limit`. A CSV request that sets none gets this one.
+    pub fn take(params: &mut Params, greatest_limit: Option<usize>) -> Result<Self, Failure> {
+        let format = Format::take(params)?;
+        let must_be_whole = matches!(format, Format::Csv) && params.0.iter().all(|(name, _)| name != "limit");
+        if let Some(limit) = greatest_limit.filter(|_| must_be_whole) {
+            params.0.push(("limit".to_owned(), limit.to_string()));
+        }
+        Ok(Self { format, must_be_whole })
+    }
+
+    pub fn with(&self, sheet: &Sheet) -> Result<Response, Failure> {
+        let is_truncated = sheet.about.contains(&("truncated", Value::Bool(true)));
+        if is_truncated && self.must_be_whole {
+            return Err(Failure::bad_request(format!(
+                "the file would have more than {} rows; ask for less, or for only the first rows with `limit`",
+                sheet.rows.len()
+            )));
+        }
+        let mut response = sheet.respond(self.format);
+        if is_truncated {
+            response.headers_mut().insert(TRUNCATED_HEADER, HeaderValue::from_static("true"));
+        }
+        Ok(response)
+    }
+}
