@@ -2,11 +2,11 @@
 
 use std::io::Write;
 use std::path::Path;
-use std::process::Stdio;
+use std::process::{Command, Stdio};
 
 use serde_json::{Value, json};
 use tempfile::TempDir;
-use tidemark_e2e::{Finished, Process, command, json_lines, repository};
+use tidemark_e2e::{Finished, Process, binary, command, json_lines, repository};
 
 const CHAIN: &str = r#"name = "files"
 [stream.events]
@@ -138,4 +138,31 @@ fn check_shows_the_jobs_topics_and_columns_of_every_ready_pipeline() {
 fn completions_know_every_command() {
     let script = tidemark(&folder(), "completions bash").assert_success().stdout;
     assert!(["reset", "--until-end", "generate"].iter().all(|word| script.contains(word)));
+}
+
+#[test]
+fn a_link_with_a_services_name_is_that_service() {
+    let (folder, mut linked) = (folder(), 0);
+    for entry in std::fs::read_dir(repository("crates")).unwrap().map(|entry| entry.unwrap()) {
+        if entry.file_name() == "cli" || !entry.path().join("src/main.rs").exists() {
+            continue;
+        }
+        let name = format!("tidemark-{}", entry.file_name().display());
+        let link = folder.path().join(&name);
+        std::os::unix::fs::symlink(binary("tidemark"), &link).unwrap();
+        // A service refuses a job of another kind, which `tidemark` itself would run.
+        let other = if name == "tidemark-aggregator" { "once" } else { "sums" };
+        for words in [&["--help"][..], &["--pipeline", "p.toml", "--job", other, "--listen", "127.0.0.1:0"]] {
+            let [by_link, itself] = [link.clone(), binary(&name)].map(|program| {
+                let end = Process::run(
+                    Command::new(program).args(words).env("TIDEMARK_LOG", "off").current_dir(folder.path()),
+                );
+                (end.stdout, end.log)
+            });
+            assert_eq!(by_link, itself, "{name} {words:?}");
+            assert_ne!(by_link, Default::default());
+        }
+        linked += 1;
+    }
+    assert_eq!(linked, 9);
 }
