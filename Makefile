@@ -75,7 +75,7 @@ infra-down: ## Stop them; their data stay in .local
 
 topics: toolchain ## Create the topics of PIPELINE on the local Kafka
 	TIDEMARK_BROKERS="$${TIDEMARK_BROKERS:-127.0.0.1:$(KAFKA_PORT)}" \
-		$(CARGO) run --locked --release -q -p tidemark-cli --bin tidemark -- topics "$(PIPELINE)"
+		$(CARGO) run --locked -q -p tidemark-cli --no-default-features -- topics "$(PIPELINE)"
 
 COMPOSE = docker compose version >/dev/null 2>&1 || { echo "error: this needs Docker with its Compose plugin" \
 	"(https://docs.docker.com/compose/install/); 'make demo' needs no Docker" >&2; exit 1; }; docker compose

@@ -5,42 +5,31 @@ Usage: demo.py PIPELINE [OPTIONS OF tidemark demo]. TIDEMARK_BINARY names a `tid
 
 from __future__ import annotations
 
-import json
 import os
-import re
 import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import demo_build
+
 import clickhouse
 import fetch
 import kafka
 import servers
-import toolchain
 from daemon import HOST, daemons
 from fetch import Failure, Missing, say
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 
-def build(pipeline: str) -> str:
+def program(pipeline: Path) -> str:
     if ready := os.environ.get("TIDEMARK_BINARY"):
         if not os.access(ready, os.X_OK):
             raise Failure(f"TIDEMARK_BINARY names {ready}, which is not a program")
         return os.path.abspath(ready)
-    toolchain.check()
-    command = [toolchain.cargo(), "build", "--locked", "--release", "-p", "tidemark-cli", "--bin", "tidemark"]
-    # Arrow and S3 would double the first build, and only these jobs can need them.
-    if not re.search(r"(?m)^\[?(export|collect|table)\b", Path(pipeline).read_text(errors="replace")):
-        command.append("--no-default-features")
-    command.append("--message-format=json-render-diagnostics")
-    done = subprocess.run(command, cwd=fetch.ROOT, stdout=subprocess.PIPE, check=False)
-    if done.returncode != 0:
-        raise Failure("the build failed")
-    programs = (json.loads(line).get("executable") for line in done.stdout.splitlines())
-    return str(next(filter(None, programs)))
+    return demo_build.build(pipeline.read_text(errors="replace"))
 
 
 def can_have_kafka() -> bool:
@@ -65,7 +54,13 @@ def demo(pipeline: str, options: list[str]) -> int:
     if not Path(pipeline).is_file():
         raise Failure(f"there is no pipeline file {pipeline}")
     own_kafka, own_clickhouse = servers.standing()
-    binary = build(pipeline)
+    with ThreadPoolExecutor() as pool:
+        # A download that fails here is tried again, and reported, when its server is started.
+        if not kafka.answers(own_kafka.port):
+            pool.submit(fetch.kafka)
+        if not clickhouse.answers(own_clickhouse.port):
+            pool.submit(fetch.clickhouse)
+        binary = program(Path(pipeline))
     checked = subprocess.run([binary, "check", pipeline], stdout=subprocess.DEVNULL, check=False)
     if checked.returncode != 0:
         return checked.returncode

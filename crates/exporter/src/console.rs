@@ -4,6 +4,7 @@ use std::cmp::Ordering;
 use std::collections::BTreeMap;
 use std::io::Write;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use tidemark_core::{Batch, RowId, Value};
 use tidemark_pipeline::{Aggregate, Job, JobKind, Mode, Pipeline, Stream};
@@ -13,11 +14,17 @@ use crate::table;
 
 type Values = Vec<Value<'static>>;
 
+/// A sample has this many rows, and comes this often.
+const SAMPLE_ROWS: usize = 8;
+const SAMPLE_PERIOD: Duration = Duration::from_secs(10);
+
 pub struct Console {
     title: String,
     stream: Arc<Stream>,
     /// For an aggregate in complete mode: its job, and its whole result so far.
     complete: Option<(Arc<Job>, BTreeMap<RowId, Values>)>,
+    /// If it prints only samples: when the next one is due.
+    next_sample: Option<Instant>,
 }
 
 fn complete_plan(job: &Job) -> Option<&Aggregate> {
@@ -35,12 +42,18 @@ impl Console {
             title: job.name.clone(),
             complete: maker.map(|maker| (Arc::clone(maker), BTreeMap::new())),
             stream,
+            next_sample: None,
         }
+    }
+
+    /// Prints a few rows now and then, for a terminal that shows other things too.
+    pub fn sampled(self) -> Self {
+        Self { next_sample: Some(Instant::now()), ..self }
     }
 
     fn render(&mut self, batch: &Batch) -> String {
         let values = |row| batch.row(row).values().map(Value::into_owned).collect::<Values>();
-        let (rows, width) = match (&mut self.complete, self.stream.versions) {
+        let (rows, width): (Vec<Values>, _) = match (&mut self.complete, self.stream.versions) {
             (Some((maker, result)), Some(versions)) => {
                 result.extend((0..batch.len()).map(|row| (batch.ids[row], values(row))));
                 result.retain(|_, row| row[versions.is_deleted] != Value::Bool(true));
@@ -56,8 +69,16 @@ impl Console {
                 versions.map_or(batch.columns.len(), |at| at.version),
             ),
         };
-        let cells = rows.iter().map(|row| row[..width].iter().map(cell).collect());
-        format!("{}\n{}", self.title, table::render(&self.stream.schema[..width], cells))
+        let (mut shown, mut title) = (rows.len(), self.title.clone());
+        if let Some(due) = &mut self.next_sample {
+            if Instant::now() < *due {
+                return String::new();
+            }
+            (*due, shown) = (Instant::now() + SAMPLE_PERIOD, shown.min(SAMPLE_ROWS));
+            title = format!("\n{title}: a sample of {shown} rows; `tidemark up` prints them all");
+        }
+        let cells = rows[..shown].iter().map(|row| row[..width].iter().map(cell).collect());
+        format!("{title}\n{}", table::render(&self.stream.schema[..width], cells))
     }
 }
 
@@ -108,6 +129,21 @@ mod tests {
     use tidemark_core::EventTime;
 
     use super::*;
+
+    #[test]
+    fn a_sampled_console_prints_a_few_rows_now_and_then() {
+        let text = "name = 'p'\nstream.s.fields.n = 'int'\nexport.e = { from = 's', to = 'console' }";
+        let pipeline = Pipeline::parse(text, "p.toml".as_ref(), &|_| None).unwrap();
+        let mut console = Console::new(&pipeline, pipeline.job("export.e").unwrap()).sampled();
+        let mut batch = Batch::new(&console.stream.schema);
+        (0..1000).for_each(|n| batch.push(EventTime(0), RowId::of_bytes(b"row"), &[Value::Int(n)][..]));
+        let lines = |console: &mut Console| {
+            console.render(&batch).lines().filter(|line| line.starts_with('│')).count()
+        };
+        assert_eq!([lines(&mut console), lines(&mut console)], [1 + SAMPLE_ROWS, 0]);
+        console.next_sample = Some(Instant::now());
+        assert_eq!(lines(&mut console), 1 + SAMPLE_ROWS);
+    }
 
     #[test]
     fn a_complete_result_is_shown_whole_and_in_order() {

@@ -38,3 +38,9 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
     };
     Ok(Some(Work::Sink(sink)))
 }
+
+/// For a console export, work that prints only a few of its rows now and then. `None` for any other job.
+pub fn console_sample(pipeline: &Pipeline, job: &Job) -> Option<Work> {
+    let is_console = matches!(job.kind, JobKind::Export(Export::Console));
+    is_console.then(|| Work::Sink(Box::new(console::Console::new(pipeline, job).sampled())))
+}

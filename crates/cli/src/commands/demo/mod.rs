@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use tidemark_api::{Api, ApiArgs};
 use tidemark_core::Span;
 use tidemark_generator::Kind;
-use tidemark_pipeline::{JobKind, Pipeline};
+use tidemark_pipeline::{Job, JobKind, Pipeline};
 use tidemark_runtime::kafka::{Cluster, InMemory};
-use tidemark_runtime::{Failure, LogFormat, Process, ProcessArgs, RunArgs, Stop, Usage};
+use tidemark_runtime::{Failure, LogFormat, Process, ProcessArgs, RunArgs, Stop, Usage, Work};
 
 use self::screen::Screen;
 use super::{PipelineFile, print};
@@ -36,6 +36,14 @@ pub struct Args {
 
     #[command(flatten)]
     api: ApiArgs,
+}
+
+/// A console export would otherwise push the demo's own lines off the screen.
+fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {
+    match tidemark_exporter::console_sample(pipeline, job) {
+        Some(work) => Ok(Some(work)),
+        None => crate::services::build(pipeline, job),
+    }
 }
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
@@ -82,9 +90,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let (stop, stop_events) = (&process.stop, Stop::default());
     let or_stop = |result: anyhow::Result<()>| result.inspect_err(|_| stop.request());
     std::thread::scope(|scope| {
-        let jobs = scope.spawn(|| {
-            or_stop(tidemark_runtime::run(&process, &pipeline, crate::services::build, &RunArgs::default()))
-        });
+        let jobs =
+            scope.spawn(|| or_stop(tidemark_runtime::run(&process, &pipeline, build, &RunArgs::default())));
         let events =
             scope.spawn(|| or_stop(tidemark_generator::publish(&pipeline, &options, &stop_events).map(drop)));
         let end = args.duration.map(|duration| began + duration.to_duration());
