@@ -84,3 +84,31 @@ tests:
         exp_alerts:
           - exp_labels: { severity: warning, job: store.raw }
             exp_annotations: { summary: "store.raw has been retrying for 5 minutes. Its /readyz and log say what fails." }
+
+  - name: one refused post until it is five minutes old, but not good posts, probes or the API's errors
+    interval: 1m
+    input_series:
+      - { series: 'tidemark_listener_requests_total{listener="collect.posts", status="413"}', values: "0 0 1+0x10" }
+      - { series: 'tidemark_listener_requests_total{listener="collect.posts", status="401"}', values: "0+0x12" }
+      - { series: 'tidemark_listener_requests_total{listener="collect.posts", status="200"}', values: "0+900x12" }
+      - { series: 'tidemark_listener_requests_total{listener="collect.posts", status="405"}', values: "0+4x12" }
+      - { series: 'tidemark_listener_requests_total{listener="api", status="400"}', values: "0+4x12" }
+    alert_rule_test:
+      - eval_time: 3m
+        alertname: TidemarkPostsRefused
+        exp_alerts:
+          - exp_labels: { severity: warning, listener: collect.posts, status: "413" }
+            exp_annotations: { summary: "collect.posts is refusing posts with 413. Its log says why." }
+      - { eval_time: 10m, alertname: TidemarkPostsRefused, exp_alerts: [] }
+
+  - name: a listener that has just been full, but not one that was long ago
+    interval: 1m
+    input_series:
+      - { series: 'tidemark_listener_full_total{listener="collect.feed", instance="a"}', values: "0+0x8 1 1" }
+      - { series: 'tidemark_listener_full_total{listener="api", instance="b"}', values: "0 700+0x9" }
+    alert_rule_test:
+      - eval_time: 10m
+        alertname: TidemarkListenerFull
+        exp_alerts:
+          - exp_labels: { severity: warning, listener: collect.feed, instance: a }
+            exp_annotations: { summary: "collect.feed on a ran out of connections. Its log names the limit." }

@@ -57,3 +57,19 @@ groups:
         labels: { severity: warning }
         annotations:
           summary: "{{ $labels.job }} has been retrying for 5 minutes. Its /readyz and log say what fails."
+
+      # A refused post is in no topic and no dead letter. A probe's GET gets 405, which is left out.
+      - alert: TidemarkPostsRefused
+        expr: |
+          sum by (listener, status) (
+            increase(tidemark_listener_requests_total{listener=~"collect\\..*", status!~"200|405|499"}[5m])
+          ) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.listener }} is refusing posts with {{ $labels.status }}. Its log says why."
+
+      - alert: TidemarkListenerFull
+        expr: sum by (instance, listener) (increase(tidemark_listener_full_total[5m])) > 0
+        labels: { severity: warning }
+        annotations:
+          summary: "{{ $labels.listener }} on {{ $labels.instance }} ran out of connections. Its log names the limit."

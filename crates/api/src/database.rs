@@ -1,19 +1,24 @@
 //! Runs queries: once for all who ask at the same moment, through the cache, and only a few at a time.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
+use axum::extract::Request;
+use axum::middleware::Next;
+use axum::response::Response;
 use tidemark_clickhouse::{Connection, Sql, Table};
 use tidemark_core::{DataType, Value};
 use tidemark_pipeline::ClickHouse;
 use tokio::sync::{Semaphore, watch};
+use tokio::time::{Instant, timeout_at};
 
 use crate::cache::Cache;
 use crate::failure::Failure;
 use crate::metrics::{AnsweredBy, Metrics};
 use crate::params::read_value;
 
+/// For all of a request's queries, with their waits for a slot.
 const QUERY_SECONDS: u64 = 30;
 const MAX_RUNNING: usize = 8;
 /// Different queries that are running or waiting to. Any more are turned away.
@@ -21,7 +26,27 @@ const MAX_PENDING: usize = 256;
 
 /// Each value as ClickHouse spells it, so that no digit is lost on the way.
 pub type Texts = Vec<Vec<Option<String>>>;
-type Outcome = Result<Arc<Texts>, Failure>;
+
+/// How far a query has come.
+#[derive(Clone, Debug)]
+enum Stage {
+    Waiting,
+    Sent,
+    Done(Result<Arc<Texts>, Failure>),
+}
+
+tokio::task_local! {
+    static DEADLINE: Instant;
+}
+
+/// A middleware that gives all the queries of one request one deadline.
+pub async fn with_deadline(request: Request, next: Next) -> Response {
+    DEADLINE.scope(new_deadline(), next.run(request)).await
+}
+
+fn new_deadline() -> Instant {
+    Instant::now() + Duration::from_secs(QUERY_SECONDS)
+}
 
 /// A query on the newest versions of a table's rows. It has no aliases, which could hide a user's column.
 #[derive(Default)]
@@ -50,7 +75,8 @@ struct Shared {
     connection: Connection,
     cache: Option<Cache>,
     metrics: Metrics,
-    pending: Mutex<HashMap<Sql, watch::Receiver<Option<Outcome>>>>,
+    /// Each receiver is a request that waits for the query.
+    pending: Mutex<HashMap<Sql, watch::Sender<Stage>>>,
     running: Semaphore,
 }
 
@@ -71,9 +97,7 @@ impl Database {
     }
 
     pub async fn rows(&self, select: Select) -> Result<Vec<Vec<Value<'static>>>, Failure> {
-        let mut flight = self.join(select.sql)?;
-        let outcome = flight.wait_for(Option::is_some).await.ok().and_then(|outcome| outcome.clone());
-        let texts = outcome.unwrap_or_else(|| Err(Failure::unavailable("the service is stopping")))?;
+        let texts = self.texts(select.sql).await?;
         let value = |row: &[Option<String>], index: usize, ty| read_value(row.get(index)?.as_ref()?, ty);
         let typed = |row: &Vec<_>| {
             select
@@ -86,47 +110,87 @@ impl Database {
         Ok(texts.iter().map(typed).collect())
     }
 
+    async fn texts(&self, sql: Sql) -> Result<Arc<Texts>, Failure> {
+        let deadline = DEADLINE.try_with(|deadline| *deadline).unwrap_or_else(|_| new_deadline());
+        let mut flight = self.join(sql)?;
+        let _ = timeout_at(deadline, flight.wait_for(|stage| matches!(stage, Stage::Done(_)))).await;
+        let stage = flight.borrow().clone();
+        match stage {
+            Stage::Done(outcome) => outcome,
+            Stage::Sent => {
+                Err(Failure::unavailable(format!("ClickHouse gave no answer in {QUERY_SECONDS}s")))
+            }
+            Stage::Waiting => Err(Failure::unavailable(format!(
+                "the query waited {QUERY_SECONDS}s for its turn, since ClickHouse is slow to answer the {MAX_RUNNING} that are running"
+            ))),
+        }
+    }
+
     /// The query runs in a task of its own, so the others still get their answer if the first asker hangs up.
-    fn join(&self, sql: Sql) -> Result<watch::Receiver<Option<Outcome>>, Failure> {
-        let mut pending = self.0.pending.lock().unwrap_or_else(PoisonError::into_inner);
-        if let Some(flight) = pending.get(&sql) {
+    fn join(&self, sql: Sql) -> Result<watch::Receiver<Stage>, Failure> {
+        let mut pending = self.0.pending();
+        if let Some(stage) = pending.get(&sql) {
             self.0.metrics.answered(AnsweredBy::Shared);
-            return Ok(flight.clone());
+            return Ok(stage.subscribe());
         }
         if pending.len() >= MAX_PENDING {
             return Err(Failure::unavailable(format!(
                 "{MAX_PENDING} queries are waiting already; try again"
             )));
         }
-        let (sender, flight) = watch::channel(None);
-        pending.insert(sql.clone(), flight.clone());
+        let (stage, flight) = watch::channel(Stage::Waiting);
+        pending.insert(sql.clone(), stage.clone());
         let shared = Arc::clone(&self.0);
         tokio::spawn(async move {
-            let outcome = shared.fetch(&sql).await.map(Arc::new);
-            shared.pending.lock().unwrap_or_else(PoisonError::into_inner).remove(&sql);
-            sender.send_replace(Some(outcome));
+            if let Some(outcome) = shared.fetch(&sql, &stage).await {
+                shared.pending().remove(&sql);
+                stage.send_replace(Stage::Done(outcome.map(Arc::new)));
+            }
         });
         Ok(flight)
     }
 }
 
 impl Shared {
-    async fn fetch(&self, sql: &Sql) -> Result<Texts, Failure> {
+    /// Gives `None` if every request left before the query's turn came.
+    async fn fetch(&self, sql: &Sql, stage: &watch::Sender<Stage>) -> Option<Result<Texts, Failure>> {
         if let Some(cache) = &self.cache
             && let Some(texts) = cache.get(sql).await
         {
             self.metrics.answered(AnsweredBy::Redis);
-            return Ok(texts);
+            return Some(Ok(texts));
         }
-        self.metrics.answered(AnsweredBy::ClickHouse);
-        let texts = {
-            let _turn = self.running.acquire().await;
-            self.connection.select(sql).await?
+        let turn = tokio::select! {
+            biased;
+            () = self.remove_once_abandoned(sql, stage) => return None,
+            turn = self.running.acquire() => turn,
         };
-        if let Some(cache) = &self.cache {
-            cache.put(sql, &texts).await;
+        // From here it keeps its turn whoever leaves, because ClickHouse would go on with it anyway.
+        stage.send_replace(Stage::Sent);
+        self.metrics.answered(AnsweredBy::ClickHouse);
+        let outcome = self.connection.select(sql).await;
+        drop(turn);
+        if let (Some(cache), Ok(texts)) = (&self.cache, &outcome) {
+            cache.put(sql, texts).await;
         }
-        Ok(texts)
+        Some(outcome.map_err(Failure::from))
+    }
+
+    async fn remove_once_abandoned(&self, sql: &Sql, stage: &watch::Sender<Stage>) {
+        loop {
+            stage.closed().await;
+            // A request joins under this lock, and one may just have.
+            let mut pending = self.pending();
+            if stage.is_closed() {
+                pending.remove(sql);
+                self.metrics.abandoned_queries.inc();
+                return;
+            }
+        }
+    }
+
+    fn pending(&self) -> MutexGuard<'_, HashMap<Sql, watch::Sender<Stage>>> {
+        self.pending.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 

@@ -98,7 +98,8 @@ impl Api {
             metrics,
             token,
         };
-        process.serve(listener, routes::router(app).merge(process.monitor.router()))?;
+        let router = routes::router(app).layer(axum::middleware::from_fn(database::with_deadline));
+        process.serve_as("api", listener, router.merge(process.monitor.router()))?;
         tracing::info!("the dashboard is at http://{address}");
         Ok(Self { address, database })
     }

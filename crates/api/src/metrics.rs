@@ -22,6 +22,7 @@ pub struct Metrics {
     queries: [IntCounter; 3],
     hit_ratio: Gauge,
     pub cache_errors: IntCounter,
+    pub abandoned_queries: IntCounter,
 }
 
 impl Metrics {
@@ -43,12 +44,17 @@ impl Metrics {
                 "The share of all queries that ClickHouse was spared",
             )?,
             cache_errors: IntCounter::new("tidemark_api_cache_errors_total", "Failed calls to Redis")?,
+            abandoned_queries: IntCounter::new(
+                "tidemark_api_abandoned_queries_total",
+                "Queries that were not sent, since their requests had timed out or their clients had left",
+            )?,
         };
         registry.register(Box::new(queries))?;
         registry.register(Box::new(metrics.requests.clone()))?;
         registry.register(Box::new(metrics.durations.clone()))?;
         registry.register(Box::new(metrics.hit_ratio.clone()))?;
         registry.register(Box::new(metrics.cache_errors.clone()))?;
+        registry.register(Box::new(metrics.abandoned_queries.clone()))?;
         Ok(metrics)
     }
 

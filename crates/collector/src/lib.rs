@@ -31,8 +31,8 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
             Collect::Files(settings) => files::run(settings, &pipeline, &job, outbox, context),
             // Nothing waits on a network, so there is nothing to work off.
             _ if context.until_end => Ok(()),
-            Collect::Socket(socket) => network::socket::run(socket, outbox, context),
-            Collect::Http(settings) => network::http::run(settings, outbox, context),
+            Collect::Socket(socket) => network::socket::run(&job.name, socket, outbox, context),
+            Collect::Http(settings) => network::http::run(&job.name, settings, outbox, context),
         }
     };
     Ok(is_ours.then(|| Work::Task(Box::new(task))))

@@ -9,6 +9,7 @@
 pub mod files;
 pub mod kafka;
 pub mod keyed;
+pub mod listen;
 pub mod monitor;
 pub mod packed;
 pub mod records;

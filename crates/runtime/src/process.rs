@@ -11,6 +11,7 @@ use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 use tracing_subscriber::EnvFilter;
 
+use crate::listen::{self, Listener, Protocol};
 use crate::monitor::Monitor;
 
 const DEFAULT_PORT: u16 = 9464;
@@ -135,7 +136,7 @@ impl Process {
             )?,
         };
         tracing::info!("monitoring on http://{}", listener.local_addr()?);
-        process.serve(listener, process.monitor.router())?;
+        process.serve_as("monitoring", listener, process.monitor.router())?;
         Ok(process)
     }
 
@@ -157,7 +158,9 @@ impl Process {
             exit_at_once()
         });
         drop(inside);
-        Ok(Self { stop, monitor: Arc::default(), instance: args.instance.clone(), runtime })
+        let monitor = Arc::<Monitor>::default();
+        listen::register_metrics(monitor.registry())?;
+        Ok(Self { stop, monitor, instance: args.instance.clone(), runtime })
     }
 
     /// Runs the process's HTTP servers.
@@ -167,10 +170,14 @@ impl Process {
 
     /// Serves in the background for as long as the process lives.
     pub fn serve(&self, listener: TcpListener, router: axum::Router) -> std::io::Result<()> {
-        listener.set_nonblocking(true)?;
+        self.serve_as("http", listener, router)
+    }
+
+    /// [`Self::serve`], with the listener's name in metrics and logs.
+    pub fn serve_as(&self, name: &str, listener: TcpListener, router: axum::Router) -> std::io::Result<()> {
         let _inside = self.runtime.enter();
-        let listener = tokio::net::TcpListener::from_std(listener)?;
-        self.runtime.spawn(async move { axum::serve(listener, router).await });
+        let listener = Listener::new(name, listener, Protocol::Http)?;
+        self.runtime.spawn(listener.serve_http(router, std::future::pending()));
         Ok(())
     }
 }

@@ -1,91 +1,68 @@
 //! HTTP POST of one event or many, answered only when Kafka has them.
 
+use std::future::poll_fn;
 use std::io::{Cursor, Read};
+use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{Bytes, HttpBody};
-use axum::extract::{DefaultBodyLimit, FromRequest, Request, State};
+use axum::body::{Body, Bytes, HttpBody};
+use axum::extract::{ConnectInfo, Request, State};
 use axum::http::{HeaderMap, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::{Json, Router, routing};
 use serde_json::json;
 use tidemark_formats::{Chunk, FileReader, JsonDecoder};
 use tidemark_pipeline::HttpPosts;
+use tidemark_runtime::listen::Protocol;
 use tidemark_runtime::monitor::JobReport;
 use tidemark_runtime::{Failure, TaskContext};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
+use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
+use super::budget::{Budget, Reservation};
+use super::refusal::{Refusal, RefusalLog};
 use super::{Writer, listen};
 use crate::Outbox;
 
-/// How long a client may take to send its body, and how long it then waits for Kafka.
+/// How long a post waits for Kafka.
 const PATIENCE: Duration = Duration::from_secs(30);
-/// What a request counts for at least, so that small ones are bounded too.
+/// What a post that waits for Kafka counts for at least, so that small ones are bounded too.
 const LEAST_WEIGHT: usize = 4096;
 /// How much more room than its limit a body may take once its CSV has become JSON.
 const MAX_GROWTH: usize = 8;
 const GZIP: &[u8] = &[0x1f, 0x8b];
-
-#[derive(Clone, Debug)]
-struct Refusal(StatusCode, String);
-
-impl Refusal {
-    fn too_large(limit: usize) -> Self {
-        let reason =
-            format!("the body is larger than `max_body_bytes`, which is {limit}; send fewer events at once");
-        Self(StatusCode::PAYLOAD_TOO_LARGE, reason)
-    }
-
-    fn bad(reason: impl ToString) -> Self {
-        Self(StatusCode::BAD_REQUEST, reason.to_string())
-    }
-
-    fn unconfirmed() -> Self {
-        Self(StatusCode::SERVICE_UNAVAILABLE, "Kafka has not confirmed the events; send them again".into())
-    }
-}
-
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let advice = match self.0 {
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                Some([(header::RETRY_AFTER, "1")])
-            }
-            StatusCode::UNAUTHORIZED => Some([(header::WWW_AUTHENTICATE, "Bearer")]),
-            _ => None,
-        };
-        (self.0, advice, Json(json!({ "error": self.1 }))).into_response()
-    }
-}
 
 struct Post {
     body: Bytes,
     /// Its ending tells the format where the content cannot.
     name: &'static str,
     answer: oneshot::Sender<Result<usize, Refusal>>,
-    room: OwnedSemaphorePermit,
+    room: Reservation,
 }
 
-struct Door {
+struct Endpoint {
     settings: HttpPosts,
-    /// A permit for each byte that may wait.
-    room: Arc<Semaphore>,
+    budget: Arc<Budget>,
+    refusals: RefusalLog,
     queue: mpsc::UnboundedSender<Post>,
     report: Arc<JobReport>,
 }
 
-pub fn run(settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
+pub fn run(job: &str, settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
     let mut writer = Writer::new(context)?;
     let (queue, mut queued) = mpsc::unbounded_channel();
-    let room = Arc::new(Semaphore::new(settings.max_pending_bytes));
-    let door = Door { settings: settings.clone(), room, queue, report: Arc::clone(&context.report) };
-    let router =
-        Router::new().fallback(routing::post(receive)).layer(DefaultBodyLimit::max(settings.max_body_bytes));
-    let server = axum::serve(listen(&settings.listen, context)?, router.with_state(Arc::new(door)));
+    let endpoint = Endpoint {
+        settings: settings.clone(),
+        budget: Budget::new(settings.max_pending_bytes),
+        refusals: RefusalLog::new(job),
+        queue,
+        report: Arc::clone(&context.report),
+    };
+    let router = Router::new().fallback(routing::post(receive)).with_state(Arc::new(endpoint));
+    let listener = listen(job, &settings.listen, Protocol::Http, context)?;
     // The queue closes once the server has answered its last request.
-    context.tokio.spawn(server.with_graceful_shutdown(context.stop.clone().requested()).into_future());
+    context.tokio.spawn(listener.serve_http(router, context.stop.clone().requested()));
     let mut validator = JsonDecoder::new(outbox.spec(), &[]);
     while let Some(first) = queued.blocking_recv() {
         let (mut waiting, mut next) = (Vec::new(), Some(first));
@@ -97,7 +74,10 @@ pub fn run(settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> a
                         chunks.iter().flat_map(Chunk::records).for_each(|record| outbox.add(name, record));
                         waiting.push((answer, chunks.iter().map(Chunk::len).sum(), room));
                     }
-                    Err(refusal) => drop(answer.send(Err(refusal))),
+                    Err(refusal) => {
+                        drop(room);
+                        let _ = answer.send(Err(refusal));
+                    }
                 }
             }
             next = if outbox.is_full() { None } else { queued.try_recv().ok() };
@@ -117,45 +97,66 @@ pub fn run(settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> a
     Ok(())
 }
 
-async fn receive(State(door): State<Arc<Door>>, request: Request) -> Result<Response, Refusal> {
-    door.admit(request.headers())?;
-    let limit = door.settings.max_body_bytes;
-    let length =
-        request.body().size_hint().exact().map_or(limit, |length| length.try_into().unwrap_or(usize::MAX));
-    if length > limit {
-        return Err(Refusal::too_large(limit));
-    }
-    let weight = length.max(LEAST_WEIGHT).min(limit) as u32;
-    let room = Arc::clone(&door.room).try_acquire_many_owned(weight).map_err(|_| {
-        Refusal(
-            StatusCode::TOO_MANY_REQUESTS,
-            "`max_pending_bytes` of events wait for Kafka; try again".into(),
-        )
-    })?;
-    let name = match request.headers().get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()) {
-        Some(kind) if kind.contains("json") => "body.json",
-        Some(kind) if kind.contains("csv") => "body.csv",
-        _ => "body",
-    };
-    let body = match timeout(PATIENCE, Bytes::from_request(request, &())).await {
-        Ok(Ok(body)) => body,
-        Ok(Err(refused)) if refused.status() == StatusCode::PAYLOAD_TOO_LARGE => {
-            return Err(Refusal::too_large(limit));
-        }
-        Ok(Err(refused)) => return Err(Refusal::bad(refused)),
-        Err(_) => return Err(Refusal(StatusCode::REQUEST_TIMEOUT, "the body came too slowly".into())),
-    };
-    let (answer, answered) = oneshot::channel();
-    door.queue.send(Post { body, name, answer, room }).map_err(|_| Refusal::unconfirmed())?;
-    let Ok(Ok(result)) = timeout(PATIENCE, answered).await else {
-        door.report.set_trouble(Some("Kafka does not confirm events".into()));
-        return Err(Refusal::unconfirmed());
-    };
-    let accepted = result?;
+async fn receive(
+    State(endpoint): State<Arc<Endpoint>>,
+    ConnectInfo(peer): ConnectInfo<SocketAddr>,
+    request: Request,
+) -> Result<Response, Refusal> {
+    let accepted =
+        endpoint.take(request).await.inspect_err(|refusal| endpoint.refusals.warn(peer, refusal))?;
     Ok(Json(json!({ "accepted": accepted })).into_response())
 }
 
-impl Door {
+impl Endpoint {
+    /// Gives the number of events, once Kafka has them.
+    async fn take(&self, request: Request) -> Result<usize, Refusal> {
+        self.admit(request.headers())?;
+        let name = match request.headers().get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()) {
+            Some(kind) if kind.contains("json") => "body.json",
+            Some(kind) if kind.contains("csv") => "body.csv",
+            _ => "body",
+        };
+        let (body, room) = self.read_body(request.into_body()).await?;
+        let (answer, answered) = oneshot::channel();
+        self.queue.send(Post { body, name, answer, room }).map_err(|_| Refusal::unconfirmed())?;
+        let Ok(Ok(result)) = timeout(PATIENCE, answered).await else {
+            self.report.set_trouble(Some("Kafka does not confirm events".into()));
+            return Err(Refusal::unconfirmed());
+        };
+        result
+    }
+
+    /// Counts the bytes against the budget as they arrive, so that a mere promise of a body takes nothing.
+    async fn read_body(&self, mut body: Body) -> Result<(Bytes, Reservation), Refusal> {
+        let limit = self.settings.max_body_bytes;
+        if body.size_hint().lower() > limit as u64 {
+            return Err(Refusal::too_large(limit));
+        }
+        let no_room = |exhausted| Refusal(StatusCode::TOO_MANY_REQUESTS, format!("{exhausted}; try again"));
+        let (room, mut bytes) = (self.budget.reserve(), Vec::new());
+        loop {
+            let frame = tokio::select! {
+                biased;
+                frame = poll_fn(|cx| std::pin::Pin::new(&mut body).poll_frame(cx)) => frame,
+                () = room.evicted() => {
+                    let reason = "the body stalled while other posts needed its memory; send it again";
+                    return Err(Refusal(StatusCode::REQUEST_TIMEOUT, reason.into()));
+                }
+            };
+            let Some(frame) = frame else { break };
+            let Ok(data) = frame.map_err(Refusal::incomplete)?.into_data() else { continue };
+            if bytes.len() + data.len() > limit {
+                return Err(Refusal::too_large(limit));
+            }
+            room.grow(data.len()).await.map_err(no_room)?;
+            bytes.extend_from_slice(&data);
+        }
+        room.grow(LEAST_WEIGHT.min(limit).saturating_sub(bytes.len())).await.map_err(no_room)?;
+        room.complete();
+        bytes.shrink_to_fit();
+        Ok((bytes.into(), room))
+    }
+
     fn admit(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(token) = &self.settings.token else {
             // Any web page may post to a port on its reader's machine.

@@ -5,16 +5,22 @@
 pub mod http;
 pub mod socket;
 
+mod budget;
+mod other_protocol;
+mod refusal;
+
 use anyhow::Context;
 use tidemark_runtime::kafka::Publisher;
+use tidemark_runtime::listen::{Listener, Protocol};
 use tidemark_runtime::{Failure, TaskContext};
-use tokio::net::TcpListener;
 
 use crate::Outbox;
 
-fn listen(address: &str, context: &TaskContext) -> anyhow::Result<TcpListener> {
-    let listener = context.tokio.block_on(TcpListener::bind(address));
-    let listener = listener.with_context(|| format!("cannot listen on {address}"))?;
+fn listen(job: &str, address: &str, protocol: Protocol, context: &TaskContext) -> anyhow::Result<Listener> {
+    let _inside = context.tokio.enter();
+    let listener = std::net::TcpListener::bind(address)
+        .and_then(|socket| Listener::new(job, socket, protocol))
+        .with_context(|| format!("cannot listen on {address}"))?;
     tracing::info!("collecting on {address}");
     Ok(listener)
 }

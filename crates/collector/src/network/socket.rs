@@ -1,26 +1,25 @@
 //! Lines over TCP.
 
 use std::sync::Arc;
-use std::time::Duration;
 
 use tidemark_formats::Chunk;
 use tidemark_pipeline::Socket;
+use tidemark_runtime::listen::{Connection, Listener, Protocol};
 use tidemark_runtime::monitor::JobReport;
 use tidemark_runtime::{Backoff, Failure, TaskContext};
 use tokio::io::{AsyncRead, AsyncReadExt};
-use tokio::net::{TcpListener, TcpStream};
+use tokio::net::TcpStream;
 use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
-use super::{Writer, listen};
+use super::{Writer, listen, other_protocol};
 use crate::Outbox;
 
-/// Further clients wait to be accepted. Each may hold a line of the greatest length in memory.
-const MAX_CONNECTIONS: usize = 256;
 const READ_BYTES: usize = 64 << 10;
+/// How many connections may each hold more than one read of an unfinished line. Further ones wait their turn.
+const MAX_LONG_LINES: usize = 256;
 /// When this many reads wait for Kafka, reading stops and TCP holds the senders back.
 const MAX_QUEUED: usize = 64;
-const ACCEPT_PAUSE: Duration = Duration::from_millis(100);
 
 /// Whole lines from one connection.
 #[derive(Debug, PartialEq, Eq)]
@@ -36,14 +35,56 @@ struct Lines {
 struct Intake {
     queue: mpsc::Sender<Lines>,
     max_line_bytes: usize,
+    long_lines: Arc<Semaphore>,
 }
 
-pub fn run(socket: &Socket, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
+/// Where lines come from. Only a client of the listener is checked, since anyone can be that.
+trait LineSource: AsyncRead + Unpin {
+    /// Sees what has arrived until it has accepted a first line, and says what is wrong with it.
+    fn check_start(&self, _start: Start<'_>) -> Result<(), WrongProtocol> {
+        Ok(())
+    }
+}
+
+enum Start<'a> {
+    Unfinished(&'a [u8]),
+    Line(&'a [u8]),
+    /// The start of a line that is too long, or that its connection did not finish.
+    Cut(&'a [u8]),
+}
+
+struct WrongProtocol;
+
+impl LineSource for TcpStream {}
+
+impl LineSource for Connection {
+    fn check_start(&self, start: Start<'_>) -> Result<(), WrongProtocol> {
+        let protocol = match start {
+            Start::Unfinished(bytes) if other_protocol::is_tls(bytes) => "TLS",
+            Start::Line(line) if other_protocol::is_http(line, true) => "HTTP",
+            Start::Cut(bytes) if other_protocol::is_http(bytes, false) => "HTTP",
+            Start::Line(_) => {
+                // It is a sender, and would lose its next line if it were evicted while it is quiet.
+                self.protect();
+                return Ok(());
+            }
+            _ => return Ok(()),
+        };
+        self.report_wrong_protocol(format_args!(
+            "it speaks {protocol}, and this port takes plain lines. Posts need a collector with `from = \"http\"`"
+        ));
+        Err(WrongProtocol)
+    }
+}
+
+pub fn run(job: &str, socket: &Socket, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
     let mut writer = Writer::new(context)?;
     let (queue, mut queued) = mpsc::channel(MAX_QUEUED);
-    let intake = Intake { queue, max_line_bytes: outbox.max_record_bytes };
+    let intake = Intake::new(queue, outbox.max_record_bytes);
     let receiving = match socket {
-        Socket::Listen(address) => context.tokio.spawn(intake.accept(listen(address, context)?)),
+        Socket::Listen(address) => {
+            context.tokio.spawn(intake.accept(listen(job, address, Protocol::Lines, context)?))
+        }
         Socket::Connect(address) => {
             context.tokio.spawn(intake.connect(address.clone(), Arc::clone(&context.report)))
         }
@@ -81,25 +122,18 @@ fn add(Lines { source, first_line, bytes, cut }: Lines, outbox: &mut Outbox) {
 }
 
 impl Intake {
-    async fn accept(self, listener: TcpListener) {
-        let room = Arc::new(Semaphore::new(MAX_CONNECTIONS));
+    fn new(queue: mpsc::Sender<Lines>, max_line_bytes: usize) -> Self {
+        Self { queue, max_line_bytes, long_lines: Arc::new(Semaphore::new(MAX_LONG_LINES)) }
+    }
+
+    async fn accept(self, mut listener: Listener) {
         // Dropping the set ends its tasks.
         let mut connections = JoinSet::new();
-        while let Ok(permit) = Arc::clone(&room).acquire_owned().await {
+        loop {
+            let (connection, intake) = (listener.accept().await, self.clone());
             while connections.try_join_next().is_some() {}
-            match listener.accept().await {
-                Ok((stream, peer)) => {
-                    let intake = self.clone();
-                    connections.spawn(async move {
-                        intake.receive(stream, format!("tcp://{peer}").into()).await;
-                        drop(permit);
-                    });
-                }
-                Err(error) => {
-                    tracing::warn!("cannot accept a connection: {error}");
-                    tokio::time::sleep(ACCEPT_PAUSE).await;
-                }
-            }
+            let source = format!("tcp://{}", connection.peer()).into();
+            connections.spawn(async move { intake.receive(connection, source).await });
         }
     }
 
@@ -123,12 +157,23 @@ impl Intake {
         }
     }
 
-    async fn receive(&self, mut stream: impl AsyncRead + Unpin, source: Arc<str>) {
+    async fn receive(&self, mut stream: impl LineSource, source: Arc<str>) {
         let (mut buffer, mut line, mut skipping) = (Vec::new(), 1, false);
+        let (mut has_first_line, mut long_line) = (false, None);
         loop {
+            if buffer.len() <= READ_BYTES {
+                if long_line.take().is_some() {
+                    buffer.shrink_to(READ_BYTES);
+                }
+            } else if long_line.is_none() {
+                long_line = self.long_lines.acquire().await.ok();
+            }
             buffer.reserve(READ_BYTES);
             let old = buffer.len();
             let read = (&mut stream).take(READ_BYTES as u64).read_buf(&mut buffer).await;
+            if !has_first_line && !skipping && stream.check_start(Start::Unfinished(&buffer)).is_err() {
+                return;
+            }
             if skipping {
                 let end = buffer.iter().position(|byte| *byte == b'\n');
                 buffer.drain(..end.map_or(buffer.len(), |end| end + 1));
@@ -151,6 +196,19 @@ impl Intake {
                 _ => continue,
             };
             let bytes: Vec<_> = buffer.drain(..whole).collect();
+            // HTTP allows empty lines before a request.
+            if !has_first_line
+                && let Some(first) =
+                    bytes.split(|byte| *byte == b'\n').find(|line| !line.trim_ascii().is_empty())
+            {
+                has_first_line = cut.is_none();
+                if stream
+                    .check_start(if has_first_line { Start::Line(first) } else { Start::Cut(first) })
+                    .is_err()
+                {
+                    return;
+                }
+            }
             let first_line = line;
             line += bytes.iter().filter(|byte| **byte == b'\n').count() as u64;
             let lines = Lines { source: Arc::clone(&source), first_line, bytes, cut };
@@ -165,12 +223,14 @@ impl Intake {
 mod tests {
     use super::*;
 
+    impl<A: AsyncRead + Unpin, B: AsyncRead + Unpin> LineSource for tokio::io::Chain<A, B> {}
+
     #[tokio::test]
     async fn lines_are_whole_however_they_arrive_and_a_long_one_costs_only_itself() {
         let (queue, mut queued) = mpsc::channel(16);
         let stream =
             b"a\nb".chain(&b"b\ntoo "[..]).chain(&b"long"[..]).chain(&b" by"[..]).chain(&b" far\nc\nd"[..]);
-        Intake { queue, max_line_bytes: 5 }.receive(stream, "peer".into()).await;
+        Intake::new(queue, 5).receive(stream, "peer".into()).await;
         let found: Vec<_> = std::iter::from_fn(|| queued.try_recv().ok())
             .map(|lines| (lines.first_line, String::from_utf8(lines.bytes).unwrap(), lines.cut.is_some()))
             .collect();

@@ -176,9 +176,12 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
     let rules = std::fs::read_to_string(sandbox.path("alerts.yml")).unwrap();
     let words = rules.split(|c: char| !c.is_ascii_alphanumeric() && c != '_');
     for metric in words.filter(|word| word.starts_with("tidemark_")) {
-        tidemark_e2e::wait_until(metric, || {
-            prometheus.labels(metric, "job").contains(&"windowed_results".to_owned())
-        });
+        let (label, value) = if metric.starts_with("tidemark_listener_") {
+            ("listener", "api")
+        } else {
+            ("job", "windowed_results")
+        };
+        tidemark_e2e::wait_until(metric, || prometheus.labels(metric, label).contains(&value.to_owned()));
     }
 
     for (mut process, _) in running {

@@ -17,6 +17,7 @@ mod frozen;
 mod generator;
 mod harness;
 mod init;
+mod listeners;
 mod operations;
 mod outside;
 mod packed;

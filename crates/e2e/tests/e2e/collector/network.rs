@@ -71,22 +71,14 @@ fn a_post_is_taken_whole_or_refused_whole() {
 }
 
 #[test]
-fn a_post_is_turned_away_while_the_room_is_taken() {
+fn a_post_from_a_web_page_needs_a_token() {
     let sandbox = sandbox!();
     let port = free_port();
-    let collect = format!("from = 'http'\nlisten = {port}\nmax_body_bytes = 1000\nmax_pending_bytes = 1000");
+    let collect = format!("from = 'http'\nlisten = {port}");
     let _service = sandbox.service("collector", &pipeline(&sandbox, &collect));
     assert_eq!(wait_for("the port", || post(port, &[("origin", "https://example.com")], "{\"n\":0}")).0, 403);
-
-    let mut slow = TcpStream::connect(("127.0.0.1", port)).unwrap();
-    slow.write_all(b"POST / HTTP/1.1\r\nHost: test\r\nContent-Length: 7\r\nExpect: 100-continue\r\n\r\n")
-        .unwrap();
-    // The go-ahead comes once the request has its room.
-    slow.peek(&mut [0]).unwrap();
-    assert_eq!(post(port, &[], "{\"n\":0}").unwrap().0, 429);
-    slow.write_all(b"{\"n\":1}").unwrap();
-    wait_until("room", || post(port, &[], "{\"n\":2}").unwrap().0 == 200);
-    assert_eq!(numbers(&sandbox), [1, 2]);
+    assert_eq!(post(port, &[], "{\"n\":1}").unwrap().0, 200);
+    assert_eq!(numbers(&sandbox), [1]);
 }
 
 #[test]
