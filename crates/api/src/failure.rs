@@ -3,6 +3,7 @@
 use axum::Json;
 use axum::http::StatusCode;
 use axum::response::{IntoResponse, Response};
+use tidemark_core::{secrets, text};
 
 #[derive(Clone, Debug)]
 pub struct Failure {
@@ -48,6 +49,12 @@ impl From<tidemark_clickhouse::Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        (self.status, Json(serde_json::json!({ "error": self.message }))).into_response()
+        // The text of a 4xx repeats the request, so a gap in it would confirm a guess at a secret.
+        let message = if self.status.is_client_error() {
+            text::escape(&self.message).into_owned()
+        } else {
+            secrets::safe_line(&self.message)
+        };
+        (self.status, Json(serde_json::json!({ "error": message }))).into_response()
     }
 }

@@ -29,7 +29,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
-use tidemark_core::Span;
+use tidemark_core::{Span, secrets};
 use tidemark_pipeline::{Pipeline, Secret};
 use tidemark_runtime::{Process, Usage};
 
@@ -59,6 +59,14 @@ pub struct ApiArgs {
     pub cache_life: Span,
 }
 
+impl ApiArgs {
+    /// Keeps the token and Redis's password out of the logs, and error texts off the routes that need no token.
+    pub fn protect(&self, process: &Process) {
+        self.token.iter().for_each(|token| process.monitor.set_token(token.expose()));
+        self.redis.iter().for_each(|url| secrets::register(|secrets| secrets.add_url(url.expose())));
+    }
+}
+
 fn secret(text: &str) -> Result<Secret, std::convert::Infallible> {
     Ok(Secret::new(text))
 }
@@ -79,6 +87,7 @@ impl Api {
         // A compose file can only leave a variable empty, not unset.
         let given = |secret: &Option<Secret>| secret.clone().filter(|secret| !secret.expose().is_empty());
         let (address, token) = (listener.local_addr()?, given(&args.token));
+        args.protect(process);
         if token.is_none() && !address.ip().is_loopback() {
             tracing::warn!(
                 "whoever can reach {address} can read the figures; TIDEMARK_API_TOKEN sets a token"

@@ -4,12 +4,13 @@ use std::sync::Arc;
 use std::time::Instant;
 
 use axum::extract::{Path, Request, State};
-use axum::http::{HeaderValue, StatusCode, header};
+use axum::http::{StatusCode, header};
 use axum::middleware::{self, Next};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
 use axum::{Json, Router};
 use tidemark_pipeline::{Pipeline, Secret};
+use tidemark_runtime::monitor::has_token;
 use tidemark_runtime::now;
 
 use crate::database::Database;
@@ -60,7 +61,7 @@ async fn admit(State(app): Shared, request: Request, next: Next) -> Response {
     // Only a request that matched a route gets here, and each route ends in a fixed word.
     let route = request.uri().path().rsplit('/').next().unwrap_or_default().to_owned();
     let start = Instant::now();
-    let response = if app.token.as_ref().is_none_or(|token| has_token(&request, token.expose())) {
+    let response = if app.token.as_ref().is_none_or(|token| has_token(request.headers(), token.expose())) {
         next.run(request).await
     } else {
         let failure =
@@ -69,16 +70,6 @@ async fn admit(State(app): Shared, request: Request, next: Next) -> Response {
     };
     app.metrics.requested(&route, response.status(), start.elapsed());
     response
-}
-
-/// Takes the same time wherever the first wrong byte is.
-fn has_token(request: &Request, token: &str) -> bool {
-    let given = request.headers().get(header::AUTHORIZATION).map_or(&[][..], HeaderValue::as_bytes);
-    let Some((scheme, given)) = given.split_at_checked("Bearer ".len()) else { return false };
-    let difference = given.iter().zip(token.bytes()).fold(0, |bits, (left, right)| bits | (left ^ right));
-    scheme.eq_ignore_ascii_case(b"Bearer ")
-        && given.len() == token.len()
-        && std::hint::black_box(difference) == 0
 }
 
 async fn harden(response: Response) -> impl IntoResponse {

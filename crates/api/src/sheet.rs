@@ -2,7 +2,7 @@
 
 use axum::http::header::{CONTENT_DISPOSITION, CONTENT_TYPE};
 use axum::response::{IntoResponse, Response};
-use tidemark_core::{Value, write_json_string};
+use tidemark_core::{Value, text, write_json_string};
 
 use crate::failure::Failure;
 use crate::params::Params;
@@ -78,12 +78,9 @@ fn member(name: &str, value: &Value<'_>, out: &mut Vec<u8>) {
     value.write_json(out);
 }
 
-/// A spreadsheet would run text that starts like a formula. An apostrophe in front keeps it text.
 fn csv_cell(value: &Value<'_>) -> String {
-    let is_formula =
-        |text: &str| text.starts_with(['\t', '\r']) || text.trim_start().starts_with(['=', '+', '-', '@']);
     match value.as_str() {
-        Some(text) if is_formula(text) => format!("'{text}"),
+        Some(cell) => text::escape_formula(cell).into_owned(),
         _ if value.is_null() => String::new(),
         _ => value.to_string(),
     }

@@ -3,8 +3,7 @@
 use std::collections::HashMap;
 
 use serde_json::value::RawValue;
-use tidemark_core::{DataType, Field};
-use tidemark_exporter::table::escape_controls;
+use tidemark_core::{DataType, Field, text};
 pub use tidemark_exporter::table::render;
 use tidemark_pipeline::Stream;
 
@@ -42,12 +41,8 @@ pub fn cells(fields: &[Field], record: &[u8]) -> Vec<String> {
 }
 
 /// Text that is safe and short enough for a cell.
-pub fn printable(text: &str) -> String {
-    let mut shown = escape_controls(text.chars().take(MAX_CELL));
-    if text.chars().nth(MAX_CELL).is_some() {
-        shown.push('…');
-    }
-    shown
+pub fn printable(cell: &str) -> String {
+    text::shorten(cell, MAX_CELL)
 }
 
 /// A table whose rows are printed as they come. It repeats its header when a column has to widen.
@@ -58,7 +53,8 @@ pub struct LiveTable {
 }
 
 impl LiveTable {
-    pub fn new(fields: Vec<Field>) -> Self {
+    pub fn new(mut fields: Vec<Field>) -> Self {
+        fields.iter_mut().for_each(|field| field.name = text::escape(&field.name).into_owned());
         Self {
             widths: fields.iter().map(|field| field.name.chars().count()).collect(),
             fields,

@@ -11,7 +11,8 @@ use hyper_util::client::legacy::connect::HttpConnector;
 use hyper_util::rt::TokioExecutor;
 use native_tls::{Certificate, TlsConnector};
 use serde::de::DeserializeOwned;
-use tidemark_pipeline::{ClickHouse, Secret};
+use tidemark_core::secrets;
+use tidemark_pipeline::ClickHouse;
 
 use crate::{Error, Sql};
 
@@ -27,12 +28,13 @@ const CHUNK_BYTES: usize = 1 << 20;
 pub struct Connection {
     client: Client,
     url: String,
-    password: Secret,
     timeout: Duration,
 }
 
 impl Connection {
     pub fn new(settings: &ClickHouse) -> Result<Self, Error> {
+        // For settings that were not read from a pipeline file.
+        secrets::register(|secrets| secrets.add(settings.password.expose()));
         // A query string could hold a password, and the client ignores it anyway.
         let url = settings.url.split(['?', '#']).next().unwrap_or_default().to_owned();
         if !url.starts_with("http://") && !url.starts_with("https://") {
@@ -58,7 +60,7 @@ impl Connection {
             .with_product_info("tidemark", env!("CARGO_PKG_VERSION"))
             // Otherwise a failure could come after a status of 200.
             .with_setting("wait_end_of_query", "1");
-        Ok(Self { client, url, password: settings.password.clone(), timeout: DEFAULT_TIMEOUT })
+        Ok(Self { client, url, timeout: DEFAULT_TIMEOUT })
     }
 
     pub fn with_timeout(self, timeout: Duration) -> Self {
@@ -108,7 +110,7 @@ impl Connection {
         request: impl Future<Output = clickhouse::error::Result<T>>,
     ) -> Result<T, Error> {
         match tokio::time::timeout(self.timeout, request).await {
-            Ok(result) => result.map_err(|error| Error::of_client(&error, &self.url, self.password.expose())),
+            Ok(result) => result.map_err(|error| Error::of_client(&error, &self.url)),
             Err(_) => Err(Error::transient(format!(
                 "ClickHouse at {} gave no answer in {:?}",
                 self.url, self.timeout
@@ -144,7 +146,7 @@ mod tests {
             url: url.to_owned(),
             database: "db".to_owned(),
             user: "default".to_owned(),
-            password: Secret::default(),
+            password: tidemark_pipeline::Secret::default(),
             cluster: None,
             ca_file: None,
         }

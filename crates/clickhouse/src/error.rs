@@ -4,6 +4,7 @@ use std::error::Error as _;
 use std::iter::successors;
 
 use clickhouse::error::Error as ClientError;
+use tidemark_core::{secrets, text};
 
 #[derive(Clone, Debug, thiserror::Error)]
 #[error("{message}")]
@@ -73,13 +74,11 @@ impl Error {
         Self { message, code: None, transient: true }
     }
 
-    pub(crate) fn of_client(error: &ClientError, url: &str, password: &str) -> Self {
+    pub(crate) fn of_client(error: &ClientError, url: &str) -> Self {
         match error {
             ClientError::BadResponse(text) => match exception_code(text) {
                 Some(code) => Self::of_exception(code, text, url),
-                // A proxy's error page may repeat the request's headers.
-                None if password.is_empty() => Self::of_other_server(text, url),
-                None => Self::of_other_server(&text.replace(password, "<hidden>"), url),
+                None => Self::of_other_server(text, url),
             },
             ClientError::InvalidParams(cause) => Self::fatal(format!(
                 "no request can be made to ClickHouse at {url}: {cause}; check `url`, `user` and `password` \
@@ -109,8 +108,10 @@ impl Error {
     fn of_other_server(text: &str, url: &str) -> Self {
         let refusals = ["Unauthorized", "Authorization Required", "Forbidden", "There is no handle"];
         let native_port = text.contains("is for clickhouse-client");
+        // A proxy's error page may repeat the request's headers.
+        let page = secrets::quote_answer(text, MAX_QUOTED_CHARS);
         Self {
-            message: format!("{url} did not answer as ClickHouse's HTTP port does: {}", one_line(text)),
+            message: format!("{url} did not answer as ClickHouse's HTTP port does: {page}"),
             code: None,
             transient: !native_port && !refusals.iter().any(|words| text.contains(words)),
         }
@@ -138,8 +139,9 @@ fn exception_code(text: &str) -> Option<u32> {
     digits.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().ok()
 }
 
-fn one_line(text: &str) -> String {
-    text.split_whitespace().collect::<Vec<_>>().join(" ").chars().take(MAX_QUOTED_CHARS).collect()
+/// ClickHouse names users and databases, which may be spelled like an ordinary password, so those stay.
+fn one_line(exception: &str) -> String {
+    text::shorten(&Vec::from_iter(secrets::hide(exception).split_whitespace()).join(" "), MAX_QUOTED_CHARS)
 }
 
 #[cfg(test)]
@@ -147,7 +149,7 @@ mod tests {
     use super::*;
 
     fn answer(text: &str) -> Error {
-        Error::of_client(&ClientError::BadResponse(text.to_owned()), "http://db:8123", "s3cret")
+        Error::of_client(&ClientError::BadResponse(text.to_owned()), "http://db:8123")
     }
 
     #[test]
@@ -169,6 +171,7 @@ mod tests {
 
     #[test]
     fn a_page_that_repeats_the_password_is_quoted_short_and_without_it() {
+        secrets::register(|secrets| secrets.add("s3cret"));
         let message = answer(&format!("X-ClickHouse-Key: s3cret\n{}", "é".repeat(5000))).to_string();
         assert!(message.contains("X-ClickHouse-Key: <hidden> é"), "{message}");
         assert!(message.chars().count() < MAX_QUOTED_CHARS + 100);

@@ -4,6 +4,8 @@
 
 pub mod codec;
 pub mod expr;
+pub mod secrets;
+pub mod text;
 
 mod batch;
 mod column;

@@ -111,7 +111,7 @@ fn ranked(rows: Vec<Values>, plan: &Aggregate, keys: usize) -> Vec<Values> {
 }
 
 fn cell(value: &Value<'_>) -> String {
-    if value.is_null() { String::new() } else { table::escape_controls(value.to_string().chars()) }
+    if value.is_null() { String::new() } else { value.to_string() }
 }
 
 impl Sink for Console {

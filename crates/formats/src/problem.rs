@@ -1,5 +1,7 @@
 //! Why a value cannot be read as its type.
 
+use tidemark_core::text;
+
 /// Reads on from the value, as in `"abc" is not a number`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Problem {
@@ -54,13 +56,7 @@ pub(crate) enum Problem {
     Null,
 }
 
-/// The most characters of a user's value that a message repeats.
-const SHOWN_CHARS: usize = 80;
-
 /// Bytes from the input, cut short and safe to print on one line.
 pub(crate) fn shown(bytes: &[u8]) -> String {
-    let text = String::from_utf8_lossy(&bytes[..bytes.len().min(SHOWN_CHARS * 4 + 4)]);
-    let mut chars = text.chars().map(|char| if char.is_control() { ' ' } else { char });
-    let start: String = chars.by_ref().take(SHOWN_CHARS).collect();
-    if chars.next().is_some() { start + "…" } else { start }
+    text::quote(&String::from_utf8_lossy(&bytes[..bytes.len().min(text::QUOTED_CHARS * 4 + 4)]))
 }

@@ -23,6 +23,7 @@ pub mod topics;
 mod allocator;
 mod clock;
 mod failure;
+mod logs;
 mod lookup;
 mod process;
 mod service;
@@ -32,8 +33,9 @@ mod work;
 
 pub use clock::{Backoff, now};
 pub use failure::Failure;
+pub use logs::{exit_code, init_logs, print_message};
 pub use lookup::{find_job, find_stream};
-pub use process::{LogFormat, Process, ProcessArgs, Stop, Usage, exit_code, init_logs};
+pub use process::{LogFormat, Process, ProcessArgs, Stop, Usage};
 pub use service::{RunArgs, main, run};
 pub use sink::{BatchId, Delivery, Sink, SinkError};
 pub use step::budget::Budget as CommitBudget;

@@ -1,17 +1,15 @@
 //! What every Tidemark process has: logs, a clean stop on a signal, and its monitoring routes.
 
-use std::io::IsTerminal;
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::process::ExitCode;
 use std::sync::{Arc, Condvar, Mutex, PoisonError};
 use std::time::Duration;
 
 use anyhow::Context;
 use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
-use tracing_subscriber::EnvFilter;
 
 use crate::listen::{self, Listener, Protocol};
+use crate::logs::init_logs;
 use crate::monitor::Monitor;
 
 const DEFAULT_PORT: u16 = 9464;
@@ -45,24 +43,6 @@ pub struct ProcessArgs {
 #[derive(Debug, thiserror::Error)]
 #[error("{0}")]
 pub struct Usage(pub String);
-
-/// Prints an error, and gives 2 for a wrong call or pipeline file and 1 for any other.
-pub fn exit_code(result: anyhow::Result<()>) -> ExitCode {
-    let Err(error) = result else { return ExitCode::SUCCESS };
-    if error.is::<tidemark_pipeline::Error>() {
-        eprintln!("{error}");
-        return ExitCode::from(2);
-    }
-    // A reader such as `head` has had enough.
-    if error
-        .downcast_ref::<std::io::Error>()
-        .is_some_and(|error| error.kind() == std::io::ErrorKind::BrokenPipe)
-    {
-        return ExitCode::SUCCESS;
-    }
-    eprintln!("error: {error:#}");
-    if error.is::<Usage>() { ExitCode::from(2) } else { ExitCode::FAILURE }
-}
 
 /// For a stop that hangs. It exits with 1, so that a supervisor does not take it for a clean one.
 pub(crate) fn exit_at_once() -> ! {
@@ -101,19 +81,6 @@ impl Stop {
             tokio::time::sleep(Duration::from_millis(200)).await;
         }
     }
-}
-
-/// Sends logs to standard error, from `level` up unless `TIDEMARK_LOG` says otherwise.
-pub fn init_logs(format: LogFormat, level: &str) {
-    let asked = std::env::var("TIDEMARK_LOG").unwrap_or_else(|_| level.to_owned());
-    let filter = EnvFilter::new(format!("rdkafka=off,{asked}"));
-    let logs =
-        tracing_subscriber::fmt().with_env_filter(filter).with_writer(std::io::stderr).with_target(false);
-    // The first call in a process decides.
-    let _ = match format {
-        LogFormat::Text => logs.with_ansi(std::io::stderr().is_terminal()).try_init(),
-        LogFormat::Json => logs.json().flatten_event(true).with_span_list(false).try_init(),
-    };
 }
 
 pub struct Process {
@@ -160,6 +127,7 @@ impl Process {
         drop(inside);
         let monitor = Arc::<Monitor>::default();
         listen::register_metrics(monitor.registry())?;
+        monitor.set_token(&std::env::var("TIDEMARK_API_TOKEN").unwrap_or_default());
         Ok(Self { stop, monitor, instance: args.instance.clone(), runtime })
     }
 

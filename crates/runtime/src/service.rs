@@ -126,7 +126,7 @@ fn watch(monitor: &Monitor, ended: &Stop, failed: &OnceLock<(String, Instant)>) 
     let (mut round, mut troubled) = (Every::new(WATCH_ROUND), Vec::new());
     while !ended.sleep(Duration::from_secs(1)) {
         if let Some((error, _)) = failed.get().filter(|(_, at)| at.elapsed() > STOP_PATIENCE) {
-            eprintln!("error: {error}");
+            crate::print_message(format_args!("error: {error}"));
             exit_at_once();
         }
         if round.tick(crate::now()) {

@@ -11,10 +11,14 @@ use futures_util::stream::BoxStream;
 use object_store::aws::{AmazonS3, AmazonS3Builder, AmazonS3ConfigKey as Key};
 use object_store::path::Path;
 use object_store::{ClientConfigKey, ObjectMeta, ObjectStore, ObjectStoreExt, PutMode, RetryConfig};
+use tidemark_core::secrets;
 use tidemark_pipeline::S3;
 use tokio::runtime::Runtime;
 
 use crate::{Entry, Error, Folder, Result, s3_keys};
+
+/// How much of a failure goes into a message.
+const QUOTED_CHARS: usize = 600;
 
 pub struct Bucket {
     store: AmazonS3,
@@ -79,10 +83,11 @@ fn describe(name: String, object: &ObjectMeta) -> Entry {
 /// S3's own code and sentence. The rest of its answer can repeat the request, with its token.
 fn summary(cause: &str) -> String {
     let element = |name| Some(cause.split_once(&format!("<{name}>"))?.1.split_once('<')?.0);
-    element("Code").map_or_else(
+    let summary = element("Code").map_or_else(
         || cause.to_owned(),
         |code| format!("{code}: {}", element("Message").unwrap_or_default()),
-    )
+    );
+    secrets::quote_answer(&summary, QUOTED_CHARS)
 }
 
 /// Lays the file's settings over those of the environment.

@@ -1,4 +1,4 @@
-//! Lets a listing hold any key.
+//! Edits S3's answers before object_store reads them: a listing may hold any key, and a refusal holds no credential.
 //!
 //! object_store fails a whole listing for one key that is no valid path, such as `in//a.csv`. So such a key is
 //! escaped in S3's answer before object_store reads it, and [`key_of`] gives it back.
@@ -9,11 +9,15 @@ use object_store::client::{
 };
 use object_store::path::Path;
 use percent_encoding::{NON_ALPHANUMERIC, percent_decode_str, utf8_percent_encode};
+use tidemark_core::secrets::Secrets;
 
 use crate::is_valid_name;
 
 /// Starts an escaped key. A valid key that starts so is escaped too.
 const ESCAPED: &str = "%%";
+
+/// A role's credentials are fetched and renewed by the client, so only the request knows them.
+const CREDENTIAL_HEADERS: [&str; 2] = ["authorization", "x-amz-security-token"];
 
 #[derive(Debug)]
 pub struct Connector;
@@ -32,13 +36,25 @@ impl HttpService for EscapingClient {
     async fn call(&self, request: HttpRequest) -> Result<HttpResponse, HttpError> {
         let query = request.uri().query().unwrap_or_default();
         let is_listing = query.split('&').any(|pair| pair == "list-type=2");
+        let credentials = CREDENTIAL_HEADERS.map(|name| request.headers().get(name).cloned());
         let response = self.0.execute(request).await?;
-        if !is_listing || !response.status().is_success() {
+        let is_success = response.status().is_success();
+        if is_success && !is_listing {
             return Ok(response);
         }
         let (head, body) = response.into_parts();
-        let listing = escape_keys(&String::from_utf8_lossy(&body.bytes().await?));
-        Ok(HttpResponse::from_parts(head, listing.into()))
+        let body = body.bytes().await?;
+        let body = String::from_utf8_lossy(&body);
+        if is_success {
+            return Ok(HttpResponse::from_parts(head, escape_keys(&body).into()));
+        }
+        let mut sent = Secrets::new();
+        credentials
+            .iter()
+            .flatten()
+            .filter_map(|value| value.to_str().ok())
+            .for_each(|value| sent.add(value));
+        Ok(HttpResponse::from_parts(head, sent.hide_in_answer(&body).into_owned().into()))
     }
 }
 

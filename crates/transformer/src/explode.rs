@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::de::{Deserializer, Error, SeqAccess, Visitor};
 use serde_json::value::RawValue;
-use tidemark_core::Column;
+use tidemark_core::{Column, text};
 
 /// A row that would explode into more parts than this is a dead letter.
 pub const MAX_PARTS: usize = 100_000;
@@ -18,10 +18,8 @@ pub fn split_array(array: &str, parts: &mut Column) -> Result<(), String> {
         if parts.len() > MAX_PARTS {
             return format!("`explode` would make more than {MAX_PARTS} rows of this one");
         }
-        let start: String = array.chars().take(60).collect();
-        let more = if start.len() < array.len() { "..." } else { "" };
         let hint = if error.is_data() { String::new() } else { format!(" ({error})") };
-        format!("`explode` needs a JSON array, not `{start}{more}`{hint}")
+        format!("`explode` needs a JSON array, not `{}`{hint}", text::quote(array))
     })
 }
 

@@ -1,7 +1,8 @@
 use std::fmt::Write;
 
+use tidemark_core::text::{escape, escape_lines};
 use tidemark_pipeline::{Job, JobKind, Pipeline, Stream, Topics, Window};
-use tidemark_runtime::{Usage, Work};
+use tidemark_runtime::{Usage, Work, print_message};
 
 use super::{PipelineFile, print};
 
@@ -23,8 +24,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         });
         built.map_err(|error| Usage(format!("job {}: {error:#}", job.name)))?;
     }
-    pipeline.warnings.iter().for_each(|warning| eprintln!("warning: {warning}"));
-    print(&describe(&pipeline)?)
+    pipeline.warnings.iter().for_each(|warning| print_message(format_args!("warning: {warning}")));
+    print(&escape_lines(&describe(&pipeline)?))
 }
 
 fn describe(pipeline: &Pipeline) -> Result<String, std::fmt::Error> {
@@ -74,10 +75,10 @@ fn columns(stream: &Stream) -> String {
         Topics::Named(names) => format!("  topic {}\n", names.join(", ")),
         Topics::Pattern(pattern) => format!("  topics matching {pattern}\n"),
     };
-    let width = stream.schema.iter().map(|field| field.name.chars().count()).max().unwrap_or(0);
+    let width = stream.schema.iter().map(|field| escape(&field.name).chars().count()).max().unwrap_or(0);
     let lines = stream.schema.iter().enumerate().map(|(column, field)| {
         let role = if stream.time == Some(column) { " (event time)" } else { "" };
-        format!("    {:width$}  {}{role}\n", field.name, field.type_name())
+        format!("    {:width$}  {}{role}\n", escape(&field.name), field.type_name())
     });
     topics + &lines.collect::<String>()
 }

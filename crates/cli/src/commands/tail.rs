@@ -1,8 +1,8 @@
-use tidemark_core::{Batch, EventTime, Field, RowId};
+use tidemark_core::{Batch, EventTime, Field, RowId, text};
 use tidemark_formats::{JsonDecoder, JsonEncoder};
 use tidemark_pipeline::Stream;
 use tidemark_runtime::kafka::{Cluster, Seek};
-use tidemark_runtime::{Process, ProcessArgs, find_stream};
+use tidemark_runtime::{Process, ProcessArgs, find_stream, print_message};
 
 use super::{PipelineFile, print};
 use crate::table::{self, LiveTable};
@@ -53,7 +53,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     while left > 0 && !tail.has_ended() && !process.stop.is_requested() {
         let records = tail.take_or_wait()?;
         let records = &records[..records.len().min(left)];
-        let line = |record: &Vec<u8>| String::from_utf8_lossy(record).replace(['\r', '\n'], " ") + "\n";
+        let line = |record: &Vec<u8>| format!("{}\n", text::escape_json(&String::from_utf8_lossy(record)));
         print(&if args.json { records.iter().map(line).collect() } else { view.lines(records) })?;
         left -= records.len();
     }
@@ -86,7 +86,7 @@ impl View {
         for record in records {
             self.row.clear();
             if let Err(reason) = self.decoder.decode(record, &mut self.row.columns) {
-                eprintln!("unreadable record: {}", table::printable(&reason.to_string()));
+                print_message(format_args!("unreadable record: {}", table::printable(&reason.to_string())));
                 continue;
             }
             let mut json = Vec::new();

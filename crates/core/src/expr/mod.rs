@@ -277,10 +277,8 @@ struct Shown<'a>(&'a Value<'a>);
 
 impl fmt::Display for Shown<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        const CHARS: usize = 80;
         match self.0.as_str() {
-            Some(text) if text.chars().nth(CHARS).is_some() => write!(f, "'{text:.CHARS$}...'"),
-            Some(text) => write!(f, "'{text}'"),
+            Some(text) => write!(f, "'{}'", crate::text::quote(text)),
             None => self.0.fmt(f),
         }
     }

@@ -1,5 +1,6 @@
 //! JSON Lines and CSV, with values spelled as on a topic.
 
+use tidemark_core::text::escape_formula;
 use tidemark_core::{Batch, Field, Value, write_json_object};
 
 pub fn json_lines(fields: &[Field], batch: &Batch, rows: &[usize]) -> Vec<u8> {
@@ -30,7 +31,8 @@ fn line<'a>(values: impl Iterator<Item = Value<'a>>, escape_formulas: bool, out:
         match value {
             Value::Null => {}
             Value::Str(text) | Value::Json(text) => {
-                out.extend_from_slice(if escape_formulas && is_formula(&text) { b"\"'" } else { b"\"" });
+                let text = if escape_formulas { escape_formula(&text) } else { text.as_ref().into() };
+                out.push(b'"');
                 out.extend_from_slice(text.replace('"', "\"\"").as_bytes());
                 out.push(b'"');
             }
@@ -40,11 +42,6 @@ fn line<'a>(values: impl Iterator<Item = Value<'a>>, escape_formulas: bool, out:
     }
     // Readers skip an empty line, and the row would be lost.
     out.extend_from_slice(if out.len() == start { b"\"\"\n" } else { b"\n" });
-}
-
-/// Whether a spreadsheet would run it.
-fn is_formula(text: &str) -> bool {
-    text.len() > 1 && text.starts_with(['=', '+', '-', '@', '\t', '\r']) && text.parse::<f64>().is_err()
 }
 
 #[cfg(test)]

@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
+use tidemark_core::text::unescape_formula;
 use tidemark_core::{Batch, DataType, Field, RowId};
 
 use super::format::{ColumnHashes, FileColumn, add_to_hash};
@@ -85,9 +86,14 @@ fn csv_rows(file: &[u8]) -> impl Iterator<Item = Vec<&[u8]>> {
         .map(|line| line.split(unquoted(b',')).collect())
 }
 
+/// The text of a cell in quotes. Earlier releases escaped fewer formulas, and their files have the same columns and rows.
+fn csv_text(cell: &[u8]) -> Option<String> {
+    let inner = cell.strip_prefix(b"\"")?.strip_suffix(b"\"")?;
+    Some(unescape_formula(&String::from_utf8_lossy(inner)).replace("\"\"", "\""))
+}
+
 fn csv_name(cell: &[u8]) -> String {
-    let inner = cell.strip_prefix(b"\"").and_then(|rest| rest.strip_suffix(b"\""));
-    String::from_utf8_lossy(inner.unwrap_or(cell)).replace("\"\"", "\"")
+    csv_text(cell).unwrap_or_else(|| String::from_utf8_lossy(cell).into_owned())
 }
 
 pub fn csv_columns_for(fields: &[Field], escape_formulas: bool) -> Vec<FileColumn> {
@@ -117,7 +123,12 @@ pub fn csv_hashes(file: &[u8]) -> ColumnHashes {
     let mut hashes: ColumnHashes =
         rows.next().into_iter().flatten().map(|cell| (csv_name(cell), RowId(0))).collect();
     for row in rows {
-        hashes.iter_mut().zip(row).for_each(|((_, hash), cell)| add_to_hash(hash, cell));
+        for ((_, hash), cell) in hashes.iter_mut().zip(row) {
+            match csv_text(cell) {
+                Some(text) => add_to_hash(hash, format!("\"{text}").as_bytes()),
+                None => add_to_hash(hash, cell),
+            }
+        }
     }
     hashes
 }

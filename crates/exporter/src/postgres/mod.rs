@@ -4,6 +4,7 @@ mod rows;
 mod server;
 mod sql;
 mod table;
+mod url;
 
 use std::collections::BTreeMap;
 use std::sync::Arc;

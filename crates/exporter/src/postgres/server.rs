@@ -6,9 +6,11 @@ use anyhow::anyhow;
 use postgres::config::{Host, SslMode};
 use postgres::{Client, Config, Error};
 use postgres_native_tls::MakeTlsConnector;
+use tidemark_core::secrets;
 use tidemark_pipeline::Postgres;
 use tidemark_runtime::SinkError;
 
+use super::url::encode_at_signs;
 use crate::connection;
 
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(10);
@@ -25,13 +27,16 @@ pub struct Server {
 impl Server {
     pub fn new(settings: &Postgres) -> anyhow::Result<Self> {
         // The client has no `verify-` modes, since its `require` verifies.
-        let url = settings.url.expose().replace("sslmode=verify-full", "sslmode=require");
+        let url = encode_at_signs(settings.url.expose()).replace("sslmode=verify-full", "sslmode=require");
         let mut config: Config =
             url.replace("sslmode=verify-ca", "sslmode=require").parse().map_err(|_| {
                 anyhow!(
                     "`url` is not a PostgreSQL address such as postgres://user:password@host:5432/database"
                 )
             })?;
+        // Only the client can read a password among `key=value` settings.
+        let password = String::from_utf8_lossy(config.get_password().unwrap_or_default());
+        secrets::register(|secrets| secrets.add(&password));
         if settings.ca_file.is_some() {
             config.ssl_mode(SslMode::Require);
         }
@@ -43,8 +48,10 @@ impl Server {
         let is_optional = config.get_ssl_mode() == SslMode::Prefer;
         let tls =
             connection::tls(settings.ca_file.as_deref())?.danger_accept_invalid_certs(is_optional).build()?;
+        // With `@` in the database's name, what was taken for the host may be part of a password.
+        let is_host_sure = !config.get_dbname().is_some_and(|name| name.contains('@'));
         let name = match config.get_hosts().first() {
-            Some(Host::Tcp(host)) => {
+            Some(Host::Tcp(host)) if is_host_sure => {
                 format!("PostgreSQL at {host}:{}", config.get_ports().first().unwrap_or(&5432))
             }
             _ => "PostgreSQL".into(),

@@ -1,10 +1,10 @@
 //! The body for Alertmanager's API. An incident is one alert there, since all its rows have the same labels.
 
 use serde_json::{Map, Value, json};
-use tidemark_core::{DataType, EventTime, Span};
+use tidemark_core::{DataType, EventTime, Span, text};
 use tidemark_pipeline::{JobKind, Pipeline, Stream};
 
-use super::message::Message;
+use super::message::{Message, shorten};
 
 pub const ROUTE: &str = "/api/v2/alerts";
 pub const ROWS_PER_POST: usize = 100;
@@ -46,7 +46,12 @@ impl Alertmanager {
             let is_label = matches!(field.ty, DataType::String | DataType::Int | DataType::Bool)
                 && !CHANGING.contains(&field.name.as_str());
             let name = if field.name == "message" { "summary".into() } else { label_name(&field.name) };
-            if is_label { &mut labels } else { &mut annotations }.insert(name, json!(value.to_string()));
+            if is_label {
+                // Whole, since routes and silences match on it.
+                labels.insert(name, json!(text::escape(&value.to_string())));
+            } else {
+                annotations.insert(name, json!(shorten(&value)));
+            }
         }
         let past = now - CLOCK_SKEW;
         let start = message.get("incident_start").as_time().map_or(past, |start| start.min(past));

@@ -1,10 +1,18 @@
 //! One row on its way to a webhook.
 
-use tidemark_core::{Batch, BatchRow, Field, Row, Value, write_json_object};
+use tidemark_core::{Batch, BatchRow, Field, Row, Value, text, write_json_object};
 use tidemark_pipeline::Stream;
 
 /// The member of a JSON body that holds the id.
 const ID: &str = "_id";
+
+/// The most characters of one value in a message for people.
+const MAX_VALUE_CHARS: usize = 300;
+
+/// A value for people to read. An alert's sentence has its key in the middle and its figures at the end.
+pub fn shorten(value: &Value<'_>) -> String {
+    text::shorten_middle(&value.to_string(), MAX_VALUE_CHARS)
+}
 
 pub struct Message<'a> {
     /// The row's identity and, for an aggregate's row, its version.

@@ -5,6 +5,7 @@ mod message;
 mod slack;
 
 use std::collections::HashMap;
+use std::io::Read;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
@@ -12,6 +13,7 @@ use anyhow::Context;
 use reqwest::blocking::{Client, Response};
 use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, RETRY_AFTER};
 use reqwest::{Url, redirect};
+use tidemark_core::secrets;
 use tidemark_pipeline::{Pipeline, Stream, Webhook, WebhookFormat};
 use tidemark_runtime::{Delivery, Sink, SinkError};
 
@@ -23,7 +25,9 @@ use crate::connection;
 const TURN: Duration = Duration::from_secs(10);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(600);
 /// How much of an answer goes into a message.
-const QUOTED_BYTES: u64 = 200;
+const QUOTED_CHARS: usize = 200;
+/// Far more is read, so that a secret which starts in the quoted part is found whole.
+const READ_BYTES: u64 = 16 << 10;
 
 pub struct WebhookSink {
     client: Client,
@@ -52,10 +56,10 @@ impl Format {
         }
     }
 
-    fn rows_per_post(&self) -> usize {
+    fn rows_per_post(&self, messages: &[Message<'_>]) -> usize {
         match self {
             Self::Json => 1,
-            Self::Slack => slack::ROWS_PER_POST,
+            Self::Slack => slack::rows_per_post(messages),
             Self::Alertmanager(_) => alertmanager::ROWS_PER_POST,
         }
     }
@@ -72,6 +76,8 @@ impl Format {
 impl WebhookSink {
     pub fn new(settings: &Webhook, pipeline: &Pipeline, stream: &Arc<Stream>) -> anyhow::Result<Self> {
         let mut url = Url::parse(settings.url.expose()).context("`url` is not an address")?;
+        // As it is sent, which may not be as it was written.
+        secrets::register(|secrets| secrets.add_webhook_url(url.as_str()));
         let format = match settings.format {
             WebhookFormat::Json => Format::Json,
             WebhookFormat::Slack => Format::Slack,
@@ -111,7 +117,7 @@ impl WebhookSink {
             request.send().map_err(|error| connection::unreachable(&self.peer, &error.without_url()))?;
         let status = answer.status();
         let pause = answer.headers().get(RETRY_AFTER).and_then(|value| value.to_str().ok()?.parse().ok());
-        let said = format!("{} answered {status}{}", self.peer, self.quote(answer));
+        let said = format!("{} answered {status}{}", self.peer, quote(answer));
         match status.as_u16() {
             200..300 => Ok(None),
             400 | 409 | 413 | 422 => Ok(Some(said)),
@@ -123,22 +129,14 @@ impl WebhookSink {
             _ => Err(SinkError::Fatal(format!("{said}; check this export's `url` and `headers`"))),
         }
     }
+}
 
-    /// The start of an answer. Servers like to repeat the path that they did not find.
-    fn quote(&self, answer: Response) -> String {
-        use std::io::Read;
-        let (mut start, path) = (Vec::new(), self.url.path());
-        let _ = answer.take(QUOTED_BYTES + path.len() as u64).read_to_end(&mut start);
-        let mut text = String::from_utf8_lossy(&start).replace(char::is_control, " ");
-        for secret in [Some(path), self.url.query()].into_iter().flatten().filter(|part| part.len() > 1) {
-            text = text.replace(secret, "...");
-        }
-        if text.trim().is_empty() {
-            String::new()
-        } else {
-            format!(": {:.*}", QUOTED_BYTES as usize, text.trim())
-        }
-    }
+/// The start of an answer.
+fn quote(answer: Response) -> String {
+    let mut start = Vec::new();
+    let _ = answer.take(READ_BYTES).read_to_end(&mut start);
+    let text = secrets::quote_answer(&String::from_utf8_lossy(&start), QUOTED_CHARS);
+    if text.is_empty() { text } else { format!(": {text}") }
 }
 
 fn client(settings: &Webhook) -> anyhow::Result<Client> {
@@ -167,7 +165,7 @@ impl Sink for WebhookSink {
         let messages = || (0..delivery.rows.len()).map(|row| Message::new(&stream, delivery.rows, row));
         let waiting: Vec<_> =
             messages().filter(|it| self.format.wants(it) && !self.settled.contains_key(&it.id)).collect();
-        for messages in waiting.chunks(self.format.rows_per_post()) {
+        for messages in waiting.chunks(self.format.rows_per_post(&waiting)) {
             if start.elapsed() > TURN {
                 return Err(SinkError::Transient(format!("{} is working through a backlog", self.peer)));
             }

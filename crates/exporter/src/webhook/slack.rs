@@ -1,13 +1,20 @@
 //! The body for a Slack incoming webhook: a line for each row.
 
 use serde_json::{Value, json};
+use tidemark_core::text;
 
-use super::message::Message;
+use super::message::{Message, shorten};
 
 /// Slack takes about one post a second, so a burst of alerts shares one.
-pub const ROWS_PER_POST: usize = 20;
-/// With that many lines, a post stays under the 40,000 characters at which Slack cuts it.
-const MAX_LINE_CHARS: usize = 380;
+const MAX_ROWS_PER_POST: usize = 20;
+/// Slack cuts a longer text.
+const MAX_POST_CHARS: usize = 40_000;
+
+/// As many as surely fit, so that no line is cut off.
+pub fn rows_per_post(messages: &[Message<'_>]) -> usize {
+    let longest = messages.iter().map(|message| line(message).chars().count()).max().unwrap_or(0);
+    (MAX_POST_CHARS / (longest + 1)).clamp(1, MAX_ROWS_PER_POST)
+}
 
 pub fn body(messages: &[Message<'_>]) -> Value {
     // Without markup, nothing in a key can pass for emphasis or be opened as a link.
@@ -15,21 +22,20 @@ pub fn body(messages: &[Message<'_>]) -> Value {
     json!({ "text": text, "mrkdwn": false, "unfurl_links": false, "unfurl_media": false })
 }
 
+/// Each value is shortened by itself, so a long one leaves room for the figures after it.
 fn line(message: &Message<'_>) -> String {
     let line = match message.status() {
         Some(status) => {
-            let (sentence, incident) = (message.get("message"), message.get("incident_id"));
+            let [sentence, incident] = ["message", "incident_id"].map(|name| shorten(&message.get(name)));
             let when =
                 message.get("window_start").as_time().map(|time| format!("{time}, ")).unwrap_or_default();
-            format!("[{}] {sentence} ({when}incident {incident})", status.to_uppercase())
+            format!("[{}] {sentence} ({when}incident {incident})", text::quote(&status.to_uppercase()))
         }
-        None => Vec::from_iter(message.columns().map(|(field, value)| format!("{}: {value}", field.name)))
-            .join(", "),
+        None => {
+            let columns =
+                message.columns().map(|(field, value)| format!("{}: {}", field.name, shorten(&value)));
+            Vec::from_iter(columns).join(", ")
+        }
     };
-    // `<!channel>` in a user's text would call everyone.
-    format!("{line:.MAX_LINE_CHARS$}")
-        .replace('&', "&amp;")
-        .replace('<', "&lt;")
-        .replace('>', "&gt;")
-        .replace('\n', " ")
+    text::escape_slack(&line)
 }

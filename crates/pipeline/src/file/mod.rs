@@ -3,6 +3,7 @@
 mod item;
 mod mistake;
 mod report;
+mod secrets;
 mod variables;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -38,9 +39,13 @@ pub fn with_line_feeds(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
+/// Also registers the secrets in the file and in the variables.
 pub fn parse(text: &str, env: Env<'_>) -> Result<Item, toml::de::Error> {
+    secrets::register_variables(env);
     let data = Reader { text, env }.table(DeTable::parse(text)?.get_ref());
-    Ok(Item { key: String::new(), key_at: 0..0, at: 0..0, data })
+    let root = Item { key: String::new(), key_at: 0..0, at: 0..0, data };
+    secrets::register_settings(&root);
+    Ok(root)
 }
 
 struct Reader<'a> {

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::path::Path;
 
 use miette::{GraphicalReportHandler, GraphicalTheme, LabeledSpan, MietteDiagnostic, NamedSource, Report};
+use tidemark_core::secrets;
 
 use super::mistake::Mistake;
 use super::{Item, Mistakes};
@@ -83,7 +84,8 @@ pub fn syntax_report(error: &toml::de::Error, text: &str, path: &Path) -> String
         let hint = help.map(|help| format!("; {help}")).unwrap_or_default();
         return format!("{}:{}: {message}{hint}", path.display(), line + 1);
     }
-    render(&Mistake { message, at: at.start..at.end.max(at.start + 1).min(text.len()), help }, text, path)
+    let at = at.start..at.end.max(at.start + 1).min(text.len());
+    render(&Mistake { message, at, help }, &blot(text, secrets::find(text)), path)
 }
 
 /// What to do about a character that came with text from a web page or a word processor.
@@ -96,16 +98,16 @@ fn look_alike(line: &str) -> Option<&'static str> {
 }
 
 fn render(mistake: &Mistake, text: &str, path: &Path) -> String {
+    let message = secrets::safe_line(&blot(&mistake.message, url_paths(&mistake.message)));
     let plain = || {
         let help = mistake.help.as_ref().map(|help| format!("; {help}")).unwrap_or_default();
-        format!("{}: {}{help}", path.display(), mistake.message)
+        format!("{}: {}{help}", path.display(), message)
     };
     if mistake.at.end == 0 || text.get(mistake.at.clone()).is_none() {
         return plain();
     }
     let label = LabeledSpan::underline(mistake.at.clone());
-    let diagnostic =
-        MietteDiagnostic { help: mistake.help.clone(), ..MietteDiagnostic::new(&mistake.message) };
+    let diagnostic = MietteDiagnostic { help: mistake.help.clone(), ..MietteDiagnostic::new(&message) };
     let source = NamedSource::new(path.display().to_string(), text.to_owned());
     let report = Report::new(diagnostic.with_label(label)).with_source_code(source);
     let handler =
@@ -116,7 +118,7 @@ fn render(mistake: &Mistake, text: &str, path: &Path) -> String {
 
 /// The same text, byte for byte as long.
 fn without_secrets(text: &str, root: &Item) -> String {
-    let mut hidden = Vec::new();
+    let mut hidden = [secrets::find(text), url_paths(text)].concat();
     for section in root.entries().unwrap_or_default() {
         let is_open = OPEN.contains(&section.key.as_str());
         find_secrets(section, is_open || section.key == "limits" || !section.is_table(), &mut hidden);
@@ -124,12 +126,31 @@ fn without_secrets(text: &str, root: &Item) -> String {
     let mut start = 0;
     for line in text.split_inclusive('\n') {
         if let Some(comment) =
-            line.find('#').filter(|at| line[*at..].contains('=') && is_guarded(&line[*at..]))
+            line.find('#').filter(|at| line[*at..].contains(['=', ':']) && is_guarded(&line[*at..]))
         {
             hidden.push(start + comment + 1..start + line.len());
         }
         start += line.len();
     }
+    blot(text, hidden)
+}
+
+/// What follows the host in each URL but a bucket's. In a comment or under a wrong key, it may still be a webhook's.
+fn url_paths(text: &str) -> Vec<Range<usize>> {
+    let path_of = |(at, mark): (usize, &str)| {
+        let start = at + mark.len();
+        let url =
+            text[start..].split(|letter: char| letter.is_whitespace() || "\"'`".contains(letter)).next()?;
+        let is_bucket = text[..at].ends_with("s3") || text[..at].ends_with("s3a");
+        // What looks like a path may be the rest of a password.
+        let skipped = if url.contains('@') { 0 } else { url.find(['/', '?']).filter(|_| !is_bucket)? + 1 };
+        Some(start + skipped..start + url.len())
+    };
+    text.match_indices("://").filter_map(path_of).collect()
+}
+
+/// Puts `*` for these bytes, so that every mistake keeps its place.
+fn blot(text: &str, hidden: Vec<Range<usize>>) -> String {
     let mut bytes = text.as_bytes().to_vec();
     for byte in hidden.into_iter().flatten() {
         if !matches!(bytes[byte], b'\n' | b'"' | b'\'') {

@@ -22,6 +22,7 @@ pub fn expand(text: &str, env: Env<'_>) -> Result<String, String> {
         let value = value.as_deref().or(default).ok_or_else(|| {
             format!("the variable {name} is not set; set it, or give a default with ${{{name}:-default}}")
         })?;
+        super::secrets::register_if_secret(name, value);
         out.extend([before, value]);
         rest = after;
     }

@@ -106,7 +106,7 @@ impl Default for Limits {
     }
 }
 
-/// Text that must stay out of logs.
+/// Text that `Debug` does not show. [`tidemark_core::secrets`] keeps it out of what others write.
 #[derive(Clone, Default, PartialEq, Eq)]
 pub struct Secret(String);
 
@@ -122,6 +122,6 @@ impl Secret {
 
 impl fmt::Debug for Secret {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("<hidden>")
+        f.write_str(tidemark_core::secrets::HIDDEN)
     }
 }

@@ -7,16 +7,20 @@ mod routes;
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use prometheus::{Registry, TextEncoder};
+use tidemark_core::secrets;
+use tidemark_pipeline::Secret;
 
 use self::metrics::Metrics;
 pub use self::report::{JobProgress, JobReport};
 pub(crate) use self::report::{PartitionReport, StepReport};
+pub use self::routes::has_token;
 
 pub struct Monitor {
     registry: Registry,
     metrics: Arc<Metrics>,
     jobs: Mutex<Vec<Arc<JobReport>>>,
     trouble: Mutex<Option<String>>,
+    token: Mutex<Option<Secret>>,
 }
 
 impl Default for Monitor {
@@ -24,7 +28,7 @@ impl Default for Monitor {
         let registry = Registry::new();
         let metrics =
             Arc::new(Metrics::register(&registry).expect("the metrics' names are valid and distinct"));
-        Self { registry, metrics, jobs: Mutex::default(), trouble: Mutex::default() }
+        Self { registry, metrics, jobs: Mutex::default(), trouble: Mutex::default(), token: Mutex::default() }
     }
 }
 
@@ -43,7 +47,15 @@ impl Monitor {
 
     /// Says why the whole process is not ready, or with `None` that it is.
     pub fn set_trouble(&self, trouble: Option<String>) {
-        *lock(&self.trouble) = trouble;
+        *lock(&self.trouble) = trouble.as_deref().map(secrets::safe_line);
+    }
+
+    /// From now on the routes say why a job is not ready only to a request with this token. An empty one is ignored.
+    pub fn set_token(&self, token: &str) {
+        if !token.is_empty() {
+            secrets::register(|secrets| secrets.add(token));
+            *lock(&self.token) = Some(Secret::new(token));
+        }
     }
 
     pub fn progress(&self) -> Vec<JobProgress> {

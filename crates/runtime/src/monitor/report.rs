@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
 use serde::Serialize;
-use tidemark_core::{EventTime, Span};
+use tidemark_core::{EventTime, Span, secrets};
 
 use super::lock;
 use super::metrics::Metrics;
@@ -85,7 +85,7 @@ impl Account {
         let stalled = self.activities.values().find(|(_, since)| now - *since > STALL);
         let reported =
             self.steps.values().find_map(|step| step.trouble.as_ref()).or(self.failing.values().next());
-        reported.cloned().or_else(|| {
+        reported.map(|reason| secrets::safe_line(reason)).or_else(|| {
             stalled
                 .map(|(what, since)| format!("it has been {what} for {:.0} s", (now - *since).as_seconds()))
         })

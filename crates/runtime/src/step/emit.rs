@@ -5,7 +5,8 @@ use std::sync::Arc;
 
 use base64::Engine;
 use tidemark_core::{
-    Batch, EventTime, Late, Origin, Output, Reject, Row, RowId, Schema, Shuffle, Value, write_json_object,
+    Batch, EventTime, Late, Origin, Output, Reject, Row, RowId, Schema, Shuffle, Value, secrets,
+    write_json_object,
 };
 use tidemark_formats::JsonEncoder;
 use tidemark_pipeline::{Job, Pipeline, Stream};
@@ -185,6 +186,8 @@ impl Emitter {
         let Some(schema) = &self.dead_letters else {
             return tracing::warn!(origin = ?reject.origin, "a dead letter was itself rejected: {}", reject.reason);
         };
+        // The payload stays as it came, so that it can be sent round again.
+        reject.reason = secrets::hide(&reject.reason).into_owned();
         // A producer may put anything in a record's timestamp, and the dead letter must still be readable.
         const LAST_TIME: EventTime = EventTime(10_000_000_000_000_000);
         let time = reject.time.clamp(EventTime(0), LAST_TIME);

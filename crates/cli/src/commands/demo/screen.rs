@@ -74,7 +74,7 @@ fn alert_line(record: &[u8]) -> Option<String> {
         "resolved" => "ended",
         _ => return None,
     };
-    let message = alert["message"].as_str()?.replace(char::is_control, " ");
+    let message = tidemark_core::text::escape(alert["message"].as_str()?);
     Some(format!("{label} {} UTC  {message}\n", alert["window_start"].as_str()?.get(11..19)?))
 }
 

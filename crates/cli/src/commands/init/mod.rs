@@ -10,6 +10,7 @@ use std::path::{Path, PathBuf};
 use anyhow::Context;
 use tidemark_core::{ReadSpec, Schema};
 use tidemark_pipeline::Pipeline;
+use tidemark_runtime::print_message;
 
 use self::sample::Sample;
 use super::print;
@@ -60,13 +61,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     anyhow::ensure!(!sample.columns.is_empty(), "{} has no record with fields", args.sample);
     let fields = guess::fields(&sample);
     for field in &fields {
-        field.doubt.iter().for_each(|doubt| eprintln!("note: `{}` {doubt}", field.name));
+        field.doubt.iter().for_each(|doubt| print_message(format_args!("note: `{}` {doubt}", field.name)));
     }
     let text = text::pipeline(args, sample.records, &fields);
     Pipeline::parse(&text, Path::new("the new file"), &|_| None)?;
     let Some(path) = &args.output else { return print(&text) };
     let written = std::fs::File::create_new(path).and_then(|mut file| file.write_all(text.as_bytes()));
     written.with_context(|| format!("cannot write {}", path.display()))?;
-    eprintln!("wrote {}; try it with\n  {}", path.display(), text::first_command(args));
+    print_message(format_args!("wrote {}; try it with\n  {}", path.display(), text::first_command(args)));
     Ok(())
 }

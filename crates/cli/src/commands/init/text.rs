@@ -2,6 +2,7 @@
 
 use std::path::Path;
 
+use tidemark_core::text::{escape_json, is_control};
 use tidemark_core::{DataType, Span};
 use tidemark_pipeline::Pipeline;
 
@@ -133,7 +134,7 @@ pub fn first_command(args: &Args) -> String {
 fn shell_word(text: &str) -> String {
     match text.chars().all(|letter| letter.is_alphanumeric() || "-_./".contains(letter)) {
         true => text.to_owned(),
-        false => format!("'{}'", text.replace(char::is_control, "?").replace('\'', r"'\''")),
+        false => format!("'{}'", text.replace(is_control, "?").replace('\'', r"'\''")),
     }
 }
 
@@ -150,5 +151,5 @@ fn key(name: &str) -> String {
 
 /// A TOML string that the pipeline file reads back as exactly this text.
 pub fn quoted(text: &str) -> String {
-    serde_json::Value::from(text.replace("${", "$${")).to_string().replace('\u{7f}', r"\u007f")
+    escape_json(&serde_json::Value::from(text.replace("${", "$${")).to_string()).into_owned()
 }

@@ -110,7 +110,7 @@ impl Results {
         let letter: serde_json::Value = serde_json::from_slice(first).ok()?;
         let place = letter["file"].as_str().map(|file| format!("{file} line {}: ", letter["line"]));
         let text = place.unwrap_or_default() + letter["reason"].as_str().unwrap_or_default();
-        Some(text.replace(char::is_control, " "))
+        Some(tidemark_core::text::escape(&text).into_owned())
     }
 }
 
