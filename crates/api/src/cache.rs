@@ -5,9 +5,12 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
-use redis::{Cmd, FromRedisValue};
+use redis::{Cmd, ConnectionAddr, FromRedisValue, IntoConnectionInfo, RedisError};
 use tidemark_clickhouse::Sql;
+use tidemark_core::secrets;
 use tidemark_pipeline::ClickHouse;
+use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
+use tokio::net::TcpStream;
 use xxhash_rust::xxh3::Xxh3;
 
 use crate::database::Texts;
@@ -17,6 +20,8 @@ use crate::metrics::Metrics;
 const TIMEOUT: Duration = Duration::from_millis(250);
 /// After a failure Redis is left alone for this long, so that requests do not each wait for it.
 const PAUSE: Duration = Duration::from_secs(2);
+/// How much of a refusal goes into the log. That of protected mode is a page long.
+const QUOTED_CHARS: usize = 300;
 
 pub struct Cache {
     client: redis::Client,
@@ -31,13 +36,13 @@ pub struct Cache {
 enum Link {
     Unused,
     Up(MultiplexedConnection),
-    DownSince(Instant),
+    Down { since: Instant, cause: String },
 }
 
 impl Cache {
     pub fn new(url: &str, life: Duration, database: &ClickHouse, metrics: Metrics) -> anyhow::Result<Self> {
         // The cause could quote the password.
-        let client = redis::Client::open(url)
+        let client = open(url)
             .map_err(|_| anyhow::anyhow!("the Redis address has to be like redis://[:PASSWORD@]HOST:6379"))?;
         let asker = (database.url.clone(), database.user.clone());
         Ok(Self { client, life, asker, link: Mutex::new(Link::Unused), metrics })
@@ -63,7 +68,7 @@ impl Cache {
 
     async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
         let link = self.link().clone();
-        if matches!(link, Link::DownSince(since) if since.elapsed() < PAUSE) {
+        if matches!(link, Link::Down { since, .. } if since.elapsed() < PAUSE) {
             return None;
         }
         let attempt = async {
@@ -75,25 +80,51 @@ impl Cache {
         };
         let cause = match tokio::time::timeout(TIMEOUT, attempt).await {
             Ok(Ok((connection, answer))) => {
-                if let Link::DownSince(_) = std::mem::replace(&mut *self.link(), Link::Up(connection)) {
+                if let Link::Down { .. } = std::mem::replace(&mut *self.link(), Link::Up(connection)) {
                     tracing::info!("Redis answers again");
                 }
                 return Some(answer);
             }
-            Ok(Err(error)) => error.to_string(),
+            Ok(Err(error)) => secrets::quote_answer(&self.explain(&error).await, QUOTED_CHARS),
             Err(_) => format!("no answer in {TIMEOUT:?}"),
         };
         self.metrics.cache_errors.inc();
-        if !matches!(
-            std::mem::replace(&mut *self.link(), Link::DownSince(Instant::now())),
-            Link::DownSince(_)
-        ) {
+        let before =
+            std::mem::replace(&mut *self.link(), Link::Down { since: Instant::now(), cause: cause.clone() });
+        if !matches!(before, Link::Down { cause: known, .. } if known == cause) {
             tracing::warn!("going on without the cache, since Redis fails: {cause}");
         }
         None
     }
 
+    /// A Redis that turns a client away, in protected mode or with too many clients, says why at once and hangs up.
+    /// The client library may see only the broken connection, so this connects again and listens.
+    async fn explain(&self, error: &RedisError) -> String {
+        let refusal = async {
+            let ConnectionAddr::Tcp(host, port) = self.client.get_connection_info().addr() else {
+                return None;
+            };
+            let socket = TcpStream::connect((host.as_str(), *port)).await.ok()?;
+            let mut line = String::new();
+            BufReader::new(socket.take(4 * QUOTED_CHARS as u64)).read_line(&mut line).await.ok()?;
+            line.strip_prefix('-').map(str::to_owned)
+        };
+        if error.is_connection_dropped()
+            && let Ok(Some(reason)) = tokio::time::timeout(TIMEOUT, refusal).await
+        {
+            return reason;
+        }
+        error.to_string()
+    }
+
     fn link(&self) -> MutexGuard<'_, Link> {
         self.link.lock().unwrap_or_else(PoisonError::into_inner)
     }
+}
+
+fn open(url: &str) -> redis::RedisResult<redis::Client> {
+    let server = url.into_connection_info()?;
+    // The library ignores the answer to `CLIENT SETINFO`, which would be the refusal if there is one.
+    let settings = server.redis_settings().clone().set_skip_set_lib_name();
+    redis::Client::open(server.set_redis_settings(settings))
 }

@@ -6,6 +6,7 @@ mod dashboard;
 mod grafana;
 mod honesty;
 mod queries;
+mod redis_refusals;
 mod superset;
 
 use std::path::{Path, PathBuf};
