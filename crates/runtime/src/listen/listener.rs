@@ -2,7 +2,6 @@
 
 use std::io::{self, ErrorKind};
 use std::net::SocketAddr;
-use std::os::fd::AsRawFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::{Duration, Instant};
@@ -166,7 +165,10 @@ impl Listener {
 }
 
 /// How long ago a connection was made, on which the process has sent nothing yet. Zero if the kernel does not say.
+#[cfg(target_os = "linux")]
 fn age(stream: &TcpStream) -> Duration {
+    use std::os::fd::AsRawFd;
+
     // SAFETY: `tcp_info` holds only integers, so all zeros is a value of it.
     let mut info: libc::tcp_info = unsafe { std::mem::zeroed() };
     let mut size = size_of_val(&info) as libc::socklen_t;
@@ -181,4 +183,9 @@ fn age(stream: &TcpStream) -> Duration {
         )
     };
     Duration::from_millis(info.tcpi_last_data_sent.into())
+}
+
+#[cfg(not(target_os = "linux"))]
+fn age(_: &TcpStream) -> Duration {
+    Duration::ZERO
 }
