@@ -15,7 +15,7 @@ use serde_json::json;
 use tidemark_formats::{Chunk, FileReader, JsonDecoder};
 use tidemark_pipeline::HttpPosts;
 use tidemark_runtime::listen::Protocol;
-use tidemark_runtime::monitor::JobReport;
+use tidemark_runtime::monitor::{JobReport, has_token};
 use tidemark_runtime::{Failure, TaskContext};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
@@ -163,15 +163,8 @@ impl Endpoint {
             let refusal = || Refusal(StatusCode::FORBIDDEN, "posts from a web page need a `token`".into());
             return headers.get(header::ORIGIN).map_or(Ok(()), |_| Err(refusal()));
         };
-        let given = headers.get(header::AUTHORIZATION).and_then(|value| value.to_str().ok()?.split_once(' '));
-        let (given, token) =
-            (given.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")), token.expose());
-        // Every byte is compared, so that the time taken tells nothing.
-        let differences = |given: &str| given.bytes().zip(token.bytes()).fold(0, |sum, (a, b)| sum | (a ^ b));
-        match given {
-            Some((_, given)) if given.len() == token.len() && differences(given) == 0 => Ok(()),
-            _ => Err(Refusal(StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into())),
-        }
+        let refusal = || Refusal(StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into());
+        has_token(headers, token.expose()).then_some(()).ok_or_else(refusal)
     }
 }
 
