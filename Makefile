@@ -84,7 +84,7 @@ up: ## Build and start the docker-compose stack, and say where to look
 	@$(COMPOSE) up --build --detach --wait
 	@echo
 	@echo "Dashboard:  http://$$(docker compose port api 9464)"
-	@echo "            A new stack shows two hours of events, with a click flood 15 minutes before its start."
+	@echo "            A new stack shows 70 minutes of events, with a click flood 15 minutes before its start."
 	@echo "Prometheus: http://$$(docker compose port prometheus 9090)"
 	@echo "ClickHouse: http://$$(docker compose port clickhouse 8123), user tidemark, database rtb"
 	@echo "Kafka:      $$(docker compose port kafka 9092)"

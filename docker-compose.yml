@@ -116,7 +116,7 @@ services:
     # A second copy would double the traffic. Compose refuses to scale a service that has a container name.
     container_name: ${COMPOSE_PROJECT_NAME:-tidemark}-generator
     # After a restart it goes on from the topic's newest event, and does not repeat the history or the incident.
-    command: [tidemark-generator, ads, --backfill=2h, --incident=click-flood, --incident-at=-15m]
+    command: [tidemark-generator, ads, --backfill=70m, --incident=click-flood, --incident-at=-15m]
 
   # This and the exporter wait idle until the pipeline has a job for them. Give files a `path` in /var/lib/tidemark.
   collector:
@@ -188,6 +188,11 @@ services:
   prometheus:
     image: prom/prometheus:v3.5.0
     restart: unless-stopped
+    command:
+      - --config.file=/etc/prometheus/prometheus.yml
+      - --storage.tsdb.path=/prometheus
+      # A restarted stack has new addresses, and so new targets. By default the old ones would count for 5 more minutes.
+      - --query.lookback-delta=30s
     ports:
       - 127.0.0.1:${PROMETHEUS_PORT:-9090}:9090
     volumes:

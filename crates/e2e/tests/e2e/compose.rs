@@ -123,7 +123,7 @@ fn the_stacks_services_work_and_prometheus_scrapes_them() {
 
     Process::run(&mut stand.command(&services["topics"], "127.0.0.1:0")).assert_success();
     assert_eq!(sandbox.kafka.partitions(&sandbox.topic("ad-events")), Some(3));
-    // The generator goes on from the newest event, so this one spares the test two hours of history.
+    // The generator goes on from the newest event, so this one spares the test the history.
     let event = json!({
         "event_id": "before", "timestamp": now_ms() - 10_000, "event_type": "impression",
         "campaign_id": "C002", "country": "KR", "ad_format": "banner",

@@ -11,7 +11,7 @@ patches:
     patch: |
       - op: add
         path: /spec/template/spec/containers/0/command
-        value: [tidemark-generator, ads, --backfill=2h, --incident=click-flood, --incident-at=-15m]
+        value: [tidemark-generator, ads, --backfill=70m, --incident=click-flood, --incident-at=-15m]
   # It reads nothing, so it has no lag to scale on.
   - patch: |
       $patch: delete
