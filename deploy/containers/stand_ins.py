@@ -132,9 +132,9 @@ def add_kafka(context: Path) -> None:
 
 
 def add_clickhouse(context: Path) -> None:
-    pip = [str(fetch.clickhouse()), "-m", "pip", "install", "--no-deps", "--no-compile", "--only-binary=:all:"]
+    pip = [str(fetch.clickhouse()), "-m", "pip", "install", "--no-deps", "--no-compile"]
     # For Debian 12's Python, whatever this machine's is.
-    target = ["--python-version=3.11", f"--target={context / 'python'}"]
+    target = ["--python-version=3.11", "--only-binary=:all:", f"--target={context / 'python'}"]
     run([*pip, *target, "-r", fetch.HERE / "requirements.txt"], seconds=None)
     for file in fetch.HERE.glob("adapter/*.py"):
         shutil.copy(file, context / "python")
