@@ -93,7 +93,7 @@ function drawStatus() {
   show("status", text);
   const age = feed.at ? ` The figures below are from ${clock(feed.at)}.` : "";
   show("problem", feed.error && !needsToken && h("p", {}, h("b", {}, "No fresh figures: "), `${feed.error.message}.${age}`));
-  show("freshness", shown && !needsToken && h("p", { class: shown.isDown ? "down" : "late" }, shown.text));
+  show("freshness", shown && !feed.error && !needsToken && h("p", { class: shown.isDown ? "down" : "late" }, shown.text));
   byId("figures").classList.toggle("stale", Boolean(feed.error || feed.outdated || shown?.isHeldUp));
 }
 

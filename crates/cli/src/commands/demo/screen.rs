@@ -1,4 +1,4 @@
-//! What the demo prints: the newest window of one aggregate every few seconds, and each alert as it comes.
+//! What the demo prints: the newest window of one aggregate every few seconds, and alerts as they come.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -15,6 +15,8 @@ use crate::tail::{LONGEST_WAIT, Tail};
 
 const PERIOD: Duration = Duration::from_secs(3);
 const ROWS: usize = 6;
+/// A replayed hour can hold thousands of alerts, so each period shows only this many.
+const ALERTS: usize = 10;
 
 pub struct Screen {
     results: Option<(Tail, NewestWindow)>,
@@ -44,12 +46,21 @@ impl Screen {
 
     pub fn show(&mut self, stop: &Stop, is_over: impl Fn() -> bool) -> anyhow::Result<()> {
         let (mut printed, mut has_news) = (Instant::now(), false);
+        let (mut period_began, mut alerts) = (Instant::now(), 0);
         while !stop.is_requested() && !is_over() {
             for tail in &mut self.alerts {
-                tail.take()?
-                    .iter()
-                    .filter_map(|record| alert_line(record))
-                    .try_for_each(|line| print(&line))?;
+                for line in tail.take()?.iter().filter_map(|record| alert_line(record)) {
+                    alerts += 1;
+                    if alerts <= ALERTS {
+                        print(&line)?;
+                    }
+                }
+            }
+            if period_began.elapsed() >= PERIOD {
+                if alerts > ALERTS {
+                    print(&format!("... and {} more alerts began or ended\n", alerts - ALERTS))?;
+                }
+                (period_began, alerts) = (Instant::now(), 0);
             }
             if let Some((tail, window)) = &mut self.results {
                 for record in tail.take()? {
