@@ -1,4 +1,4 @@
-//! A TCP proxy on loopback that can cut connections and lose answers.
+//! A TCP proxy on loopback that can cut connections, lose answers, and hide a Kafka group's coordinator.
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
@@ -13,6 +13,8 @@ pub enum Weather {
     Cut,
     /// Requests reach the server. When it answers, the connection is closed instead.
     LoseAnswers,
+    /// A Kafka client that has begun transactions is told that its group has no coordinator.
+    NoCoordinatorForProducers,
 }
 
 #[derive(Default)]
@@ -21,6 +23,7 @@ struct State {
     target: Option<SocketAddr>,
     links: Vec<Weak<Link>>,
     answers_lost: usize,
+    coordinators_denied: usize,
     stopped: bool,
 }
 
@@ -82,6 +85,10 @@ impl Proxy {
     pub fn answers_lost(&self) -> usize {
         self.shared.lock().answers_lost
     }
+
+    pub fn coordinators_denied(&self) -> usize {
+        self.shared.lock().coordinators_denied
+    }
 }
 
 impl Drop for Proxy {
@@ -96,6 +103,7 @@ impl Drop for Proxy {
 struct Link {
     client: TcpStream,
     server: TcpStream,
+    lookups: Mutex<CoordinatorLookups>,
 }
 
 impl Link {
@@ -104,15 +112,24 @@ impl Link {
         let target = state.target.filter(|_| state.weather != Weather::Cut);
         let Some(server) = target.and_then(|target| TcpStream::connect(target).ok()) else { return };
         let _ = (client.set_nodelay(true), server.set_nodelay(true));
-        let link = Arc::new(Self { client, server });
+        let link = Arc::new(Self { client, server, lookups: Mutex::default() });
         state.links.retain(|link| link.strong_count() > 0);
         state.links.push(Arc::downgrade(&link));
 
         let (back, shared) = (link.clone(), shared.clone());
-        thread::spawn(move || link.pump(&link.client, &link.server, || true));
         thread::spawn(move || {
-            back.pump(&back.server, &back.client, || {
+            link.pump(&link.client, &link.server, |request| {
+                link.lookups.lock().expect("no panic").note(request);
+                true
+            });
+        });
+        thread::spawn(move || {
+            back.pump(&back.server, &back.client, |answer| {
                 let mut state = shared.lock();
+                if state.weather == Weather::NoCoordinatorForProducers {
+                    state.coordinators_denied +=
+                        usize::from(back.lookups.lock().expect("no panic").deny(answer));
+                }
                 let lost = state.weather == Weather::LoseAnswers;
                 state.answers_lost += usize::from(lost);
                 !lost
@@ -120,10 +137,10 @@ impl Link {
         });
     }
 
-    fn pump(&self, mut from: &TcpStream, mut to: &TcpStream, mut passes: impl FnMut() -> bool) {
+    fn pump(&self, mut from: &TcpStream, mut to: &TcpStream, mut passes: impl FnMut(&mut [u8]) -> bool) {
         let mut buffer = vec![0; 64 << 10];
         while let Ok(size @ 1..) = from.read(&mut buffer) {
-            if !passes() || to.write_all(&buffer[..size]).is_err() {
+            if !passes(&mut buffer[..size]) || to.write_all(&buffer[..size]).is_err() {
                 break;
             }
         }
@@ -132,5 +149,38 @@ impl Link {
 
     fn close(&self) {
         let _ = (self.client.shutdown(Shutdown::Both), self.server.shutdown(Shutdown::Both));
+    }
+}
+
+/// A connection's requests to find a group's coordinator. They are small, so each comes whole in one read.
+#[derive(Default)]
+struct CoordinatorLookups {
+    /// It has asked for a transaction's coordinator, so it belongs to a transactional producer.
+    is_producers: bool,
+    correlation_id: Option<[u8; 4]>,
+}
+
+impl CoordinatorLookups {
+    const FIND_COORDINATOR_V2: [u8; 4] = [0, 10, 0, 2];
+    const COORDINATOR_NOT_AVAILABLE: [u8; 2] = [0, 15];
+
+    fn note(&mut self, request: &[u8]) {
+        if request.get(4..8) == Some(&Self::FIND_COORDINATOR_V2) {
+            let is_for_group = request.last() == Some(&0);
+            self.is_producers |= !is_for_group;
+            self.correlation_id =
+                request.get(8..12).filter(|_| is_for_group).and_then(|id| id.try_into().ok());
+        }
+    }
+
+    /// Puts an error into the answer to a producer's look-up, and says whether this was one.
+    fn deny(&mut self, answer: &mut [u8]) -> bool {
+        let is_answer = self.is_producers
+            && answer.len() >= 14
+            && self.correlation_id.take_if(|id| answer[4..8] == *id).is_some();
+        if is_answer {
+            answer[12..14].copy_from_slice(&Self::COORDINATOR_NOT_AVAILABLE);
+        }
+        is_answer
     }
 }

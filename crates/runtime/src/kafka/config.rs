@@ -4,7 +4,7 @@ use rdkafka::ClientConfig;
 use rdkafka::config::RDKafkaLogLevel;
 use tidemark_pipeline::Kafka;
 
-use crate::step::budget::TRANSACTION_TIMEOUT;
+use crate::step::budget::transaction_timeout;
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
 
 type Settings<'a> = &'a [(&'a str, &'a str)];
@@ -88,7 +88,7 @@ pub(super) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
 
 pub(super) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientConfig {
     let largest = MAX_TOPIC_RECORD_BYTES.to_string();
-    let timeout = TRANSACTION_TIMEOUT.to_duration().as_millis().to_string();
+    let timeout = transaction_timeout(kafka).to_duration().as_millis().to_string();
     let defaults = [
         ("partitioner", "murmur2_random"),
         ("message.max.bytes", &largest),

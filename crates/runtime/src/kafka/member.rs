@@ -9,10 +9,11 @@ use std::thread::JoinHandle;
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
-use rdkafka::consumer::{CommitMode, Consumer};
+use rdkafka::consumer::Consumer;
 use tidemark_core::EventTime;
 
 use super::cluster::{committed, list_offsets};
+use super::deadline::commit_within;
 use super::lanes::Lanes;
 use super::reader::list_of;
 use super::writer::Writer;
@@ -95,13 +96,8 @@ impl Member {
     /// The group refuses a member of a past generation here just as it does in a transaction.
     fn commit_offsets(&self, offsets: &TopicPartitionList) -> Result<Outcome> {
         self.check_membership()?;
-        match self
-            .lanes
-            .main
-            .consumer
-            .commit(offsets, CommitMode::Sync)
-            .map_err(|error| self.lanes.main.explain("commit offsets", &error))
-        {
+        let committed = commit_within(self.lanes.main.consumer.client(), offsets, TRANSACTION_PATIENCE);
+        match committed.map_err(|error| self.lanes.main.explain("commit offsets", &error)) {
             Ok(()) => Ok(Outcome::Committed),
             Err(Failure::Transient(_)) => Ok(Outcome::Aborted),
             Err(fatal) => Err(fatal),
@@ -248,12 +244,12 @@ impl Log for Member {
         self.check_membership()?;
         let group = group.ok_or_else(|| Failure::Transient("not in a group".to_owned()))?;
         if !overlaps {
-            return writer.write(commit, &offsets, &group).map(Some);
+            return writer.write(commit, offsets, group).map(Some);
         }
         let (writer, commit, span) = (Arc::clone(&self.writer), Arc::clone(commit), tracing::Span::current());
         let write = move || {
             let _span = span.entered();
-            writer.lock().unwrap_or_else(PoisonError::into_inner).write(&commit, &offsets, &group)
+            writer.lock().unwrap_or_else(PoisonError::into_inner).write(&commit, offsets, group)
         };
         let thread = std::thread::Builder::new().name("commit".to_owned()).spawn(write);
         let thread = thread.map_err(|error| Failure::Transient(format!("cannot start a thread: {error}")))?;

@@ -4,6 +4,7 @@ mod admin;
 mod cluster;
 mod compaction;
 mod config;
+mod deadline;
 mod describe;
 mod in_memory;
 mod inspect;

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicBool, Ordering};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
@@ -13,17 +13,26 @@ use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaRespErr;
 use tidemark_pipeline::Kafka;
 
+use super::deadline::{call_within, unanswered};
 use super::limits::{BATCH_BYTES, Limit};
 use super::watch::{Watch, classify};
 use super::waves::{RECORD_BYTES, Waves};
 use super::{Outcome, TIMEOUT, TRANSACTION_PATIENCE, config, throttling};
 use crate::failure::{Failure, Result};
 use crate::records::{Buffer, Outgoing, Stamp};
+use crate::step::budget::transaction_timeout;
 use crate::topics::OWNERS_TOPIC;
+
+/// How long after its time-out a transaction can still commit: the broker looks for expired ones every 10 s.
+const EXPIRY_ROUND: Duration = Duration::from_secs(10);
 
 /// An idempotent producer: while it lives, each record is written once and in order.
 pub struct Publisher {
-    producer: BaseProducer<Watch>,
+    producer: Arc<BaseProducer<Watch>>,
+    /// The longest that one wait in a transaction may take. Without transactions it waits out any outage.
+    patience: Option<Duration>,
+    /// A wait ran out. librdkafka may still be in that call, and takes no other meanwhile.
+    is_stuck: AtomicBool,
     limits: Mutex<BTreeMap<String, Limit>>,
     /// The bytes queued since the last flush for the topics that take only small batches.
     queued: Mutex<usize>,
@@ -38,7 +47,13 @@ impl Publisher {
         let producer = config::producer(kafka, transactional_id).create_with_context(Watch::default());
         let producer: BaseProducer<Watch> = producer.map_err(|error| classify("start a producer", &error))?;
         throttling::listen(producer.client());
-        Ok(Self { producer, limits: Mutex::default(), queued: Mutex::default() })
+        Ok(Self {
+            producer: Arc::new(producer),
+            patience: transactional_id.map(|_| transaction_timeout(kafka).to_duration() + EXPIRY_ROUND),
+            is_stuck: AtomicBool::new(false),
+            limits: Mutex::default(),
+            queued: Mutex::default(),
+        })
     }
 
     /// The most bytes that a record's key and value can have together on this topic.
@@ -85,6 +100,7 @@ impl Publisher {
             record.headers =
                 Some(OwnedHeaders::new_with_capacity(1).insert(Header { key, value: Some(&value) }));
         }
+        let mut waits_since = None;
         loop {
             match self.producer.send(record) {
                 Ok(()) => return Ok(()),
@@ -93,7 +109,22 @@ impl Publisher {
             }
             std::thread::sleep(Duration::from_millis(1));
             self.check()?;
+            self.check_patience(*waits_since.get_or_insert_with(Instant::now))?;
         }
+    }
+
+    fn check_patience(&self, waits_since: Instant) -> Result<()> {
+        match self.patience {
+            Some(patience) if waits_since.elapsed() > patience => {
+                Err(self.give_up("write records", patience))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    fn give_up(&self, doing: &str, patience: Duration) -> Failure {
+        self.is_stuck.store(true, Ordering::Relaxed);
+        unanswered(doing, patience)
     }
 
     pub fn send_all(&self, topic: &str, records: &Buffer) -> Result<()> {
@@ -146,9 +177,11 @@ impl Publisher {
         // The crate's own flush sleeps 100 ms at a time; librdkafka's wakes at the last acknowledgement.
         // SAFETY: the pointer is to our live producer.
         let flush = || unsafe { rdkafka::bindings::rd_kafka_flush(self.producer.client().native_ptr(), 50) };
+        let began = Instant::now();
         while self.producer.in_flight_count() > 0 && flush() != RDKafkaRespErr::RD_KAFKA_RESP_ERR_NO_ERROR {
             self.serve_events();
             self.check()?;
+            self.check_patience(began)?;
         }
         self.serve_events();
         self.check()
@@ -189,12 +222,18 @@ impl<'a> std::ops::Deref for Transaction<'a> {
 impl Transaction<'_> {
     /// Fails if the group has moved on without this member. Meanwhile librdkafka adds the partitions of the
     /// queued records to the transaction.
+    ///
+    /// librdkafka ignores this call's time-out while it looks for the group's coordinator. If there is none for
+    /// a moment, as after a broker's death, it can stop looking, and the call never returns.
     pub(super) fn send_offsets(
         &self,
-        offsets: &TopicPartitionList,
-        group: &ConsumerGroupMetadata,
+        offsets: TopicPartitionList,
+        group: ConsumerGroupMetadata,
     ) -> Result<()> {
-        let sent = persist(|| self.0.producer.send_offsets_to_transaction(offsets, group, TIMEOUT));
+        let (producer, patience) =
+            (Arc::clone(&self.producer), self.patience.unwrap_or(TRANSACTION_PATIENCE));
+        let send = move || persist(|| producer.send_offsets_to_transaction(&offsets, &group, TIMEOUT));
+        let sent = call_within(patience, send)?.ok_or_else(|| self.give_up("commit offsets", patience))?;
         sent.map_err(|error| self.explain("commit offsets", &error))
     }
 }
@@ -230,6 +269,8 @@ impl Transactor {
         let producer = &self.0.producer;
         producer.begin_transaction().map_err(|error| self.0.explain("begin a transaction", &error))?;
         let failure = match body(&Transaction(&self.0)).and_then(|()| self.0.flush()) {
+            // The next producer of this id aborts the transaction.
+            Err(failure) if self.0.is_stuck.load(Ordering::Relaxed) => return Err(failure),
             Err(failure) => failure,
             Ok(()) => match persist(|| producer.commit_transaction(TIMEOUT)) {
                 Ok(()) => {

@@ -47,8 +47,8 @@ impl Writer {
     pub fn write(
         &mut self,
         commit: &Commit,
-        offsets: &TopicPartitionList,
-        group: &ConsumerGroupMetadata,
+        offsets: TopicPartitionList,
+        group: ConsumerGroupMetadata,
     ) -> Result<Outcome> {
         self.transactor.transact(|transaction| {
             self.sender.send(commit, transaction)?;

@@ -11,6 +11,13 @@ use tidemark_pipeline::Kafka;
 /// Transactions are short, and one that a dead copy left open holds up its readers until this passes.
 pub(crate) const TRANSACTION_TIMEOUT: Span = Span::seconds(15);
 
+/// `transaction.timeout.ms`, as the pipeline file gives it or by default.
+pub(crate) fn transaction_timeout(kafka: &Kafka) -> Span {
+    let given = kafka.properties.iter().find(|(name, _)| *name == "transaction.timeout.ms");
+    let millis = given.and_then(|(_, millis)| millis.expose().parse::<i32>().ok());
+    millis.map_or(TRANSACTION_TIMEOUT, |millis| Span::millis(millis.into()))
+}
+
 /// After this long with no slow commit, even commits that are not full raise the limit.
 const CALM: Span = Span::minutes(5);
 
@@ -29,13 +36,11 @@ impl Budget {
     pub const LEAST: usize = 64 << 10;
 
     pub fn new(kafka: &Kafka) -> Self {
-        let given = kafka.properties.iter().find(|(name, _)| *name == "transaction.timeout.ms");
-        let timeout = given.and_then(|(_, millis)| millis.expose().parse::<i32>().ok());
         Self {
             bytes: Self::MOST.into(),
             cap: Self::MOST,
             last_slow: 0.into(),
-            timeout: timeout.map_or(TRANSACTION_TIMEOUT, |millis| Span::millis(millis.into())),
+            timeout: transaction_timeout(kafka),
         }
     }
 

@@ -1,5 +1,6 @@
 //! What operators, producers and brokers do around a job in an ordinary year.
 
+mod coordinator;
 mod disk;
 mod elections;
 mod quota;
