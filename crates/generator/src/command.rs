@@ -63,8 +63,10 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
     }
     let pipeline = args.pipeline.as_deref().map(Pipeline::load).transpose()?;
     let target = args.target(pipeline.as_ref())?;
-    let process = Process::start(&args.process)?;
+    let process = Process::start_unready(&args.process)?;
     let report = process.monitor.job(&job_name(args.options.kind));
+    report.set_trouble(Some("connecting to Kafka".to_owned()));
+    process.monitor.set_trouble(None);
     if let Some((history, pipeline)) = args.backfill.zip(pipeline) {
         let resume = |cluster: &_| backfill(cluster, &pipeline, &mut args.options, history).map(drop);
         if !target.prepare(&process.stop, &report, resume)? {

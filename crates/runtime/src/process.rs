@@ -91,9 +91,19 @@ pub struct Process {
 }
 
 impl Process {
-    /// Starts logs and signal handling, and serves the monitoring routes.
+    /// Starts logs and signal handling, and serves the monitoring routes. `/readyz` passes from the start.
     pub fn start(args: &ProcessArgs) -> anyhow::Result<Self> {
+        Self::start_with_trouble(args, None)
+    }
+
+    /// As [`Self::start`], but `/readyz` fails until [`Monitor::set_trouble`] is given `None`.
+    pub fn start_unready(args: &ProcessArgs) -> anyhow::Result<Self> {
+        Self::start_with_trouble(args, Some("starting".to_owned()))
+    }
+
+    fn start_with_trouble(args: &ProcessArgs, trouble: Option<String>) -> anyhow::Result<Self> {
         let process = Self::without_listener(args)?;
+        process.monitor.set_trouble(trouble);
         let listener = match &args.listen {
             Some(address) => {
                 TcpListener::bind(address).with_context(|| format!("cannot listen on {address}"))?

@@ -61,7 +61,7 @@ pub fn main(build: Build) -> ExitCode {
     let args = ServiceArgs::from_arg_matches(&matches).unwrap_or_else(|error| error.exit());
     exit_code((|| {
         let pipeline = Arc::new(Pipeline::load(&args.pipeline)?);
-        run(&Process::start(&args.process)?, &pipeline, build, &args.run)
+        run(&Process::start_unready(&args.process)?, &pipeline, build, &args.run)
     })())
 }
 

@@ -31,7 +31,7 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let pipeline = Arc::new(Pipeline::load(&args.pipeline.file)?);
-    let process = Process::start(&args.process)?;
+    let process = Process::start_unready(&args.process)?;
     args.api.protect(&process);
     if let Some(address) = &args.dashboard {
         Api::start(&process, &pipeline, tidemark_api::listen(address)?, &args.api)?;

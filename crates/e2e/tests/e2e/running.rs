@@ -95,6 +95,21 @@ fn a_service_waits_for_kafka_and_says_so_in_json_logs() {
 }
 
 #[test]
+fn a_process_is_not_ready_even_at_its_first_answer() {
+    let sandbox = sandbox!();
+    let file = sandbox.pipeline_with(COUNTS, &format!("kafka.brokers = '127.0.0.1:{}'", free_port()));
+    for _ in 0..10 {
+        let service = sandbox.up(&file);
+        let (url, began) = (format!("http://{}/readyz", service.address), std::time::Instant::now());
+        // With no pause between tries, to be there in the moment when it starts to listen.
+        let answer = std::iter::repeat_with(|| tidemark_e2e::http_get(&url))
+            .take_while(|_| began.elapsed() < tidemark_e2e::PATIENCE)
+            .find_map(Result::ok);
+        assert_eq!(answer.map(|(status, _)| status), Some(503));
+    }
+}
+
+#[test]
 fn a_command_does_not_wait_for_a_kafka_that_is_not_there() {
     let sandbox = sandbox!();
     let file = sandbox.pipeline_with(COUNTS, &format!("kafka.brokers = '127.0.0.1:{}'", free_port()));
