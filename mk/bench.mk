@@ -3,7 +3,7 @@
 # Only variables from make's command line count: names like JOBS are common in the environment.
 bench_flag = $(if $(filter command line,$(origin $(1))),--$(2) "$($(1))")
 BENCH_FOLDER = $(call bench_flag,FOLDER,folder)
-BENCH = $(PYTHON) bench/bench.py $(BENCH_FOLDER) \
+BENCH = $(PYTHON) bench/speed/bench.py $(BENCH_FOLDER) \
 	$(call bench_flag,SYSTEMS,systems) $(call bench_flag,JOBS,jobs) $(call bench_flag,MEASURES,measures) \
 	$(call bench_flag,EVENTS,events) $(call bench_flag,RUNS,runs) $(call bench_flag,LIMIT,limit) \
 	$(call bench_flag,WARM_UP,warm-up) $(call bench_flag,LIVE,live) $(call bench_flag,HEAP,heap) \
@@ -21,9 +21,9 @@ bench-build: toolchain
 		-p tidemark-cli -p tidemark-generator -p tidemark-bench --bins)
 
 bench-report: ## Write the benchmark's results into docs/performance.md
-	$(PYTHON) bench/report.py $(BENCH_FOLDER)
+	$(PYTHON) bench/speed/report.py $(BENCH_FOLDER)
 
 test: test-bench
 
 test-bench:
-	$(if $(ONLY),,$(WITH_TOOLS) pytest -q -rs -p no:cacheprovider bench/tests)
+	$(if $(ONLY),,$(WITH_TOOLS) pytest -q -rs -p no:cacheprovider bench/speed/tests)

@@ -14,7 +14,7 @@ use tidemark_bench::{PATIENCE, Reader};
 use tidemark_core::{EventTime, Span};
 use tidemark_generator::{Kind, Options, Records, When};
 
-use crate::ledger::{Ledger, percentile};
+use crate::delay_tracker::{DelayTracker, percentile};
 use crate::write::Writer;
 
 const TICK: Duration = Duration::from_millis(1);
@@ -39,10 +39,10 @@ pub struct Args {
 }
 
 #[derive(Clone, Default)]
-struct Shared(Arc<Mutex<Ledger>>);
+struct Shared(Arc<Mutex<DelayTracker>>);
 
 impl Shared {
-    fn lock(&self) -> MutexGuard<'_, Ledger> {
+    fn lock(&self) -> MutexGuard<'_, DelayTracker> {
         self.0.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
@@ -52,11 +52,11 @@ fn now() -> EventTime {
 }
 
 pub fn run(brokers: &str, args: &Args) -> anyhow::Result<()> {
-    let ledger = Shared::default();
-    let watcher = watch(brokers, args, ledger.clone())?;
+    let tracker = Shared::default();
+    let watcher = watch(brokers, args, tracker.clone())?;
     let writer = Writer::open(brokers, &args.input, 1)?;
     for &rate in &args.rate {
-        let from = send(&writer, &ledger, rate, args)?;
+        let from = send(&writer, &tracker, rate, args)?;
         println!("sent");
         writer.flush()?;
         let ended = Instant::now();
@@ -64,7 +64,7 @@ pub fn run(brokers: &str, args: &Args) -> anyhow::Result<()> {
             if watcher.is_finished() {
                 return watcher.join().unwrap_or_else(|_| Err(anyhow!("the reader of results panicked")));
             }
-            let uncounted = ledger.lock().uncounted();
+            let uncounted = tracker.lock().uncounted();
             if uncounted == 0 {
                 break;
             }
@@ -74,7 +74,7 @@ pub fn run(brokers: &str, args: &Args) -> anyhow::Result<()> {
             );
             thread::sleep(10 * TICK);
         }
-        let delays = ledger.lock().delays(from);
+        let delays = tracker.lock().delays(from);
         let millis = |percent| percentile(&delays, percent).map(|delay| delay.0 as f64 / 1e3);
         println!(
             "{}",
@@ -85,7 +85,7 @@ pub fn run(brokers: &str, args: &Args) -> anyhow::Result<()> {
 }
 
 /// Returns the time at which the lead-in ended.
-fn send(writer: &Writer, ledger: &Shared, rate: f64, args: &Args) -> anyhow::Result<EventTime> {
+fn send(writer: &Writer, tracker: &Shared, rate: f64, args: &Args) -> anyhow::Result<EventTime> {
     let options =
         Options { rate, until: Some(When::After(args.lead_in + args.length)), ..Options::new(Kind::Ads) };
     let mut records = Records::new(&options, now())?;
@@ -99,17 +99,17 @@ fn send(writer: &Writer, ledger: &Shared, rate: f64, args: &Args) -> anyhow::Res
         if record.due >= from && !std::mem::replace(&mut measuring, true) {
             println!("measuring");
         }
-        ledger.lock().sent(record.bytes, record.due)?;
+        tracker.lock().sent(record.bytes, record.due)?;
         writer.send(record.bytes)?;
     }
     Ok(from)
 }
 
 /// The thread ends only on an error.
-fn watch(brokers: &str, args: &Args, ledger: Shared) -> anyhow::Result<JoinHandle<anyhow::Result<()>>> {
+fn watch(brokers: &str, args: &Args, tracker: Shared) -> anyhow::Result<JoinHandle<anyhow::Result<()>>> {
     if let Some(url) = args.clickhouse.clone() {
         let table = args.results.clone();
-        return Ok(thread::spawn(move || watch_table(&url, &table, &ledger)));
+        return Ok(thread::spawn(move || watch_table(&url, &table, &tracker)));
     }
     // A waiting fetch is answered as soon as a transaction commits, so a long wait adds no delay.
     let settings = [("enable.partition.eof", "false"), ("fetch.wait.max.ms", "500")];
@@ -117,13 +117,13 @@ fn watch(brokers: &str, args: &Args, ledger: Shared) -> anyhow::Result<JoinHandl
     Ok(thread::spawn(move || {
         for record in reader.consumer.iter() {
             let seen = now();
-            ledger.lock().saw(record?.payload().context("a result is empty")?, seen)?;
+            tracker.lock().saw(record?.payload().context("a result is empty")?, seen)?;
         }
         Err(KafkaError::Canceled.into())
     }))
 }
 
-fn watch_table(url: &str, table: &str, ledger: &Shared) -> anyhow::Result<()> {
+fn watch_table(url: &str, table: &str, tracker: &Shared) -> anyhow::Result<()> {
     let query = format!(
         "SELECT window_start, event_type, country, ad_format, event_count FROM {table} \
          SETTINGS date_time_output_format = 'iso', output_format_json_quote_64bit_integers = 0 FORMAT JSONEachRow"
@@ -136,7 +136,7 @@ fn watch_table(url: &str, table: &str, ledger: &Shared) -> anyhow::Result<()> {
         // The sink may not have made its table yet.
         if !rows.contains("UNKNOWN_TABLE") && !rows.contains("UNKNOWN_DATABASE") {
             ensure!(status.is_success(), "ClickHouse answered {status}: {rows}");
-            rows.lines().try_for_each(|row| ledger.lock().saw(row.as_bytes(), seen))?;
+            rows.lines().try_for_each(|row| tracker.lock().saw(row.as_bytes(), seen))?;
         }
         thread::sleep(BETWEEN_QUERIES);
     }

@@ -1,7 +1,7 @@
 //! What the benchmark's driver needs of Kafka. It knows no system under test, only their topics.
 
 mod delay;
-mod ledger;
+mod delay_tracker;
 mod read;
 mod topics;
 mod write;

@@ -1,4 +1,4 @@
-"""Fetches, compiles and drives Spark, Flink and Kafka Streams. `peers/Peer.java` has the protocol."""
+"""Fetches, compiles and drives Spark, Flink and Kafka Streams. `../peers/Peer.java` has the protocol."""
 
 from __future__ import annotations
 
@@ -11,12 +11,12 @@ from dataclasses import dataclass
 from functools import cache
 from pathlib import Path
 
-import local
-from processes import Child, Command
-from recount import Events
-from rig import CORES, Rig, Slate
+from harness import local
+from harness.processes import Child, Command
+from harness.recount import Events
+from harness.testbed import CORES, Sandbox, Testbed
 
-SOURCES = local.HERE / "peers"
+SOURCES = local.ROOT / "bench/speed/peers"
 MAIN_CLASSES = {"flink": "FlinkPeer", "streams": "StreamsPeer"}
 # A JVM grows into the heap it is allowed, so each gets what the job needs and not all there is.
 HEAPS = {
@@ -67,40 +67,46 @@ def modified(path: Path) -> float:
 class Peer:
     """One JVM, for one job."""
 
-    rig: Rig
+    testbed: Testbed
     job: str
     child: Child
 
-    def start(self, slate: Slate, mode: str, **details: object) -> str:
+    def start(self, sandbox: Sandbox, mode: str, **details: object) -> str:
         """Returns the topic of the results, once the job is running."""
-        output = f"{slate.name}-results"
-        self.rig.create(output)
-        order = {"job": self.job, "mode": mode, "brokers": self.rig.brokers, "cores": CORES, "output": output}
-        order |= {"name": slate.name, "folder": slate.folder, **details}
+        output = f"{sandbox.name}-results"
+        self.testbed.create(output)
+        order = {
+            "job": self.job,
+            "mode": mode,
+            "brokers": self.testbed.brokers,
+            "cores": CORES,
+            "output": output,
+        }
+        order |= {"name": sandbox.name, "folder": sandbox.folder, **details}
         self.child.tell("\t".join(f"{name}={value}" for name, value in order.items()))
         self.child.expect("started")
         return output
 
-    def start_on(self, events: Events, slate: Slate, mode: str) -> str:
-        return self.start(slate, mode, input=events.topic, events=events.count, busy=events.busy)
+    def start_on(self, events: Events, sandbox: Sandbox, mode: str) -> str:
+        return self.start(sandbox, mode, input=events.topic, events=events.count, busy=events.busy)
 
     def stop(self) -> None:
         self.child.tell("stop")
         self.child.expect("stopped")
 
     def warm_up(self, events: Events) -> None:
-        with self.rig.slate() as slate:
-            self.start_on(events, slate, "warm-up")
-            self.child.says("done", self.rig.settings.warm_up)
+        with self.testbed.sandbox() as sandbox:
+            self.start_on(events, sandbox, "warm-up")
+            self.child.says("done", self.testbed.settings.warm_up)
             self.stop()
 
 
 @contextmanager
-def launch(rig: Rig, peer: str, job: str, collector: str) -> Iterator[Peer]:
-    command = launcher(peer, rig.folder, rig.settings.spark_venv)
-    heap, env = rig.settings.heap or HEAPS[peer][job], dict(os.environ)
+def launch(testbed: Testbed, peer: str, job: str, collector: str) -> Iterator[Peer]:
+    command = launcher(peer, testbed.folder, testbed.settings.spark_venv)
+    heap, env = testbed.settings.heap or HEAPS[peer][job], dict(os.environ)
     # A killed JVM leaves its temporary files behind.
-    scratch = rig.folder / "scratch"
+    scratch = testbed.folder / "scratch"
     shutil.rmtree(scratch, ignore_errors=True)
     scratch.mkdir()
     options = [f"-Djava.io.tmpdir={scratch}", f"-XX:+Use{collector}GC"]
@@ -115,5 +121,5 @@ def launch(rig: Rig, peer: str, job: str, collector: str) -> Iterator[Peer]:
             options += [f"-Xms{heap}", *(f"--add-opens=java.base/{name}=ALL-UNNAMED" for name in FLINK_OPENS)]
         quiet = "-Dorg.slf4j.simpleLogger.defaultLogLevel=warn"
         command = ["java", f"-Xmx{heap}", *options, quiet, *command]
-    with Child(peer, command, rig.logs / f"{peer}-{job}.log", env) as child:
-        yield Peer(rig, job, child)
+    with Child(peer, command, testbed.logs / f"{peer}-{job}.log", env) as child:
+        yield Peer(testbed, job, child)

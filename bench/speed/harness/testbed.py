@@ -1,4 +1,4 @@
-"""The private broker, the topics loaded into it, and a clean slate for each run."""
+"""The private broker, the topics loaded into it, and a fresh sandbox for each run."""
 
 from __future__ import annotations
 
@@ -13,9 +13,9 @@ from datetime import datetime, timezone
 from functools import cached_property
 from pathlib import Path
 
-import local
-from processes import Command, Meter
-from recount import CLOSING_EVENTS, CLOSING_GAP, RATE, START, USERS, Events
+from harness import local
+from harness.processes import Command, Meter
+from harness.recount import CLOSING_EVENTS, CLOSING_GAP, RATE, START, USERS, Events
 
 CORES = len(os.sched_getaffinity(0))
 # Each of a system's threads gets the same number.
@@ -43,7 +43,7 @@ class Settings:
 
 
 @dataclass(frozen=True)
-class Slate:
+class Sandbox:
     """A name that no run has had, for groups, topics and databases, and an empty folder."""
 
     name: str
@@ -57,7 +57,9 @@ def read_through(path: Path) -> None:
             pass
 
 
-class Rig:
+class Testbed:
+    """One for the whole benchmark. It starts the broker when a measure first needs it."""
+
     def __init__(self, settings: Settings, servers: ExitStack) -> None:
         self.settings, self.servers = settings, servers
         self.folder = settings.folder
@@ -70,8 +72,8 @@ class Rig:
         options = [f"--set={setting}" for setting in BROKER_SETTINGS]
         return self.servers.enter_context(local.server("kafka", self.folder / "kafka", *options))["brokers"]
 
-    def clickhouse(self, stack: ExitStack, slate: Slate) -> str:
-        return stack.enter_context(local.server("clickhouse", slate.folder / "clickhouse"))["url"]
+    def clickhouse(self, stack: ExitStack, sandbox: Sandbox) -> str:
+        return stack.enter_context(local.server("clickhouse", sandbox.folder / "clickhouse"))["url"]
 
     def broker_meter(self) -> Meter:
         return Meter(int((self.folder / "kafka/node-1/pid").read_text()))
@@ -141,18 +143,18 @@ class Rig:
         local.run(self.tool("keep-only", *loaded), "Deleting old topics")
 
     @contextmanager
-    def slate(self) -> Iterator[Slate]:
+    def sandbox(self) -> Iterator[Sandbox]:
         """A failed run's folder stays, to be looked at."""
         self.clear()
         name = f"run{secrets.token_hex(4)}"
         folder = self.folder / "runs" / name
         folder.mkdir(parents=True)
-        yield Slate(name, folder)
+        yield Sandbox(name, folder)
         # A cancelled Flink job may still be deleting its checkpoints.
         shutil.rmtree(folder, ignore_errors=True)
 
-    def check(self, events: Events, job: str, topic: str, slate: Slate) -> None:
-        results = slate.folder / "results.jsonl"
+    def check(self, events: Events, job: str, topic: str, sandbox: Sandbox) -> None:
+        results = sandbox.folder / "results.jsonl"
         with open(results, "wb") as lines:
             subprocess.run(self.tool("dump", topic), stdout=lines, check=True)
         events.check(job, results)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from html import escape
 
-from tables import CPU, MEMORY, NAMES, PEERS, SPEED, TITLES, Column, Report, Run, figure, unfinished
+from reporting.tables import CPU, MEMORY, NAMES, PEERS, SPEED, TITLES, Column, Report, Run, figure, unfinished
 
 MARGIN, LABELS, PANEL, BAR, LINE = 16, 110, 250, 165, 22
 OURS, THEIRS, INK, FAINT = "#0f766e", "#a8b1bd", "#1f2933", "#5f6b7a"

@@ -1,6 +1,6 @@
 """The API's latency on 10 million stored rows, with and without Redis. `make bench-api` runs it.
 
-Usage: api_latency.py PATH_OF_TIDEMARK_API, with a throw-away ClickHouse in TIDEMARK_TEST_CLICKHOUSE_URL.
+Usage: latency.py PATH_OF_TIDEMARK_API, with a throw-away ClickHouse in TIDEMARK_TEST_CLICKHOUSE_URL.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
-ROOT = Path(__file__).resolve().parent.parent
+ROOT = Path(__file__).resolve().parents[2]
 CLICKHOUSE = os.environ["TIDEMARK_TEST_CLICKHOUSE_URL"]
 DATABASE = f"api_latency_{os.getpid()}"
 ROWS = 10_000_000

@@ -12,7 +12,7 @@ import time
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 
-from local import Failure
+from harness.local import Failure
 
 Figures = dict[str, float]
 Command = Sequence["str | Path"]

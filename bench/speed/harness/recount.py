@@ -9,8 +9,8 @@ import math
 from dataclasses import dataclass
 from pathlib import Path
 
-import local
-from processes import Child
+from harness import local
+from harness.processes import Child
 
 RATE = 5000
 USERS = 100_000
@@ -19,6 +19,8 @@ START = 1_745_107_200
 # An hour after the events proper come a few more, which move every watermark past all their windows.
 CLOSING_EVENTS = 1000
 CLOSING_GAP = 3600
+
+QUERY_SCRIPT = Path(__file__).resolve().with_name("query.py")
 
 SEGMENT = "event_type, country, ad_format"
 TIME = "DateTime64(6)"
@@ -43,7 +45,7 @@ def file(path: Path, *arguments: str) -> str:
 
 
 def engine(log: Path) -> Child:
-    return Child("The ClickHouse engine", [local.clickhouse_python(), local.HERE / "query.py"], log)
+    return Child("The ClickHouse engine", [local.clickhouse_python(), QUERY_SCRIPT], log)
 
 
 def millis(time: str) -> str:

@@ -15,20 +15,18 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 
-import backlog
-import live
-import local
-import peers
-import restart
-from backlog import LOOPS
-from processes import Figures
-from results import Case, Results
-from rig import CORES, Rig, Settings
-from tables import PEERS, Report
+from harness import local
+from harness.processes import Figures
+from harness.testbed import CORES, Settings, Testbed
+from measures import backlog, live, restart
+from measures.backlog import LOOPS
+from reporting.results import Case, Results
+from reporting.tables import PEERS, Report
+from systems import peers
 
 SYSTEMS = [*LOOPS, "tidemark", "unpacked", *PEERS, "clickhouse"]
 JOBS = ["a", "b", "c", "d"]
-MEASURES: dict[str, Callable[[Rig, Case, int], Iterator[Figures]]] = {
+MEASURES: dict[str, Callable[[Testbed, Case, int], Iterator[Figures]]] = {
     "backlog": backlog.backlog,
     "tenth": backlog.tenth,
     "file": backlog.file,
@@ -88,10 +86,10 @@ def about() -> dict[str, str]:
     }
 
 
-def attempt(rig: Rig, results: Results, case: Case, runs: int) -> bool:
+def attempt(testbed: Testbed, results: Results, case: Case, runs: int) -> bool:
     began = time.monotonic()
     try:
-        for figures in MEASURES[case.measure](rig, case, runs):
+        for figures in MEASURES[case.measure](testbed, case, runs):
             results.add(case, {name: round(value, 3) for name, value in figures.items()})
             shown = ", ".join(f"{name} {value:.2f}" for name, value in figures.items())
             local.say(f"{case}: {shown} [{time.monotonic() - began:.0f} s in all]")
@@ -107,11 +105,11 @@ def measure(settings: Settings, results: Results) -> list[Case]:
     """One run of everything, then the repeats. Returns the cases that failed."""
     failed: list[Case] = []
     with ExitStack() as servers:
-        rig = Rig(settings, servers)
+        testbed = Testbed(settings, servers)
         for wanted in (1, settings.runs):
             for case in cases(settings):
                 runs = results.missing(case, wanted if case.measure in REPEATED else 1)
-                if runs and case not in failed and not attempt(rig, results, case, runs):
+                if runs and case not in failed and not attempt(testbed, results, case, runs):
                     failed.append(case)
     return failed
 
@@ -152,8 +150,8 @@ def prepare(settings: Settings) -> None:
     for peer in set(PEERS) & set(settings.systems):
         peers.launcher(peer, settings.folder, settings.spark_venv)
     with ExitStack() as servers:
-        rig = Rig(settings, servers)
-        for events in (rig.topic(settings.events), rig.topic(settings.events // 10)):
+        testbed = Testbed(settings, servers)
+        for events in (testbed.topic(settings.events), testbed.topic(settings.events // 10)):
             for job in settings.jobs:
                 events.expected(job)
 

@@ -7,8 +7,8 @@ from datetime import datetime, timezone
 
 import pytest
 
-from local import Failure
-from recount import CLOSING_GAP, RATE, START, Events
+from harness.local import Failure
+from harness.recount import CLOSING_GAP, RATE, START, Events
 
 SECONDS = 700
 SEGMENT = ("event_type", "country", "ad_format")

@@ -32,14 +32,14 @@ struct Group {
 }
 
 #[derive(Default)]
-pub struct Ledger {
+pub struct DelayTracker {
     groups: HashMap<(EventTime, String), Group>,
     uncounted: usize,
     /// When each counted event was due, and how long it took from then.
     delays: Vec<(EventTime, Span)>,
 }
 
-impl Ledger {
+impl DelayTracker {
     /// `due` is the event's own time and its place in the schedule, however late it really went out.
     pub fn sent(&mut self, event: &[u8], due: EventTime) -> anyhow::Result<()> {
         let row: Row = serde_json::from_slice(event)?;
@@ -94,29 +94,29 @@ mod tests {
         format!(r#"{{"window_start":"1970-01-01T00:0{minute}:00Z",{US},"event_count":{count}}}"#).into()
     }
 
-    fn ledger(millis: &[i64]) -> Ledger {
-        let mut ledger = Ledger::default();
+    fn tracker(millis: &[i64]) -> DelayTracker {
+        let mut tracker = DelayTracker::default();
         for due in millis {
-            ledger.sent(format!("{{{US}}}").as_bytes(), EventTime::from_millis(*due)).unwrap();
+            tracker.sent(format!("{{{US}}}").as_bytes(), EventTime::from_millis(*due)).unwrap();
         }
-        ledger
+        tracker
     }
 
     #[test]
     fn an_event_waits_for_the_first_count_that_includes_it() {
-        let mut ledger = ledger(&[10, 20, 30, 60_000]);
+        let mut tracker = tracker(&[10, 20, 30, 60_000]);
         for (minute, count, now) in [(0, 2, 100), (0, 2, 500), (0, 1, 600), (1, 1, 60_005)] {
-            ledger.saw(&result(minute, count), EventTime::from_millis(now)).unwrap();
+            tracker.saw(&result(minute, count), EventTime::from_millis(now)).unwrap();
         }
-        assert_eq!(ledger.uncounted(), 1);
-        assert_eq!(ledger.delays(EventTime::MIN), [5, 80, 90].map(Span::millis));
-        assert_eq!(ledger.delays(EventTime::from_millis(20)), [5, 80].map(Span::millis));
+        assert_eq!(tracker.uncounted(), 1);
+        assert_eq!(tracker.delays(EventTime::MIN), [5, 80, 90].map(Span::millis));
+        assert_eq!(tracker.delays(EventTime::from_millis(20)), [5, 80].map(Span::millis));
     }
 
     #[test]
     fn a_count_of_more_than_was_sent_is_an_error() {
-        assert!(ledger(&[10]).saw(&result(0, 2), EventTime(0)).is_err());
-        assert!(ledger(&[10]).saw(&result(1, 1), EventTime(0)).is_err());
+        assert!(tracker(&[10]).saw(&result(0, 2), EventTime(0)).is_err());
+        assert!(tracker(&[10]).saw(&result(1, 1), EventTime(0)).is_err());
     }
 
     #[test]

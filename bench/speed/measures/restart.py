@@ -6,11 +6,11 @@ import random
 import time
 from collections.abc import Iterator
 
-from pipelines import Pipeline, free_address, get
-from processes import PATIENCE_SECONDS, Child, Figures
-from recount import RATE
-from results import Case
-from rig import Rig
+from harness.processes import PATIENCE_SECONDS, Child, Figures
+from harness.recount import RATE
+from harness.testbed import Testbed
+from reporting.results import Case
+from systems.pipelines import Pipeline, free_address, get
 
 KILLS = 10
 # The jobs of (b). A row from each shows that the steps with state have restored it and committed.
@@ -28,15 +28,15 @@ def wait_until_working(child: Child, address: str) -> None:
     raise child.failure("never committed")
 
 
-def restart(rig: Rig, case: Case, runs: int) -> Iterator[Figures]:
+def restart(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
     dice = random.Random(1)
-    with rig.slate() as slate:
-        pipeline = Pipeline(rig, slate, case.job, f"{slate.name}-events")
-        rig.create(pipeline.input)
+    with testbed.sandbox() as sandbox:
+        pipeline = Pipeline(testbed, sandbox, case.job, f"{sandbox.name}-events")
+        testbed.create(pipeline.input)
         pipeline.create_topics()
-        flags = [f"--rate={RATE}", f"--brokers={rig.brokers}", f"--topic={pipeline.input}"]
-        generator = rig.settings.binaries / "tidemark-generator"
-        with Child("The generator", [generator, "ads", *flags], rig.logs / "generator.log"):
+        flags = [f"--rate={RATE}", f"--brokers={testbed.brokers}", f"--topic={pipeline.input}"]
+        generator = testbed.settings.binaries / "tidemark-generator"
+        with Child("The generator", [generator, "ads", *flags], testbed.logs / "generator.log"):
             for kills in range(KILLS + 1):
                 address = free_address()
                 with pipeline.tidemark("up", "--listen", address) as child:

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from operator import itemgetter
 from typing import Any
 
-from results import Case, Results
+from reporting.results import Case, Results
 
 NAMES = {
     "tidemark": "Tidemark",

@@ -6,10 +6,10 @@ from __future__ import annotations
 import argparse
 from pathlib import Path
 
-import chart
-from local import ROOT, Failure
-from results import Results
-from tables import Report
+from harness.local import ROOT, Failure
+from reporting import chart
+from reporting.results import Results
+from reporting.tables import Report
 
 BEGIN, END = "<!-- make bench-report writes from here -->", "<!-- to here -->"
 

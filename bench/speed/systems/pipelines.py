@@ -10,17 +10,17 @@ from dataclasses import dataclass, field
 from http.client import HTTPConnection, HTTPException
 from pathlib import Path
 
-import local
-from processes import PATIENCE_SECONDS, Child
-from rig import Rig, Slate
+from harness import local
+from harness.processes import PATIENCE_SECONDS, Child
+from harness.testbed import Sandbox, Testbed
 
 # Each file, and the topic of its results.
 FILES = {
     "a": ("pipelines/per-minute.toml", "per_minute_results"),
-    "b": ("bench/jobs/deduplicate.toml", "results"),
-    "c": ("bench/jobs/join.toml", "results"),
-    "d": ("bench/jobs/sliding.toml", "results"),
-    "restore": ("bench/jobs/restore.toml", "results"),
+    "b": ("bench/speed/jobs/deduplicate.toml", "results"),
+    "c": ("bench/speed/jobs/join.toml", "results"),
+    "d": ("bench/speed/jobs/sliding.toml", "results"),
+    "restore": ("bench/speed/jobs/restore.toml", "results"),
     "ads": ("pipelines/ads.toml", "windowed_results"),
 }
 STORES = re.compile(r"^\[store\..*\n(?:(?!\[).*\n)*", re.MULTILINE)
@@ -37,8 +37,8 @@ def replace(text: str, setting: str, value: str, old: str = '[^"]*') -> str:
 
 @dataclass
 class Pipeline:
-    rig: Rig
-    slate: Slate
+    testbed: Testbed
+    sandbox: Sandbox
     job: str
     input: str
     # Without a ClickHouse, the file's stores are left out.
@@ -54,24 +54,24 @@ class Pipeline:
 
     def write(self) -> Path:
         text = (local.ROOT / FILES[self.job][0]).read_text()
-        text = replace(replace(text, "name", self.slate.name), "topic", self.input, "ad-events")
-        text = replace(text, "database", self.slate.name) if self.clickhouse else STORES.sub("", text)
+        text = replace(replace(text, "name", self.sandbox.name), "topic", self.input, "ad-events")
+        text = replace(text, "database", self.sandbox.name) if self.clickhouse else STORES.sub("", text)
         if self.trigger_ms:
             text = replace(text, "trigger", f"{self.trigger_ms}ms")
         if not self.packs:
             text = text.replace("packed = true", "packed = false")
-        path = self.slate.folder / "pipeline.toml"
+        path = self.sandbox.folder / "pipeline.toml"
         path.write_text(text)
         return path
 
     def tidemark(self, command: str, *flags: str) -> Child:
         # The caller's own TIDEMARK_ variables must not lead a run to other servers.
         env = {name: value for name, value in os.environ.items() if not name.startswith("TIDEMARK_")}
-        env |= {"TIDEMARK_BROKERS": self.rig.brokers, **self.variables}
+        env |= {"TIDEMARK_BROKERS": self.testbed.brokers, **self.variables}
         if self.clickhouse:
             env["TIDEMARK_CLICKHOUSE_URL"] = self.clickhouse
-        log = self.rig.logs / f"tidemark-{self.job}.log"
-        return Child("tidemark", [self.rig.settings.tidemark, command, self.write(), *flags], log, env)
+        log = self.testbed.logs / f"tidemark-{self.job}.log"
+        return Child("tidemark", [self.testbed.settings.tidemark, command, self.write(), *flags], log, env)
 
     def create_topics(self) -> None:
         with self.tidemark("topics") as child:

@@ -6,9 +6,9 @@ from xml.etree import ElementTree
 import pytest
 
 import report
-from local import Failure
-from processes import Child, Meter
-from results import Case, Results
+from harness.local import Failure
+from harness.processes import Child, Meter
+from reporting.results import Case, Results
 
 HOG = """
 import os, time

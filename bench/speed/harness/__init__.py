@@ -1,0 +1,1 @@
+"""What every measure needs: servers, input topics, metered processes and the check of results."""

@@ -1,0 +1,153 @@
+"""The measures that work off events already there. Each yields a run's figures once it is checked."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+from harness import local, recount
+from harness.processes import Child, Command, Figures, Meter
+from harness.recount import SEGMENT, START, Events
+from harness.testbed import Testbed, read_through
+from reporting.results import Case
+from systems import peers
+from systems.pipelines import Pipeline
+
+LOOPS = ["batch", "poll"]
+# Of old and of new events each, sent to see that the restored state is right.
+PROBES = 1000
+# As for Kafka Streams, which of the peers commits most often on a backlog.
+COMMIT_MS = 2000
+
+
+def beside(broker: Meter) -> Figures:
+    """What the cores went to, other than the system that is measured."""
+    used = broker.read()
+    return {"broker_cpu_seconds": used["cpu_seconds"], "stolen_cores": used["stolen_cores"]}
+
+
+def backlog(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
+    events = testbed.topic(case.events)
+    if case.system in peers.HEAPS:
+        yield from peer(testbed, case, events, runs)
+        return
+    if case.system in LOOPS:
+        for _ in range(runs):
+            testbed.cache(events)
+            yield read(testbed, case.system, events)
+        return
+    packs = case.system == "tidemark"
+    if case.measure == "backlog":
+        # The broker is a JVM too, and a peer's warm-up also readies it for that peer's requests.
+        tidemark(testbed, case.job, testbed.topic(case.events // 10), packs=packs)
+    for _ in range(runs):
+        testbed.cache(events)
+        yield tidemark(testbed, case.job, events, packs=packs)
+
+
+def tenth(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
+    return backlog(testbed, case._replace(events=case.events // 10), runs)
+
+
+def peer(testbed: Testbed, case: Case, events: Events, runs: int) -> Iterator[Figures]:
+    small = testbed.topic(case.events // 10)
+    with peers.launch(testbed, case.system, case.job, peers.BACKLOG_COLLECTOR) as system:
+        system.warm_up(small)
+        for _ in range(runs):
+            with testbed.sandbox() as sandbox:
+                testbed.cache(events)
+                output = system.start_on(events, sandbox, "backlog")
+                meter, broker = Meter(system.child.pid), testbed.broker_meter()
+                finished = system.child.says("done", testbed.settings.limit)
+                figures = meter.read() | beside(broker)
+                system.stop()
+                if finished:
+                    testbed.check(events, case.job, output, sandbox)
+            yield figures if finished else figures | {"unfinished": True}
+
+
+def tidemark(testbed: Testbed, job: str, events: Events, *, packs: bool) -> Figures:
+    with testbed.sandbox() as sandbox:
+        pipeline = Pipeline(
+            testbed, sandbox, job, events.topic, None, COMMIT_MS, {"BUSY": str(events.busy)}, packs
+        )
+        pipeline.create_topics()
+        figures = until_end(pipeline)
+        if not figures.get("unfinished"):
+            testbed.check(events, job, pipeline.results, sandbox)
+        return figures
+
+
+def until_end(pipeline: Pipeline) -> Figures:
+    broker = pipeline.testbed.broker_meter()
+    with pipeline.tidemark("up", "--until-end") as child:
+        return child.finish(pipeline.testbed.settings.limit) | beside(broker)
+
+
+def read(testbed: Testbed, loop: str, events: Events) -> Figures:
+    poll: Command = [testbed.settings.binaries / "tidemark-bench-poll", testbed.brokers, events.topic]
+    command = poll if loop == "poll" else testbed.tool("count", events.topic)
+    broker = testbed.broker_meter()
+    with Child(loop, command, testbed.logs / f"{loop}.log") as child:
+        figures = child.finish(testbed.settings.limit) | beside(broker)
+        if not figures.get("unfinished") and (count := int(child.expect(""))) != events.count:
+            raise local.Failure(f"the {loop} loop read {count:,} records of {events.count:,}")
+        return figures
+
+
+def file(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
+    events = testbed.file(case.events)
+    for _ in range(runs):
+        with testbed.sandbox() as sandbox:
+            read_through(events.path)
+            results = sandbox.folder / "windowed_results.jsonl"
+            if case.system == "tidemark":
+                flags = ["--input", f"ad_events={events.path}", "--output", str(sandbox.folder)]
+                with Pipeline(testbed, sandbox, "a", events.topic).tidemark("run", *flags) as child:
+                    figures = child.finish(testbed.settings.limit)
+            else:
+                figures = engine(testbed, events, recount.file(results, "JSONEachRow"))
+            if not figures.get("unfinished"):
+                events.check("a", results)
+        yield figures
+
+
+def engine(testbed: Testbed, events: Events, results: str) -> Figures:
+    """Picking fields out of lines checks no syntax, and is several times as fast as `JSONEachRow`."""
+    segment = ", ".join(f"simpleJSONExtractString(line, '{name}') AS {name}" for name in SEGMENT.split(", "))
+    sums = (
+        f"SELECT substring(simpleJSONExtractRaw(line, 'timestamp'), 2, 16) AS minute, {segment}, "
+        "count() AS n, sum(toDecimal64(simpleJSONExtractRaw(line, 'revenue'), 6)) AS paid "
+        f"FROM {recount.file(events.path, 'LineAsString')} GROUP BY ALL"
+    )
+    sql = (
+        f"INSERT INTO FUNCTION {results} SELECT toDateTime(minute || ':00') AS window_start, "
+        f"window_start + 60 AS window_end, {SEGMENT}, n AS event_count, "
+        "round(toFloat64(paid) / n, 4) AS avg_revenue, paid AS total_revenue "
+        f"FROM ({sums}) SETTINGS storage_file_read_method = 'pread'"
+    )
+    with recount.engine(testbed.logs / "clickhouse.log") as child:
+        child.expect("started")
+        meter = Meter(child.pid)
+        child.tell(sql)
+        child.expect("done")
+        return meter.read()
+
+
+def restore(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
+    keys = case.events
+    with testbed.sandbox() as sandbox:
+        pipeline = Pipeline(testbed, sandbox, "restore", f"{sandbox.name}-events")
+        testbed.create(pipeline.input)
+        testbed.send(pipeline.input, testbed.generator(keys, START))
+        if until_end(pipeline).get("unfinished"):
+            raise local.Failure(f"deduplicating {keys:,} events took longer than the limit")
+        for run in range(1, runs + 1):
+            testbed.send(pipeline.input, testbed.generator(PROBES, START))
+            testbed.send(pipeline.input, testbed.generator(PROBES, START + run))
+            figures = until_end(pipeline)
+            if (
+                not figures.get("unfinished")
+                and (passed := testbed.count(pipeline.results) - keys) != run * PROBES
+            ):
+                raise local.Failure(f"{passed} more events passed after the restore, not {run * PROBES}")
+            yield figures

@@ -1,0 +1,1 @@
+"""The file of results, and the tables and the chart that are made from it."""
