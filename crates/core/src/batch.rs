@@ -5,7 +5,7 @@ use std::fmt;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::expr::{EvalError, Exact};
-use crate::{Column, EventTime, Field, Value};
+use crate::{Column, EventTime, Field, Value, write_json_string};
 
 /// What makes a row the same row when it is computed again. Stored in users' tables, so never changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -55,6 +55,20 @@ impl Row for [Value<'_>] {
     fn get(&self, column: usize) -> Value<'_> {
         self[column].borrowed()
     }
+}
+
+/// Appends one object with a member for each field.
+pub fn write_json_object(fields: &[Field], row: &(impl Row + ?Sized), out: &mut Vec<u8>) {
+    out.push(b'{');
+    for (column, field) in fields.iter().enumerate() {
+        if column > 0 {
+            out.push(b',');
+        }
+        write_json_string(&field.name, out);
+        out.push(b':');
+        row.get(column).write_json(out);
+    }
+    out.push(b'}');
 }
 
 #[derive(Clone, Copy)]

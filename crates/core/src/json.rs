@@ -1,6 +1,8 @@
 //! The JSON spelling of values, as public topics carry them.
 
-use crate::{Field, Row, Value};
+use std::fmt;
+
+use crate::Value;
 
 impl Value<'_> {
     pub fn write_json(&self, out: &mut Vec<u8>) {
@@ -23,6 +25,21 @@ impl Value<'_> {
     }
 }
 
+/// As in JSON, but text and times go without quotes.
+impl fmt::Display for Value<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::Str(text) | Self::Json(text) => f.write_str(text),
+            Self::Timestamp(time) => time.fmt(f),
+            other => {
+                let mut text = Vec::new();
+                other.write_json(&mut text);
+                f.write_str(&String::from_utf8_lossy(&text))
+            }
+        }
+    }
+}
+
 pub fn write_json_string(text: &str, out: &mut Vec<u8>) {
     // Folding with no early exit lets the compiler use vector instructions.
     let escapes =
@@ -34,18 +51,4 @@ pub fn write_json_string(text: &str, out: &mut Vec<u8>) {
         out.extend_from_slice(text.as_bytes());
         out.push(b'"');
     }
-}
-
-/// Appends one object with a member for each field.
-pub fn write_json_object(fields: &[Field], row: &(impl Row + ?Sized), out: &mut Vec<u8>) {
-    out.push(b'{');
-    for (column, field) in fields.iter().enumerate() {
-        if column > 0 {
-            out.push(b',');
-        }
-        write_json_string(&field.name, out);
-        out.push(b':');
-        row.get(column).write_json(out);
-    }
-    out.push(b'}');
 }

@@ -25,12 +25,12 @@ mod state;
 mod time;
 mod value;
 
-pub use batch::{Batch, BatchRow, Row, RowId};
+pub use batch::{Batch, BatchRow, Row, RowId, write_json_object};
 pub use column::{Column, ColumnData};
 pub use decimal::Decimal;
 pub use fault::Fault;
 pub use fraction::Fraction;
-pub use json::{write_json_object, write_json_string};
+pub use json::write_json_string;
 pub use ledger::Ledger;
 pub use operator::{Advance, Logic, Operator, Origins, Prepare, Progress, Rows};
 pub use output::{Counts, Late, Origin, Output, OutputLimit, Reject};

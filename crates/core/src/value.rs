@@ -2,7 +2,6 @@
 
 use std::borrow::Cow;
 use std::cmp::Ordering;
-use std::fmt;
 
 use crate::{DataType, Decimal, EventTime};
 
@@ -138,20 +137,5 @@ value_from!(i64 => Int, f64 => Float, bool => Bool, Decimal => Decimal, EventTim
 impl<'a, T: Into<Value<'a>>> From<Option<T>> for Value<'a> {
     fn from(value: Option<T>) -> Self {
         value.map_or(Self::Null, Into::into)
-    }
-}
-
-/// As in JSON, but text and times go without quotes.
-impl fmt::Display for Value<'_> {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self {
-            Self::Str(text) | Self::Json(text) => f.write_str(text),
-            Self::Timestamp(time) => time.fmt(f),
-            other => {
-                let mut text = Vec::new();
-                other.write_json(&mut text);
-                f.write_str(&String::from_utf8_lossy(&text))
-            }
-        }
     }
 }

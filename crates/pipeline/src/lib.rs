@@ -6,6 +6,7 @@
 //! plan from both, a section at a time.
 
 mod check;
+mod env;
 mod file;
 mod plan;
 mod sql;
@@ -17,9 +18,6 @@ pub use plan::*;
 
 /// Far more than any pipeline needs; a larger file is probably data, named by mistake.
 const MAX_FILE_BYTES: usize = 4 << 20;
-
-/// Looks up an environment variable.
-type Env<'a> = &'a dyn Fn(&str) -> Option<String>;
 
 /// What is wrong with a pipeline file. `Display` gives the whole report, with the lines.
 #[derive(Debug, thiserror::Error)]

@@ -1,7 +1,8 @@
 //! Turns a value of one type into another.
 
+use super::error::{EvalError, Shown};
 use super::number::{exact_as, float_as, parse_decimal};
-use super::{EvalError, Shown, json, time};
+use super::{json, time};
 use crate::{DataType, Value};
 
 /// Null stays null. Times count as seconds since the epoch, and truth as 1 and 0.

@@ -5,7 +5,8 @@ use std::collections::BTreeMap;
 
 use serde_json::value::RawValue;
 
-use super::{EvalError, Evaluated, Shown, text_of};
+use super::arguments::text_of;
+use super::error::{EvalError, Evaluated, Shown};
 use crate::Value;
 
 #[derive(Clone, Debug)]

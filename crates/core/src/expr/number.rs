@@ -1,6 +1,7 @@
 //! Arithmetic. Ints and decimals are exact or fail; what mathematics leaves undefined is null.
 
-use super::{Arguments, EvalError, Evaluated, int_of};
+use super::arguments::{Arguments, int_of};
+use super::error::{EvalError, Evaluated};
 use crate::{DataType, Decimal, Value};
 
 #[derive(Clone, Copy, Debug)]

@@ -4,7 +4,8 @@ use std::borrow::Cow;
 
 use regex::Regex;
 
-use super::{Arguments, EvalError, Evaluated, int_of, text_of};
+use super::arguments::{Arguments, int_of, text_of};
+use super::error::{EvalError, Evaluated};
 use crate::{Value, write_json_string};
 
 /// The longest text that an expression may build.

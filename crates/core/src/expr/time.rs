@@ -6,7 +6,8 @@ use jiff::fmt::temporal::Pieces;
 use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
 
-use super::{Arguments, EvalError, Evaluated, Shown, int_of, text_of};
+use super::arguments::{Arguments, int_of, text_of};
+use super::error::{EvalError, Evaluated, Shown};
 use crate::{Decimal, EventTime, Span, Value};
 
 /// 0001-01-01, before which other systems do not agree on the calendar.

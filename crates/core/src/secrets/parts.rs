@@ -1,12 +1,10 @@
 //! The secret parts of a URL or a header. A server may repeat any one of them alone.
 
-use std::ops::Range;
-
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 use percent_encoding::percent_decode_str;
 
-use super::{Secrets, is_ordinary};
+use super::set::{Secrets, is_ordinary};
 
 /// A shorter part, such as the `1` of `?v=1`, is hidden only together with its neighbours.
 const MIN_PART_CHARS: usize = 3;
@@ -83,16 +81,6 @@ impl Secrets {
             }
         }
     }
-}
-
-/// Where the text has the login of a URL.
-pub fn logins_in(text: &str) -> impl Iterator<Item = Range<usize>> {
-    text.match_indices("://").filter_map(|(at, mark)| {
-        let start = at + mark.len();
-        let is_end = |letter: char| letter.is_whitespace() || "/?#\"`".contains(letter);
-        let length = text[start..].split(is_end).next()?.rfind('@').filter(|length| *length > 0)?;
-        Some(start..start + length)
-    })
 }
 
 fn without_scheme(url: &str) -> &str {

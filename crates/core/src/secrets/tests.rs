@@ -1,3 +1,4 @@
+use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
 
 use super::*;

@@ -3,7 +3,15 @@
 use std::ops::Range;
 use std::sync::OnceLock;
 
-use tidemark_core::ReadSpec;
+use tidemark_core::{ReadSpec, write_json_string};
+
+use super::detect::text_key;
+use super::failure::NOT_UTF8;
+
+/// The longest record that a file may hold. A longer one is rejected, and only its start is kept.
+pub const MAX_RECORD_BYTES: usize = 16 << 20;
+/// About how much of a file is read at a time.
+pub(super) const CHUNK_BYTES: usize = 256 << 10;
 
 /// Some records of a file, in order.
 #[derive(Debug, Default)]
@@ -46,14 +54,34 @@ struct Entry {
 impl Chunk {
     /// Whole lines of UTF-8: plain text if the only field of `spec` is a string, and otherwise JSON.
     pub fn of_lines(bytes: Vec<u8>, first_line: u64, spec: &ReadSpec) -> Self {
-        match super::detect::text_key(spec) {
-            Some(key) => super::lines::text_chunk(&bytes, first_line, key),
+        match text_key(spec) {
+            Some(key) => Self::of_text_lines(&bytes, first_line, key),
             None => Self::of_json_lines(bytes, first_line),
         }
     }
 
     pub(super) fn of_json_lines(bytes: Vec<u8>, first_line: u64) -> Self {
         Self { bytes, first_line, entries: OnceLock::new() }
+    }
+
+    /// Each line that is not blank becomes an object whose one member is `key`.
+    pub(super) fn of_text_lines(bytes: &[u8], first_line: u64, key: &str) -> Self {
+        let mut chunk = Self::default();
+        for (line, raw) in (first_line..).zip(bytes.split(|byte| *byte == b'\n')) {
+            let raw = &raw[content(raw, 0..raw.len())];
+            if raw.trim_ascii().is_empty() {
+                continue;
+            }
+            chunk.push(line, raw, |out| {
+                out.push(b'{');
+                write_json_string(key, out);
+                out.push(b':');
+                write_json_string(str::from_utf8(raw).map_err(|_| NOT_UTF8)?, out);
+                out.push(b'}');
+                Ok(())
+            });
+        }
+        chunk
     }
 
     pub fn len(&self) -> usize {
@@ -109,7 +137,7 @@ impl Chunk {
     }
 
     pub(super) fn push_too_long(&mut self, line: u64, raw: &[u8]) {
-        let limit = super::MAX_RECORD_BYTES >> 20;
+        let limit = MAX_RECORD_BYTES >> 20;
         let reason = format!("the record is longer than the limit of {limit} MiB; {CUT}");
         self.push(line, &raw[..raw.len().min(1024)], |_| Err(reason));
     }

@@ -3,7 +3,7 @@
 use serde_json::value::RawValue;
 use tidemark_core::{DataType, ReadSpec};
 
-use super::Failure;
+use super::failure::Failure;
 
 /// How many lines are looked at to tell JSON Lines from CSV.
 const SAMPLE_LINES: usize = 20;

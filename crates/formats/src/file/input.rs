@@ -6,7 +6,8 @@ use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 use tidemark_core::ReadSpec;
 
-use super::{CHUNK_BYTES, Chunk, Failure};
+use super::chunk::{CHUNK_BYTES, Chunk};
+use super::failure::Failure;
 
 pub(super) struct Input {
     read: Box<dyn Read + Send>,

@@ -1,10 +1,9 @@
 //! One record a line: JSON Lines and plain text.
 
-use tidemark_core::write_json_string;
-
-use super::chunk::content;
+use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
+use super::failure::Failure;
 use super::input::Input;
-use super::{CHUNK_BYTES, Chunk, Failure, MAX_RECORD_BYTES, NOT_UTF8, Source};
+use super::source::Source;
 
 pub(super) struct Lines {
     input: Input,
@@ -48,26 +47,7 @@ impl Source for Lines {
         let bytes = input.take(end);
         Ok((end > 0).then(|| match &self.key {
             None => Chunk::of_json_lines(bytes, line),
-            Some(key) => text_chunk(&bytes, line, key),
+            Some(key) => Chunk::of_text_lines(&bytes, line, key),
         }))
     }
-}
-
-pub(super) fn text_chunk(bytes: &[u8], first_line: u64, key: &str) -> Chunk {
-    let mut chunk = Chunk::default();
-    for (line, raw) in (first_line..).zip(bytes.split(|byte| *byte == b'\n')) {
-        let raw = &raw[content(raw, 0..raw.len())];
-        if raw.trim_ascii().is_empty() {
-            continue;
-        }
-        chunk.push(line, raw, |out| {
-            out.push(b'{');
-            write_json_string(key, out);
-            out.push(b':');
-            write_json_string(str::from_utf8(raw).map_err(|_| NOT_UTF8)?, out);
-            out.push(b'}');
-            Ok(())
-        });
-    }
-    chunk
 }

@@ -6,139 +6,14 @@ mod columnar;
 mod csv;
 mod detect;
 mod evidence;
+mod failure;
 mod input;
 mod lines;
 mod names;
+mod reader;
 mod slashed;
+mod source;
 mod values;
 
-use std::io::Read;
-
-use tidemark_core::ReadSpec;
-
-pub use chunk::{Chunk, Record};
-use detect::Layout;
-use input::Input;
-use slashed::Slashed;
-
-/// The longest record that a file may hold. A longer one is rejected, and only its start is kept.
-pub const MAX_RECORD_BYTES: usize = 16 << 20;
-const CHUNK_BYTES: usize = 256 << 10;
-
-/// Why a file cannot be read any further. A bad record is no such error.
-#[derive(Debug, thiserror::Error)]
-#[error("{name}: {failure}")]
-pub struct FileError {
-    name: String,
-    failure: Failure,
-}
-
-impl FileError {
-    /// Whether the source failed to give its bytes, so that another try may succeed.
-    pub fn is_io(&self) -> bool {
-        use std::io::ErrorKind::{InvalidData, InvalidInput, UnexpectedEof};
-        matches!(&self.failure, Failure::Io(error) if !matches!(error.kind(), InvalidData | InvalidInput | UnexpectedEof))
-    }
-}
-
-#[derive(Debug, thiserror::Error)]
-enum Failure {
-    #[error("cannot be read: {0}")]
-    Io(#[from] std::io::Error),
-    #[error("{0}")]
-    Content(String),
-    #[error("line {0}: {1}")]
-    Line(u64, String),
-}
-
-/// One format's way through a file. A chunk may be empty.
-trait Source: Send {
-    fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure>;
-
-    fn is_csv(&self) -> bool {
-        false
-    }
-}
-
-/// Reads JSON Lines, JSON, CSV, plain text, Parquet or ORC, with or without gzip.
-pub struct FileReader {
-    name: String,
-    source: Box<dyn Source>,
-}
-
-impl FileReader {
-    /// The content decides the format. `name` is for messages, and its ending breaks a tie.
-    ///
-    /// With no fields in `spec`, a CSV file's header is found by its shape and every cell is a string.
-    pub fn open(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Self, FileError> {
-        let name = name.to_owned();
-        match source(read, &name, spec) {
-            Ok(source) => Ok(Self { name, source }),
-            Err(failure) => Err(FileError { name, failure }),
-        }
-    }
-
-    /// As `open`, for a reader whose records cannot be taken back.
-    ///
-    /// gzip has its checksum at the end, so such a file is first read through, and then opened `again`.
-    pub fn open_verified(
-        read: Box<dyn Read + Send>,
-        again: impl FnOnce() -> std::io::Result<Box<dyn Read + Send>>,
-        name: &str,
-        spec: &ReadSpec,
-    ) -> Result<Self, FileError> {
-        let verified = Input::new(read).and_then(|input| -> std::io::Result<Box<dyn Read + Send>> {
-            if !input.is_gzip() {
-                return Ok(Box::new(input.into_read()));
-            }
-            std::io::copy(&mut input.unzipped()?.into_read(), &mut std::io::sink())?;
-            again()
-        });
-        Self::open(
-            verified.map_err(|error| FileError { name: name.to_owned(), failure: error.into() })?,
-            name,
-            spec,
-        )
-    }
-
-    pub fn is_csv(&self) -> bool {
-        self.source.is_csv()
-    }
-
-    /// The next records, at least one, or `None` at the end of the file.
-    pub fn next_chunk(&mut self) -> Result<Option<Chunk>, FileError> {
-        loop {
-            match self.source.next_chunk() {
-                Ok(Some(chunk)) if chunk.is_empty() => {}
-                other => return other.map_err(|failure| FileError { name: self.name.clone(), failure }),
-            }
-        }
-    }
-}
-
-/// Whether a file that starts so is Parquet or ORC.
-pub fn is_columnar(start: &[u8]) -> bool {
-    detect::columnar(start).is_some()
-}
-
-fn source(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Box<dyn Source>, Failure> {
-    let input = Input::new(read)?.unzipped()?;
-    if let Some(kind) = detect::columnar(input.bytes()) {
-        #[cfg(feature = "columnar")]
-        return Ok(Box::new(columnar::Table::new(input.into_read(), kind, spec)?));
-        #[cfg(not(feature = "columnar"))]
-        return Err(Failure::Content(format!(
-            "is {kind}, which this build cannot read (feature `columnar`)"
-        )));
-    }
-    detect::refuse_binary(input.bytes())?;
-    let input = input.into_utf8(spec.encoding.as_deref())?;
-    Ok(match detect::layout(input.bytes(), name, spec) {
-        Layout::JsonLines => Box::new(Slashed::new(lines::Lines::json(input), spec)),
-        Layout::Text(key) => Box::new(lines::Lines::text(input, key)),
-        Layout::JsonValues => Box::new(Slashed::new(values::Values::new(input), spec)),
-        Layout::Csv => Box::new(csv::Csv::new(input, spec)?),
-    })
-}
-
-const NOT_UTF8: &str = "the text is not UTF-8; set `encoding` to its code page, such as \"windows-1252\"";
+pub use chunk::{Chunk, MAX_RECORD_BYTES, Record};
+pub use reader::{FileError, FileReader, is_columnar};

@@ -2,7 +2,7 @@
 
 use tidemark_core::{ReadField, ReadSpec};
 
-use super::Failure;
+use super::failure::Failure;
 use crate::near;
 use crate::problem::shown;
 

@@ -7,8 +7,10 @@ use std::ops::Range;
 
 use tidemark_core::{DataType, ReadSpec, Value};
 
+use super::chunk::{Chunk, Record};
 use super::evidence::{Evidence, LOOK_AHEAD_BYTES};
-use super::{Chunk, Failure, Record, Source};
+use super::failure::Failure;
+use super::source::Source;
 use crate::json::JsonDecoder;
 use crate::time::{DayOrder, TimeReader, is_slashed};
 

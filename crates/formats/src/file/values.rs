@@ -1,7 +1,9 @@
 //! JSON that does not keep to one object a line: arrays, and pretty-printed objects.
 
+use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
+use super::failure::Failure;
 use super::input::Input;
-use super::{CHUNK_BYTES, Chunk, Failure, MAX_RECORD_BYTES, Source};
+use super::source::Source;
 use crate::json::{compact, is_valid};
 
 pub(super) struct Values {

@@ -3,7 +3,7 @@
 use jiff::civil::{DateTime, date};
 use jiff::tz::TimeZone;
 
-use super::local_micros;
+use super::local::local_micros;
 use crate::number;
 use crate::problem::Problem;
 

@@ -3,7 +3,7 @@
 use jiff::civil::{Date, Time};
 use jiff::tz::TimeZone;
 
-use super::local_micros;
+use super::local::local_micros;
 use crate::digits::{ZEROS, eight, exceeds, word};
 
 const SECOND: i64 = 1_000_000;

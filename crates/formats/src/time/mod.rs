@@ -2,6 +2,7 @@
 
 mod epoch;
 mod iso;
+mod local;
 mod spelled;
 
 use jiff::fmt::strtime;
@@ -11,6 +12,7 @@ use tidemark_core::EventTime;
 use crate::problem::{Problem, shown};
 use epoch::Unit;
 use iso::IsoReader;
+pub(crate) use local::local_micros;
 pub(crate) use spelled::DayOrder;
 
 /// From the start of 1900 to the end of 2299, which is what ClickHouse can hold.
@@ -122,10 +124,4 @@ fn by_pattern(pattern: &str, text: &str, zone: &TimeZone) -> Option<i64> {
     // A pattern can only match the `Z` of UTC as a plain letter.
     let zone = if pattern.ends_with('Z') || pattern.ends_with("UTC") { &TimeZone::UTC } else { zone };
     local_micros(parts.to_datetime().ok()?, zone).ok()
-}
-
-/// A clock time that the zone repeats is its first occurrence, and one that it skips moves forward.
-pub(crate) fn local_micros(time: jiff::civil::DateTime, zone: &TimeZone) -> Result<i64, Problem> {
-    let stamp = zone.to_timestamp(time).map_err(|_| Problem::OutOfYears)?;
-    Ok(stamp.as_nanosecond().div_euclid(1000) as i64)
 }

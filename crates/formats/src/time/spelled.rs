@@ -4,7 +4,7 @@ use jiff::civil::{Date, Time};
 use jiff::fmt::rfc2822;
 use jiff::tz::{Offset, TimeZone};
 
-use super::local_micros;
+use super::local::local_micros;
 use crate::problem::Problem;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]

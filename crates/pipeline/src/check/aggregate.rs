@@ -5,10 +5,11 @@ use std::collections::{BTreeMap, BTreeSet};
 use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{DataType, Field};
 
+use super::checker::Checker;
 use super::fingerprint::Fingerprint;
 use super::inputs::{Reading, Used, rearrange};
-use super::job::{self, Columns, Draft};
-use super::{Checker, window};
+use super::job::{self, Columns, Draft, Output};
+use super::window;
 use crate::file::{Checked, Item, all};
 use crate::sql::{Calls, Context, Entry, Scope, as_written, rounds};
 use crate::{Aggregate, JobKind, Mode, Versions};
@@ -54,7 +55,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     Ok(Draft {
         kind: JobKind::Aggregate(plan),
         inputs: reading.inputs(&used),
-        output: Some(columns),
+        output: Output::Made(columns),
         fingerprint,
     })
 }

@@ -6,9 +6,10 @@ use std::sync::Arc;
 use globset::{GlobBuilder, GlobMatcher};
 use tidemark_core::Span;
 
+use super::checker::Checker;
 use super::fingerprint::Fingerprint;
-use super::job::Draft;
-use super::{Checker, location};
+use super::job::{Draft, Output};
+use super::location;
 use crate::file::{Checked, Item};
 use crate::{Collect, HttpPosts, JobKind, Location, S3, Socket, Stream, WatchedFiles, WhenDone};
 
@@ -36,11 +37,12 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (settings, read) = item.need("from")?.choice(&SOURCES)?;
     item.allow(&[&["from", "to"], settings])?;
     let kind = JobKind::Collect(read(item, checker.path)?);
-    Ok(Draft { kind, inputs: Vec::new(), output: None, fingerprint: Fingerprint::default() })
+    let output = Output::Declared(fed(checker, item)?);
+    Ok(Draft { kind, inputs: Vec::new(), output, fingerprint: Fingerprint::default() })
 }
 
 /// The stream in `to`.
-pub fn fed(checker: &mut Checker<'_>, item: &Item) -> Checked<Arc<Stream>> {
+fn fed(checker: &mut Checker<'_>, item: &Item) -> Checked<Arc<Stream>> {
     let to = item.need("to")?;
     let stream = checker.stream(to)?;
     if !stream.is_declared() {

@@ -1,8 +1,9 @@
 //! `[custom.NAME]`.
 
+use super::checker::Checker;
+use super::fields;
 use super::fingerprint::Fingerprint;
-use super::job::{self, Columns, Draft};
-use super::{Checker, fields};
+use super::job::{self, Columns, Draft, Output};
 use crate::file::{Checked, Item, all};
 use crate::sql::Scope;
 use crate::{Custom, Input, JobKind};
@@ -24,7 +25,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     Ok(Draft {
         kind: JobKind::Custom(Custom { by }),
         inputs: vec![Input { final_only: stream.versions.is_some(), ..Input::whole(&stream) }],
-        output: Some(Columns { fields: schema.0, time, ..Columns::default() }),
+        output: Output::Made(Columns { fields: schema.0, time, ..Columns::default() }),
         fingerprint,
     })
 }

@@ -2,10 +2,10 @@
 
 use tidemark_core::{DataType, Field, Span};
 
-use super::Checker;
+use super::checker::Checker;
 use super::fingerprint::Fingerprint;
 use super::inputs::{Reading, Used};
-use super::job::{self, Columns, Draft};
+use super::job::{self, Columns, Draft, Output};
 use crate::file::{Checked, Item, all};
 use crate::{Detect, Early, Function, JobKind, Method, Mode, Stream, Watch, Window};
 
@@ -74,7 +74,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
             !watches.iter().any(|watch| watch.input == input && watch.early.is_some());
     }
     let kind = JobKind::Detect(Detect { watches, emit_all });
-    Ok(Draft { kind, inputs, output: Some(columns), fingerprint: detector.fingerprint })
+    Ok(Draft { kind, inputs, output: Output::Made(columns), fingerprint: detector.fingerprint })
 }
 
 fn input_columns(watch: &mut Watch) -> Vec<&mut usize> {

@@ -5,8 +5,9 @@ use std::path::Path;
 
 use tidemark_core::Span;
 
+use super::checker::Checker;
 use super::job::{self, Draft};
-use super::{Checker, location};
+use super::location;
 use crate::file::{Checked, Item, all};
 use crate::{
     Export, FileFormat, Files, Input, JobKind, Mode, PartitionBy, Postgres, Secret, Stream, Webhook,
@@ -17,8 +18,6 @@ const DEFAULT_TIMEOUT: Span = Span::seconds(10);
 const MAX_POSTGRES_NAME: usize = 63;
 /// Every table has these, and no column may take their names.
 const POSTGRES_SYSTEM_COLUMNS: [&str; 6] = ["tableoid", "xmin", "cmin", "xmax", "cmax", "ctid"];
-/// Each batch is a file, so the pipeline's own trigger would make several a second.
-const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
 
 /// A destination's settings, and what reads them.
 type Destination = (&'static [&'static [&'static str]], fn(&Item, &Path) -> Checked<Export>);
@@ -40,7 +39,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (settings, read) = item.need("to")?.choice(&DESTINATIONS)?;
     item.allow(&[job::SINK, &["to"], &settings.concat()])?;
     let export = read(item, checker.path)?;
-    let draft = Draft::sink(checker, item, JobKind::Export(export))?;
+    let draft = Draft::sink(&checker.stream(item.need("from")?)?, item, JobKind::Export(export))?;
     if let JobKind::Export(export) = &draft.kind {
         check_columns(item, export, &draft.inputs[0].stream)?;
         checker.warnings.extend(repeats(checker, item, export, &draft.inputs[0]));
@@ -118,11 +117,6 @@ fn repeats(checker: &Checker<'_>, item: &Item, export: &Export, input: &Input) -
     })
 }
 
-/// The `trigger` of an export that sets none.
-pub fn default_trigger(kind: &JobKind) -> Option<Span> {
-    matches!(kind, JobKind::Export(Export::Files(_) | Export::Delta(_))).then_some(DEFAULT_FILE_TRIGGER)
-}
-
 fn files(item: &Item, file: &Path) -> Checked<Files> {
     use FileFormat::{Csv, JsonLines, Parquet};
     let escape_formulas = item.read("escape_formulas", Item::flag)?.unwrap_or(true);
@@ -147,7 +141,7 @@ fn postgres(item: &Item, file: &Path) -> Checked<Export> {
     Ok(Export::Postgres(Postgres {
         url: Secret::new(item.need("url")?.string()?),
         table,
-        ca_file: item.read("ca_file", |item| super::path_from(file, item))?,
+        ca_file: item.read("ca_file", |item| item.path(file))?,
     }))
 }
 
@@ -159,7 +153,7 @@ fn webhook(item: &Item, file: &Path) -> Checked<Export> {
         format: item.read("format", |item| item.choice(&formats))?.unwrap_or(Json),
         headers: all(item.read("headers", Item::entries)?.unwrap_or_default().iter().map(header))?,
         timeout: item.read("timeout", Item::span)?.unwrap_or(DEFAULT_TIMEOUT),
-        ca_file: item.read("ca_file", |item| super::path_from(file, item))?,
+        ca_file: item.read("ca_file", |item| item.path(file))?,
     }))
 }
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tidemark_core::expr::Expr;
 use tidemark_core::{Field, Schema};
 
-use super::Checker;
+use super::checker::Checker;
 use crate::file::{Checked, Item, all};
 use crate::sql::{Scope, common_type};
 use crate::{Input, Meta, Source, Stream};

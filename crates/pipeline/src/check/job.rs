@@ -2,13 +2,13 @@
 
 use std::sync::Arc;
 
-use tidemark_core::{Field, ReadSpec, Schema};
+use tidemark_core::{Field, ReadSpec, Schema, Span};
 
 use super::fingerprint::Fingerprint;
-use super::{Checker, collect, export, names};
+use super::names;
 use crate::file::{Checked, Item, all};
 use crate::sql::Scope;
-use crate::{Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics, Versions};
+use crate::{Export, Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics, Versions};
 
 /// The settings of every job that makes a stream.
 pub const MAKER: &[&str] = &["topic", "key", "trigger", "group"];
@@ -16,14 +16,26 @@ pub const MAKER: &[&str] = &["topic", "key", "trigger", "group"];
 pub const PACKED: &str = "packed";
 /// The settings of every store and export.
 pub const SINK: &[&str] = &["from", "final_only", "trigger", "group"];
+/// Each batch is a file, so the pipeline's own trigger would make several a second.
+const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
 
 /// What a section makes of its own settings.
 pub struct Draft {
     pub kind: JobKind,
     pub inputs: Vec<Input>,
-    pub output: Option<Columns>,
+    pub output: Output,
     /// Dropped if the job turns out to have no state.
     pub fingerprint: Fingerprint,
+}
+
+/// The stream that a job writes to.
+pub enum Output {
+    /// A stream of the job's own.
+    Made(Columns),
+    /// The declared stream that a collector feeds.
+    Declared(Arc<Stream>),
+    /// A store or an export writes to no stream.
+    None,
 }
 
 /// The columns of the stream that a job makes.
@@ -54,28 +66,27 @@ impl Columns {
 }
 
 impl Draft {
-    /// A store or an export, which reads the whole of the stream in `from`.
-    pub fn sink(checker: &mut Checker<'_>, item: &Item, kind: JobKind) -> Checked<Self> {
-        let mut input = Input::whole(&checker.stream(item.need("from")?)?);
+    /// A store or an export, which reads the whole of `from`.
+    pub fn sink(from: &Arc<Stream>, item: &Item, kind: JobKind) -> Checked<Self> {
+        let mut input = Input::whole(from);
         let final_only = item.read("final_only", Item::flag)?.unwrap_or(false);
         input.final_only = final_only && input.stream.versions.is_some();
-        Ok(Self { kind, inputs: vec![input], output: None, fingerprint: Fingerprint::default() })
+        Ok(Self { kind, inputs: vec![input], output: Output::None, fingerprint: Fingerprint::default() })
     }
 
-    pub fn finish(self, checker: &mut Checker<'_>, name: String, item: &Item) -> Checked<Job> {
-        let output =
-            self.output.map(|columns| stream(&checker.name, columns, &self.inputs, item)).transpose()?;
-        let output = match self.kind {
-            JobKind::Collect(_) => Some(collect::fed(checker, item)?),
-            _ => output.map(Arc::new),
+    pub fn finish(self, pipeline: &str, name: String, item: &Item) -> Checked<Job> {
+        let output = match self.output {
+            Output::Made(columns) => Some(Arc::new(stream(pipeline, columns, &self.inputs, item)?)),
+            Output::Declared(stream) => Some(stream),
+            Output::None => None,
         };
-        let trigger = item.read("trigger", Item::span)?.or(export::default_trigger(&self.kind));
+        let trigger = item.read("trigger", Item::span)?.or(default_trigger(&self.kind));
         let mut job = Job {
             kind: self.kind,
             inputs: self.inputs,
             output,
             trigger,
-            group: item.read("group", Item::string)?.unwrap_or_else(|| format!("{}.{name}", checker.name)),
+            group: item.read("group", Item::string)?.unwrap_or_else(|| format!("{pipeline}.{name}")),
             fingerprint: Vec::new(),
             name,
         };
@@ -86,10 +97,13 @@ impl Draft {
         if job.made().is_some_and(|stream| stream.is_packed) {
             job.fingerprint.push((PACKED.to_owned(), true.to_string()));
         }
-        let warnings: Vec<_> = job.inputs.iter().filter_map(|input| warning(checker, &job, input)).collect();
-        checker.warnings.extend(warnings);
         Ok(job)
     }
+}
+
+/// The `trigger` of an export that sets none.
+fn default_trigger(kind: &JobKind) -> Option<Span> {
+    matches!(kind, JobKind::Export(Export::Files(_) | Export::Delta(_))).then_some(DEFAULT_FILE_TRIGGER)
 }
 
 fn stream(pipeline: &str, columns: Columns, inputs: &[Input], item: &Item) -> Checked<Stream> {
@@ -124,9 +138,10 @@ fn stream(pipeline: &str, columns: Columns, inputs: &[Input], item: &Item) -> Ch
     })
 }
 
-fn warning(checker: &Checker<'_>, job: &Job, input: &Input) -> Option<String> {
+/// Warns if `job` reads `input` in a way that is probably not meant. `maker` is the job that makes that stream.
+pub fn input_warning(job: &Job, input: &Input, maker: Option<&Job>) -> Option<String> {
     let (reader, stream) = (&job.name, &input.stream);
-    if let Some(JobKind::Aggregate(aggregate)) = checker.maker(stream).map(|maker| &maker.kind) {
+    if let Some(JobKind::Aggregate(aggregate)) = maker.map(|maker| &maker.kind) {
         let why = match aggregate.mode {
             Mode::Complete => "is in complete mode",
             _ if aggregate.window.is_none() => "has no window",

@@ -5,10 +5,10 @@ use std::ops::Range;
 use tidemark_core::expr::{Expr, Node, Op};
 use tidemark_core::{Field, Span};
 
-use super::Checker;
+use super::checker::Checker;
 use super::fingerprint::Fingerprint;
 use super::inputs::{Reading, Used, rearrange};
-use super::job::{self, Columns, Draft};
+use super::job::{self, Columns, Draft, Output};
 use crate::file::{Checked, Item, all};
 use crate::sql::{Entry, Scope};
 use crate::{Input, JobKind, Join, JoinKind, Matching, Side};
@@ -54,7 +54,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     fingerprint.add("match", item.read("match", Item::text)?.unwrap_or("all"));
     let (inputs, left, right) = inputs(left, right);
     let kind = JobKind::Join(Join { left, right, between, kind, matching, select });
-    Ok(Draft { kind, inputs, output: Some(pair.columns), fingerprint })
+    Ok(Draft { kind, inputs, output: Output::Made(pair.columns), fingerprint })
 }
 
 fn between(item: &Item) -> Checked<(Span, Span)> {

@@ -2,7 +2,6 @@
 
 use std::path::Path;
 
-use super::path_from;
 use crate::file::{Checked, Item};
 use crate::{Location, S3};
 
@@ -17,7 +16,7 @@ pub fn check(section: &Item, file: &Path) -> Checked<Location> {
 pub fn at(path: &Item, section: &Item, file: &Path) -> Checked<Location> {
     let Some((scheme, rest)) = path.text()?.split_once("://") else {
         section.refuse("s3", "is only for a `path` that starts with s3://")?;
-        return path_from(file, path).map(Location::Local);
+        return path.path(file).map(Location::Local);
     };
     let (bucket, prefix) = rest.split_once('/').unwrap_or((rest, ""));
     let is_bucket =

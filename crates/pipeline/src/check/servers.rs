@@ -4,9 +4,9 @@ use std::path::Path;
 
 use percent_encoding::percent_decode_str;
 
-use super::path_from;
+use crate::env::Env;
 use crate::file::{Checked, Item, Mistakes, all};
-use crate::{ClickHouse, Env, Kafka, Limits, Secret};
+use crate::{ClickHouse, Kafka, Limits, Secret};
 
 const URL_VARIABLE: &str = "TIDEMARK_CLICKHOUSE_URL";
 const MAX_PARTITIONS: u64 = 10_000;
@@ -83,7 +83,7 @@ pub fn clickhouse(root: &Item, pipeline: &str, path: &Path, env: Env<'_>) -> Che
             credential("TIDEMARK_CLICKHOUSE_PASSWORD", "password", url.password)?.unwrap_or_default(),
         ),
         cluster: section.read("cluster", Item::scalar)?.filter(|cluster| !cluster.is_empty()),
-        ca_file: section.read("ca_file", |item| path_from(path, item))?,
+        ca_file: section.read("ca_file", |item| item.path(path))?,
     })
 }
 

@@ -1,6 +1,6 @@
 //! `[store.TABLE]`.
 
-use super::Checker;
+use super::checker::Checker;
 use super::job::{self, Draft};
 use crate::file::{Checked, Item};
 use crate::{JobKind, Store, Stream};
@@ -10,7 +10,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (keep, sync) = (item.read("keep", Item::span)?, item.read("sync", Item::flag)?.unwrap_or(true));
     let stream = checker.stream(item.need("from")?)?;
     let origins = (0..stream.schema.len()).map(|column| origin(checker, &stream, column)).collect();
-    Draft::sink(checker, item, JobKind::Store(Store { table: item.key.clone(), keep, sync, origins }))
+    Draft::sink(&stream, item, JobKind::Store(Store { table: item.key.clone(), keep, sync, origins }))
 }
 
 /// The expression that gives a column, or its place in the input's records.

@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use super::Checker;
+use super::checker::Checker;
 use crate::file::{Checked, Item, all};
 use crate::{Stream, Topics};
 

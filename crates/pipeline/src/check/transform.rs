@@ -6,10 +6,11 @@ use std::sync::Arc;
 use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{DataType, Field};
 
+use super::checker::Checker;
+use super::fields;
 use super::fingerprint::Fingerprint;
 use super::inputs::{Reading, Used};
-use super::job::{self, Columns, Draft};
-use super::{Checker, fields, path_from};
+use super::job::{self, Columns, Draft, Output};
 use crate::file::{Checked, Item, Mistakes, all, suggest};
 use crate::sql::{Entry, Scope, as_written};
 use crate::{Dedupe, JobKind, Lookup, Table, Transform};
@@ -21,7 +22,7 @@ pub fn table(item: &Item, file: &Path) -> Checked<Table> {
     let read = fields::read_spec(item)?;
     let scope = Scope::from_iter(read.schema().iter());
     let key = all(item.need("key")?.some()?.iter().map(|name| scope.named_by(name)))?;
-    Ok(Table { name: item.key.clone(), path: path_from(file, item.need("path")?)?, read, key })
+    Ok(Table { name: item.key.clone(), path: item.need("path")?.path(file)?, read, key })
 }
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
@@ -51,7 +52,7 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     Ok(Draft {
         kind: JobKind::Transform(plan),
         inputs: reading.inputs(&used),
-        output: Some(columns),
+        output: Output::Made(columns),
         fingerprint,
     })
 }

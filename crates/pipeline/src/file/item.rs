@@ -1,6 +1,7 @@
 //! One key and its value.
 
 use std::ops::{Range, RangeInclusive};
+use std::path::{Path, PathBuf};
 
 use jiff::tz::{Offset, TimeZone};
 use tidemark_core::Span;
@@ -146,6 +147,11 @@ impl Item {
             Data::Bool(flag) => Ok(flag.to_string()),
             _ => self.text().map(str::to_owned),
         }
+    }
+
+    /// A path, which is relative to the folder of the pipeline file `file`.
+    pub fn path(&self, file: &Path) -> Checked<PathBuf> {
+        Ok(file.parent().unwrap_or(Path::new("")).join(self.string()?))
     }
 
     pub fn secret(&self) -> Checked<Secret> {

@@ -14,7 +14,7 @@ use self::item::Data;
 pub use self::item::Item;
 pub use self::mistake::{Checked, Mistakes, all, suggest};
 pub use self::report::syntax_report;
-use crate::Env;
+use crate::env::Env;
 
 /// Reads UTF-8, or UTF-16 as Windows tools save it.
 pub fn decode(bytes: &[u8]) -> Result<String, String> {

@@ -5,7 +5,7 @@
 use tidemark_core::secrets::{self, Secrets};
 
 use super::Item;
-use crate::Env;
+use crate::env::Env;
 
 const SECRET_VARIABLES: [&str; 7] = [
     "TIDEMARK_CLICKHOUSE_PASSWORD",

@@ -1,6 +1,6 @@
 //! `${VAR}` and `${VAR:-default}` in the file's strings.
 
-use crate::Env;
+use crate::env::Env;
 
 /// `$${` stands for `${`. A variable's value is taken as it is, and never expanded again.
 pub fn expand(text: &str, env: Env<'_>) -> Result<String, String> {

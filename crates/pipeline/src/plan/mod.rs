@@ -6,16 +6,18 @@ mod connector;
 mod detect;
 mod job;
 mod join;
+mod secret;
 mod stream;
 mod transform;
 
-use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 
 use tidemark_core::Span;
 
-pub use self::{aggregate::*, collect::*, connector::*, detect::*, job::*, join::*, stream::*, transform::*};
+pub use self::{
+    aggregate::*, collect::*, connector::*, detect::*, job::*, join::*, secret::*, stream::*, transform::*,
+};
 
 #[derive(Debug)]
 pub struct Pipeline {
@@ -103,25 +105,5 @@ impl Default for Limits {
             max_dedupe_keys: 100_000_000,
             max_detector_keys: 1_000_000,
         }
-    }
-}
-
-/// Text that `Debug` does not show. [`tidemark_core::secrets`] keeps it out of what others write.
-#[derive(Clone, Default, PartialEq, Eq)]
-pub struct Secret(String);
-
-impl Secret {
-    pub fn new(text: impl Into<String>) -> Self {
-        Self(text.into())
-    }
-
-    pub fn expose(&self) -> &str {
-        &self.0
-    }
-}
-
-impl fmt::Debug for Secret {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str(tidemark_core::secrets::HIDDEN)
     }
 }

@@ -8,11 +8,13 @@ use sqlparser::tokenizer::Span;
 use tidemark_core::Value;
 use tidemark_core::expr::Op;
 
-use super::calls::{self, Calls, Use};
+use super::functions::aggregate::{self, Calls, Use};
 use super::operators::{self, not_if};
-use super::syntax::{MAX_DEPTH, Problem};
-use super::typed::{Compiled, Nulls, Sort, Typed};
-use super::{Scope, functions, literal};
+use super::problem::{Compiled, Problem};
+use super::scope::Scope;
+use super::syntax::{MAX_DEPTH, too_deep};
+use super::typed::{Nulls, Sort, Typed};
+use super::{functions, literal};
 
 pub struct Compiler<'a> {
     pub scope: &'a mut Scope,
@@ -27,7 +29,7 @@ fn unsupported(what: &str) -> Problem {
 impl Compiler<'_> {
     pub fn compile(&mut self, tree: &Tree) -> Compiled<Typed> {
         if self.depth >= MAX_DEPTH {
-            return Err(Problem::too_deep());
+            return Err(too_deep());
         }
         self.depth += 1;
         let compiled = match tree {
@@ -216,7 +218,7 @@ impl Compiler<'_> {
         let name = function.name.to_string().to_lowercase();
         let at = Span::union_iter(function.name.0.iter().filter_map(|part| Some(part.as_ident()?.span)));
         let (distinct, trees) = arguments(function, &name, at)?;
-        if !calls::is_aggregate(&name) {
+        if !aggregate::is_aggregate(&name) {
             if distinct || function.filter.is_some() {
                 return Err(Problem::new(
                     at,

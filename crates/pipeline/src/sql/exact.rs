@@ -8,8 +8,6 @@ use std::collections::BTreeSet;
 use tidemark_core::DataType;
 use tidemark_core::expr::{ExactOp, Expr, Node, NumberOp, Op};
 
-use super::Scope;
-
 /// What is known of a value beyond its float.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Precision {
@@ -35,6 +33,9 @@ pub struct Twin {
     pub precision: Precision,
     has_marks: bool,
 }
+
+/// For a column that an earlier entry computes as a fraction: a reference to the column, and that entry's expression.
+type EntryOf<'a> = &'a dyn Fn(usize) -> Option<[Expr; 2]>;
 
 impl Twin {
     pub fn new(expr: Expr, precision: Precision) -> Self {
@@ -84,12 +85,12 @@ impl Twin {
     }
 
     /// What a job evaluates for `written`.
-    pub fn finish(&self, written: Expr, scope: &Scope) -> Expr {
+    pub fn finish(&self, written: Expr, entry_of: EntryOf<'_>) -> Expr {
         if !self.has_marks {
             return written;
         }
         let mut marked = self.expr.clone();
-        add_entries(&mut marked, scope);
+        add_entries(&mut marked, entry_of);
         wrap(ExactOp::Root, vec![written, marked])
     }
 }
@@ -155,19 +156,19 @@ fn needs_fractions(op: &Op, args: &[Twin], ty: DataType) -> bool {
 }
 
 /// Hands each outermost mark the earlier entries that it depends on, since their columns hold only floats.
-fn add_entries(expr: &mut Expr, scope: &Scope) {
+fn add_entries(expr: &mut Expr, entry_of: EntryOf<'_>) {
     let Node::Call { op, args, .. } = &mut expr.node else { return };
     if !matches!(op, Op::Exact(ExactOp::Fractions)) {
-        return args.iter_mut().for_each(|arg| add_entries(arg, scope));
+        return args.iter_mut().for_each(|arg| add_entries(arg, entry_of));
     }
     let mut waiting = BTreeSet::new();
     args[0].visit_columns(&mut |column| _ = waiting.insert(*column));
     let mut entries = Vec::new();
     // An entry uses only columns before its own, so from the last one down each comes up once.
     while let Some(column) = waiting.pop_last() {
-        let Some(mut entry) = scope.exact_entry(column).cloned() else { continue };
+        let Some([reference, mut entry]) = entry_of(column) else { continue };
         entry.visit_columns(&mut |column| _ = waiting.insert(*column));
-        entries.push([scope.column(column), entry]);
+        entries.push([reference, entry]);
     }
     args.extend(entries.into_iter().rev().flatten());
 }

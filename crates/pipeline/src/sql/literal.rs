@@ -6,8 +6,8 @@ use tidemark_core::expr::cast;
 use tidemark_core::{DataType, Decimal, Value};
 
 use super::operators::arithmetic;
-use super::syntax::Problem;
-use super::typed::{Compiled, Sort, Typed};
+use super::problem::{Compiled, Problem};
+use super::typed::{Sort, Typed};
 use crate::file::suggest;
 
 pub fn constant(ValueWithSpan { value, span }: &ValueWithSpan) -> Compiled<Typed> {

@@ -6,7 +6,8 @@ use regex::{Regex, RegexBuilder};
 use tidemark_core::expr::{NumberOp, Op, TextOp, TimeOp};
 use tidemark_core::{DataType, Decimal};
 
-use super::typed::{Compiled, Nulls, Sort, Typed, common_type, comparable, unify};
+use super::problem::Compiled;
+use super::typed::{Nulls, Sort, Typed, common_type, comparable, unify};
 
 pub fn not_if(negated: bool, value: Typed) -> Compiled<Typed> {
     if !negated {

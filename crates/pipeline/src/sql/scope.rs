@@ -7,14 +7,25 @@ use sqlparser::tokenizer::Span;
 use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{Field, Value};
 
-use super::Entry;
 use super::exact::{Precision, Twin, as_written};
-use super::syntax::Problem;
-use super::typed::{Compiled, Typed};
+use super::problem::{Compiled, Problem};
+use super::typed::Typed;
 use crate::file::{Checked, Item, suggest};
 
 /// A longer spelling is replaced by its hash, since entries that use entries could double it each time.
 const MAX_SPELLING: usize = 1000;
+
+/// An expression that is given a name, with what later entries need to work it out as a fraction.
+pub struct Entry {
+    pub expr: Expr,
+    twin: Twin,
+}
+
+impl From<Expr> for Entry {
+    fn from(expr: Expr) -> Self {
+        Self { twin: Twin::of(&expr), expr }
+    }
+}
 
 /// A row that grows to the right. A name means what it was last given to.
 #[derive(Clone, Default)]
@@ -60,11 +71,6 @@ impl Scope {
     /// Says that rows give this float column as a fraction too.
     pub(super) fn mark_quotient(&mut self, column: usize) {
         self.fractions.insert(column, (Precision::Quotient, None));
-    }
-
-    /// What gives a float column as a fraction, if it is an entry that can be worked out as one.
-    pub(super) fn exact_entry(&self, column: usize) -> Option<&Expr> {
-        self.fractions.get(&column)?.1.as_deref()
     }
 
     pub fn name(&mut self, name: &str, column: usize) {
@@ -118,6 +124,20 @@ impl Scope {
             typed.twin = Twin::new(self.column(column), *precision);
         }
         typed
+    }
+
+    /// The expression that a job evaluates for `value`, which was compiled in this scope.
+    pub(super) fn finish(&self, value: Typed) -> Expr {
+        self.finish_entry(value).expr
+    }
+
+    /// As [`finish`](Self::finish), for an expression that is about to be given a name.
+    pub(super) fn finish_entry(&self, value: Typed) -> Entry {
+        let entry_of = |column: usize| {
+            let entry = self.fractions.get(&column)?.1.as_deref()?;
+            Some([self.column(column), entry.clone()])
+        };
+        Entry { expr: value.twin.finish(value.expr, &entry_of), twin: value.twin }
     }
 
     /// One spelling for all ways to write an expression. Fingerprints hold it, so it must never change.

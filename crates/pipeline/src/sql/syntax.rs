@@ -1,12 +1,11 @@
-//! The SQL dialect, and mistakes at their place in an expression.
+//! The SQL dialect, and the parsing of an expression's text.
 
 use sqlparser::dialect::Dialect;
 use sqlparser::keywords::Keyword;
 use sqlparser::parser::{Parser, ParserError};
 use sqlparser::tokenizer::{Location, Span, Token, Tokenizer};
 
-use super::typed::Compiled;
-use crate::file::{Item, Mistakes};
+use super::problem::{Compiled, Problem};
 
 /// How deep operations may nest. A run of `AND` or of `OR` counts as one level.
 pub const MAX_DEPTH: usize = 40;
@@ -39,42 +38,9 @@ impl Dialect for Sql {
     }
 }
 
-/// A mistake in an expression. One with no message follows from a mistake that is reported elsewhere.
-#[derive(Debug)]
-pub struct Problem {
-    message: String,
-    help: String,
-    at: Span,
-}
-
-impl Problem {
-    pub fn new(at: Span, message: impl Into<String>) -> Self {
-        Self { message: message.into(), help: String::new(), at }
-    }
-
-    pub fn too_deep() -> Self {
-        Self::new(Span::empty(), format!("this expression is more than {MAX_DEPTH} levels deep"))
-            .help("give a part of it a name of its own, in an entry above")
-    }
-
-    pub fn help(self, help: impl Into<String>) -> Self {
-        Self { help: help.into(), ..self }
-    }
-
-    pub fn within(self, item: &Item, text: &str) -> Mistakes {
-        if self.message.is_empty() {
-            return Mistakes::default();
-        }
-        item.wrong_within(byte(text, self.at.start)..byte(text, self.at.end), self.message).help(self.help)
-    }
-}
-
-/// Lines and columns count from 1; 0 is nowhere.
-fn byte(text: &str, at: Location) -> usize {
-    let lines = at.line.saturating_sub(1) as usize;
-    let start: usize = text.split_inclusive('\n').take(lines).map(str::len).sum();
-    let columns = at.column.saturating_sub(1) as usize;
-    start + text[start..].chars().take(columns).map(char::len_utf8).sum::<usize>()
+pub fn too_deep() -> Problem {
+    Problem::new(Span::empty(), format!("this expression is more than {MAX_DEPTH} levels deep"))
+        .help("give a part of it a name of its own, in an entry above")
 }
 
 /// Reads the whole of `text` with `read`.
@@ -92,7 +58,7 @@ pub fn parse<T>(
     }
     let mut parser = Parser::new(&Sql).with_recursion_limit(MAX_DEPTH).with_tokens_with_locations(tokens);
     let tree = read(&mut parser).map_err(|error| match error {
-        ParserError::RecursionLimitExceeded => Problem::too_deep(),
+        ParserError::RecursionLimitExceeded => too_deep(),
         ParserError::ParserError(message) | ParserError::TokenizerError(message) => {
             let (message, place) = message.rsplit_once(" at Line: ").unwrap_or((&message, ""));
             let number = |text: &str| text.parse().unwrap_or(0);

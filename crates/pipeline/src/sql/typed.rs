@@ -4,15 +4,12 @@ use sqlparser::tokenizer::Span;
 use tidemark_core::expr::{ExactOp, Expr, Node, Op};
 use tidemark_core::{DataType, EventTime, Value};
 
-use super::Scope;
 use super::exact::Twin;
-use super::syntax::Problem;
-
-pub type Compiled<T> = Result<T, Problem>;
+use super::problem::{Compiled, Problem};
 
 #[derive(Clone)]
 pub struct Typed {
-    /// As fingerprints spell it. [`finish`](Self::finish) gives what a job evaluates.
+    /// As fingerprints spell it. `Scope::finish` gives what a job evaluates.
     pub expr: Expr,
     pub twin: Twin,
     pub at: Span,
@@ -69,11 +66,6 @@ impl Typed {
             expr = Expr { ty, nullable: value.is_null(), node: Node::Literal(value) };
         }
         Ok(Self { twin: Twin::call(name, op, twins, &expr), expr, at, sort: Sort::Plain })
-    }
-
-    /// What a job evaluates. `scope` is the one that it was compiled in.
-    pub fn finish(self, scope: &Scope) -> Expr {
-        self.twin.finish(self.expr, scope)
     }
 
     pub fn ty(&self) -> DataType {

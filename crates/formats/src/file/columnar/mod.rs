@@ -12,8 +12,11 @@ use tidemark_core::ReadSpec;
 
 use self::json::Writer;
 use self::open::Opened;
+use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::detect::Columnar;
-use super::{CHUNK_BYTES, Chunk, Failure, MAX_RECORD_BYTES, Source, names};
+use super::failure::Failure;
+use super::names;
+use super::source::Source;
 
 /// Both formats are read from their end, so a larger file is first copied to a temporary one.
 const IN_MEMORY_BYTES: u64 = 32 << 20;

@@ -5,8 +5,8 @@ use std::cmp::Reverse;
 use tidemark_core::ReadSpec;
 
 use super::row::split;
+use crate::file::failure::{Failure, NOT_UTF8};
 use crate::file::input::Input;
-use crate::file::{Failure, NOT_UTF8};
 use crate::near::same_letters;
 use crate::problem::shown;
 

@@ -6,9 +6,12 @@ mod row;
 
 use tidemark_core::ReadSpec;
 
+use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::evidence::LOOK_AHEAD_BYTES;
+use super::failure::{Failure, NOT_UTF8};
 use super::input::Input;
-use super::{CHUNK_BYTES, Chunk, Failure, MAX_RECORD_BYTES, NOT_UTF8, Source, names};
+use super::names;
+use super::source::Source;
 use crate::near::same_letters;
 use column::Column;
 use row::{Cell, split};

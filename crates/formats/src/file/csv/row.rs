@@ -8,8 +8,8 @@ use std::ops::Range;
 
 use memchr::{memchr, memchr2};
 
-use crate::file::chunk::content;
-use crate::file::{MAX_RECORD_BYTES, NOT_UTF8};
+use crate::file::chunk::{MAX_RECORD_BYTES, content};
+use crate::file::failure::NOT_UTF8;
 
 #[derive(Clone, Debug)]
 pub(super) struct Cell {

@@ -5,11 +5,12 @@ use std::collections::{BTreeMap, BTreeSet};
 use sqlparser::tokenizer::Span;
 use tidemark_core::{DataType, Field, Value};
 
-use super::exact::Precision;
-use super::functions::check_count;
-use super::syntax::Problem;
-use super::typed::{Compiled, Typed};
-use super::{Scope, operators};
+use super::signature::check_count;
+use crate::sql::exact::Precision;
+use crate::sql::operators;
+use crate::sql::problem::{Compiled, Problem};
+use crate::sql::scope::Scope;
+use crate::sql::typed::Typed;
 use crate::{Call, Function};
 
 const DEFAULT_LIST_LENGTH: usize = 100;
@@ -58,7 +59,7 @@ pub struct Calls {
 }
 
 /// A call as it is written.
-pub(super) struct Use<'a> {
+pub(in crate::sql) struct Use<'a> {
     pub name: &'a str,
     pub at: Span,
     pub distinct: bool,
@@ -67,7 +68,7 @@ pub(super) struct Use<'a> {
 }
 
 impl Calls {
-    pub(super) fn add(&mut self, written: Use<'_>, group: &mut Scope) -> Compiled<Typed> {
+    pub(in crate::sql) fn add(&mut self, written: Use<'_>, group: &mut Scope) -> Compiled<Typed> {
         let at = Span::union_iter(written.args.iter().map(|arg| arg.at).chain([written.at]));
         let takes_quotient =
             written.args.first().is_some_and(|arg| arg.twin.precision == Precision::Quotient);
@@ -142,7 +143,7 @@ impl Use<'_> {
             _ => argument.as_ref().map_or(DataType::Int, Typed::ty),
         };
         let filter = self.filter.map(|filter| filter.into_type(DataType::Bool)).transpose()?;
-        let [argument, filter] = [argument, filter].map(|typed| typed.map(|typed| typed.finish(input)));
+        let [argument, filter] = [argument, filter].map(|typed| typed.map(|typed| input.finish(typed)));
         Ok(Call { function, argument, filter, ty })
     }
 

@@ -5,16 +5,18 @@ use sqlparser::tokenizer::Span as Place;
 use tidemark_core::expr::{Op, TimeOp, TimePart, TimeUnit};
 use tidemark_core::{DataType, Span};
 
-use super::functions::{self, Builder};
-use super::typed::{Compiled, Nulls, Typed};
+use super::fixed;
+use super::signature::Builder;
 use crate::file::{Item, suggest};
+use crate::sql::problem::Compiled;
+use crate::sql::typed::{Nulls, Typed};
 
 pub static FUNCTIONS: &[Builder] = &[
     ("date_trunc", 2..=3, |_, mut args| truncate(args.remove(0), args)),
     ("date_part", 2..=3, |_, mut args| extract(args.remove(0), args)),
     ("to_date", 1..=2, |_, args| truncate(word("day"), args)),
     ("current_date", 0..=0, |_, _| {
-        truncate(word("day"), vec![functions::call("current_timestamp", Place::empty(), Vec::new())?])
+        truncate(word("day"), vec![fixed::call(&fixed::CURRENT_TIMESTAMP, Place::empty(), Vec::new())?])
     }),
     ("year", 1..=2, extract_named),
     ("quarter", 1..=2, extract_named),

@@ -6,9 +6,11 @@ use sqlparser::tokenizer::Span;
 use tidemark_core::DataType::{self, Bool, Int, Json, String as Str};
 use tidemark_core::expr::{JsonOp, JsonStep, NumberOp, Op, TextOp};
 
-use super::functions::{self, Builder};
-use super::operators::{arithmetic, case, regex};
-use super::typed::{Compiled, Nulls, Typed, comparable, unify};
+use super::fixed;
+use super::signature::Builder;
+use crate::sql::operators::{arithmetic, case, regex};
+use crate::sql::problem::Compiled;
+use crate::sql::typed::{Nulls, Typed, comparable, unify};
 
 const MANY: usize = usize::MAX;
 
@@ -75,7 +77,7 @@ fn round(name: &'static str, mut args: Vec<Typed>) -> Compiled<Typed> {
 
 /// The natural logarithm, or `log(base, x)`.
 fn log(_: &'static str, args: Vec<Typed>) -> Compiled<Typed> {
-    let logarithm = |arg: Typed| functions::call("ln", arg.at, vec![arg]);
+    let logarithm = |arg: Typed| fixed::call(&fixed::LN, arg.at, vec![arg]);
     let mut logarithms = args.into_iter().rev().map(logarithm).collect::<Compiled<Vec<_>>>()?;
     let number = logarithms.remove(0);
     match logarithms.pop() {

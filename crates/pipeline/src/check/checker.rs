@@ -1,0 +1,133 @@
+//! What has been checked so far. The check of each section looks up here the streams that it reads.
+//!
+//! A job may stand in the file ahead of a job that it reads. Looking up that job's stream then checks that job first.
+
+use std::collections::HashMap;
+use std::path::Path;
+use std::sync::Arc;
+
+use super::job::{self, Draft};
+use crate::file::{Checked, Item, Mistakes, suggest};
+use crate::{Job, Stream, Table};
+
+/// How many jobs may stand in the file ahead of the job that they read, one behind another.
+const MAX_FORWARD_CHAIN: usize = 32;
+
+/// Checks one section of a kind of job, such as `[join.NAME]`.
+pub type CheckJob = for<'a> fn(&mut Checker<'a>, &'a Item) -> Checked<Draft>;
+
+pub enum Known<'a> {
+    /// A job that is checked when its turn comes, or when another reads its stream.
+    Waiting(&'a Item, CheckJob),
+    Ready(Arc<Stream>),
+    Failed,
+}
+
+pub struct Checker<'a> {
+    /// The pipeline's.
+    pub name: String,
+    pub path: &'a Path,
+    streams: HashMap<String, Known<'a>>,
+    /// `None` for one with a mistake.
+    pub tables: Vec<(&'a str, Option<Arc<Table>>)>,
+    pub declared: Vec<(Arc<Stream>, &'a Item)>,
+    pub jobs: Vec<(Arc<Job>, &'a Item)>,
+    /// The jobs being checked, each of which reads the next.
+    reading: Vec<&'a str>,
+    pub warnings: Vec<String>,
+    pub mistakes: Mistakes,
+}
+
+impl<'a> Checker<'a> {
+    pub fn new(name: String, path: &'a Path, mistakes: Mistakes) -> Self {
+        let built_in = [Stream::dead_letters(&name), Stream::late_events(&name)];
+        Self {
+            streams: built_in.map(|stream| (stream.name.clone(), Known::Ready(Arc::new(stream)))).into(),
+            name,
+            path,
+            tables: Vec::new(),
+            declared: Vec::new(),
+            jobs: Vec::new(),
+            reading: Vec::new(),
+            warnings: Vec::new(),
+            mistakes,
+        }
+    }
+
+    pub fn introduce(&mut self, item: &Item, known: Known<'a>) {
+        if self.streams.contains_key(&item.key) {
+            let message = format!("there is a stream named `{}` already", item.key);
+            let help = "a job's name is the name of the stream that it makes";
+            self.mistakes.keep::<()>(Err(item.wrong_key(message).help(help)));
+        } else {
+            self.streams.insert(item.key.clone(), known);
+        }
+    }
+
+    /// Checks the job of this name, unless that has been done.
+    pub fn make(&mut self, name: &str) {
+        let Some(&Known::Waiting(item, check)) = self.streams.get(name) else { return };
+        self.reading.push(&item.key);
+        let stream = self.add_job(name.to_owned(), item, check).and_then(|job| job.output.clone());
+        self.reading.pop();
+        self.streams.insert(name.to_owned(), stream.map_or(Known::Failed, Known::Ready));
+    }
+
+    pub fn add_job(&mut self, name: String, item: &'a Item, check: CheckJob) -> Option<Arc<Job>> {
+        let job = check(self, item).and_then(|draft| draft.finish(&self.name, name, item));
+        let job = Arc::new(self.mistakes.keep(job)?);
+        for input in &job.inputs {
+            self.warnings.extend(job::input_warning(&job, input, self.maker(&input.stream)));
+        }
+        self.jobs.push((Arc::clone(&job), item));
+        Some(job)
+    }
+
+    /// The stream that a setting names.
+    pub fn stream(&mut self, item: &Item) -> Checked<Arc<Stream>> {
+        let name = item.text()?;
+        if let Some(first) = self.reading.iter().position(|job| *job == name) {
+            let circle = self.reading[first..].join(" reads ");
+            return Err(item.wrong(format!("jobs cannot read in a circle: {circle} reads {name}")));
+        }
+        if self.reading.len() > MAX_FORWARD_CHAIN {
+            return Err(
+                item.wrong("too many jobs come before the jobs they read; write them in the order of flow")
+            );
+        }
+        if !self.reading.is_empty() && [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].contains(&name) {
+            return Err(
+                item.wrong(format!("`{name}` can only be stored or exported, since every job writes to it"))
+            );
+        }
+        self.make(name);
+        match self.streams.get(name) {
+            Some(Known::Ready(stream)) => Ok(Arc::clone(stream)),
+            Some(_) => Err(Mistakes::default()),
+            None => {
+                let mut known: Vec<_> = self.streams.keys().map(String::as_str).collect();
+                known.sort_unstable();
+                Err(item.wrong(format!("unknown stream `{name}`")).help(suggest(name, known)))
+            }
+        }
+    }
+
+    pub fn maker(&self, stream: &Stream) -> Option<&Job> {
+        self.jobs.iter().map(|(job, _)| &**job).find(|job| Some(&job.name) == stream.maker.as_ref())
+    }
+
+    pub fn all_streams(&self) -> Vec<Arc<Stream>> {
+        let built_in = [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].map(|name| match self.streams.get(name) {
+            Some(Known::Ready(stream)) => Some(stream),
+            _ => None,
+        });
+        let made = self.jobs.iter().filter_map(|(job, _)| job.made());
+        self.declared
+            .iter()
+            .map(|(stream, _)| stream)
+            .chain(made)
+            .chain(built_in.into_iter().flatten())
+            .cloned()
+            .collect()
+    }
+}
