@@ -6,6 +6,8 @@ use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
 use redis::{Cmd, ConnectionAddr, FromRedisValue, IntoConnectionInfo, RedisError};
+use serde::Serialize;
+use serde::de::DeserializeOwned;
 use tidemark_clickhouse::Sql;
 use tidemark_core::secrets;
 use tidemark_pipeline::ClickHouse;
@@ -13,7 +15,6 @@ use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::net::TcpStream;
 use xxhash_rust::xxh3::Xxh3;
 
-use crate::database::Texts;
 use crate::metrics::Metrics;
 
 /// A slower cache is no help.
@@ -48,13 +49,13 @@ impl Cache {
         Ok(Self { client, life, asker, link: Mutex::new(Link::Unused), metrics })
     }
 
-    pub async fn get(&self, sql: &Sql) -> Option<Texts> {
+    pub async fn get<T: DeserializeOwned>(&self, sql: &Sql) -> Option<T> {
         let bytes: Option<Vec<u8>> = self.run(redis::cmd("GET").arg(self.key(sql))).await?;
         serde_json::from_slice(&bytes?).ok()
     }
 
-    pub async fn put(&self, sql: &Sql, texts: &Texts) {
-        let Ok(bytes) = serde_json::to_vec(texts) else { return };
+    pub async fn put(&self, sql: &Sql, answer: &impl Serialize) {
+        let Ok(bytes) = serde_json::to_vec(answer) else { return };
         let millis = self.life.as_millis().max(1) as u64;
         self.run::<()>(redis::cmd("SET").arg(self.key(sql)).arg(bytes).arg("PX").arg(millis)).await;
     }

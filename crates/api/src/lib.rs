@@ -35,7 +35,6 @@ use tidemark_runtime::{Process, Usage};
 
 use crate::cache::Cache;
 use crate::database::Database;
-use crate::dataset::Dataset;
 use crate::metrics::Metrics;
 pub use crate::program::main;
 use crate::progress::Progress;
@@ -101,7 +100,7 @@ impl Api {
         let database = Database::new(&pipeline.clickhouse, cache, metrics.clone())?;
         let app = routes::App {
             pipeline: Arc::clone(pipeline),
-            datasets: Dataset::all(pipeline),
+            datasets: dataset::all(pipeline),
             database: database.clone(),
             progress: Progress::new(pipeline),
             metrics,

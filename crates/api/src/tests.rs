@@ -5,7 +5,7 @@ use std::path::Path;
 use tidemark_core::{DataType, Decimal, EventTime, Value};
 use tidemark_pipeline::Pipeline;
 
-use crate::dataset::{Dataset, Rollup};
+use crate::dataset::{self, Rollup};
 
 const ADS: &str = include_str!("../../../pipelines/ads.toml");
 
@@ -23,7 +23,7 @@ fn rollup(entries: &[&str]) -> Rollup {
         store.a.from = 'a'",
         select.join(", ")
     ));
-    Dataset::all(&pipeline)[0].metrics.last().unwrap().rollup
+    dataset::all(&pipeline)[0].metrics.last().unwrap().rollup
 }
 
 #[test]
@@ -54,7 +54,7 @@ fn a_mean_of_many_stored_rows_is_rounded_once() {
         aggregate.a = { from = 's', select = { n = 'count(*)', paid = 'sum(price)', tax = 'round(avg(price) * 0.15, 2)' } }
         store.a.from = 'a'",
     );
-    let dataset = &Dataset::all(&pipeline)[0];
+    let dataset = &dataset::all(&pipeline)[0];
     // A third of 0.10 has no float, and 15% of it is exactly half a cent.
     let terms = dataset.sources[0].terms.iter().map(|term| match term.ty {
         DataType::Int => Value::Int(3),
@@ -66,7 +66,7 @@ fn a_mean_of_many_stored_rows_is_rounded_once() {
 
 #[test]
 fn there_is_an_overview_only_where_its_tables_count_the_same_events() {
-    let first = |text: &str| Dataset::all(&pipeline(text))[0].name.clone();
+    let first = |text: &str| dataset::all(&pipeline(text))[0].name.clone();
     assert_eq!(first(ADS), "overview");
     let by = r#"by = ["campaign_id"]"#;
     assert_eq!(first(&ADS.replace(by, &format!("{by}\nwhere = \"country = 'US'\""))), "ad_events_aggregated");

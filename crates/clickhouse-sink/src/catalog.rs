@@ -2,9 +2,9 @@
 
 use tidemark_clickhouse::{Connection, Error, Sql, Table, identifier};
 
-use crate::definition::CREATED_AT;
 use crate::engine::Engine;
 use crate::mark::{FORMAT, Layout, Mark};
+use crate::sql::CREATED_AT;
 
 #[derive(Debug)]
 pub struct Catalog {

@@ -4,8 +4,9 @@ use tidemark_clickhouse::{Table, column_type, identifier};
 use tidemark_core::{DataType, Field};
 
 use crate::catalog::{Catalog, Column, Object, plain_type};
-use crate::definition::{self, alter, stored_type, target};
+use crate::definition::{self, stored_type};
 use crate::mark::{Mark, origin};
+use crate::sql::{alter, target};
 use crate::step::Step;
 
 /// The table that holds a store's data, as the server has it and as the file wants it.

@@ -5,9 +5,9 @@ use tidemark_core::{DataType, Field};
 use tidemark_pipeline::Pipeline;
 
 use crate::mark::Mark;
+use crate::sql::{CREATED_AT, on_cluster, target};
 use crate::ttl;
 
-pub const CREATED_AT: &str = "created_at";
 /// With these, a part's files and its folder are on the disk before the insert is acknowledged.
 pub const SYNC_SETTINGS: [&str; 2] = ["fsync_after_insert", "fsync_part_directory"];
 
@@ -28,20 +28,6 @@ pub fn ddl(pipeline: &Pipeline) -> String {
 /// The table that holds the data.
 pub fn storage_name(table: &Table) -> String {
     if table.cluster.is_some() { table.shard_name() } else { table.rows_name() }
-}
-
-/// One of the store's names, as a `CREATE`, `ALTER` or `DROP` takes it.
-pub fn target(table: &Table, name: &str) -> String {
-    table.path(name) + &on_cluster(table)
-}
-
-fn on_cluster(table: &Table) -> String {
-    table.cluster.as_ref().map(|name| format!(" ON CLUSTER {}", literal(name))).unwrap_or_default()
-}
-
-/// One `ALTER TABLE` of all these changes, if there are any.
-pub fn alter(table: &Table, name: &str, changes: &[String]) -> Option<String> {
-    (!changes.is_empty()).then(|| format!("ALTER TABLE {} {}", target(table, name), changes.join(", ")))
 }
 
 /// Refuses a stream that has a column with the name of one that the store adds.

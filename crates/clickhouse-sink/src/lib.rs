@@ -5,6 +5,7 @@
 //! made itself.
 
 mod catalog;
+mod client;
 mod columns;
 mod definition;
 mod engine;
@@ -13,6 +14,7 @@ mod native;
 mod reconcile;
 mod reset;
 mod sink;
+mod sql;
 mod step;
 mod stored;
 mod ttl;

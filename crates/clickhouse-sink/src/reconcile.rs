@@ -7,10 +7,11 @@ use tidemark_clickhouse::{Connection, Error, Table};
 use tidemark_pipeline::Pipeline;
 
 use crate::catalog::{Catalog, Object};
+use crate::client::runtime;
 use crate::columns::Columns;
-use crate::definition::{self, SYNC_SETTINGS, alter, storage_name};
+use crate::definition::{self, SYNC_SETTINGS, storage_name};
 use crate::mark::Layout;
-use crate::sink::runtime;
+use crate::sql::alter;
 use crate::step::Step;
 use crate::{stored, ttl};
 

@@ -1,24 +1,21 @@
 //! Removes the rows that a reset job is about to make again.
 
-use std::time::Duration;
-
-use anyhow::{Context, bail};
+use anyhow::bail;
 use tidemark_clickhouse::{Connection, Sql, Table, column_type, identifier, literal};
 use tidemark_core::EventTime;
 use tidemark_pipeline::{Job, Pipeline};
 use tidemark_runtime::reset::{Removal, Reports};
 
 use crate::catalog::{Catalog, Column, Object};
+use crate::client::{connect, runtime};
 use crate::columns::Columns;
-use crate::definition::{self, alter, stored_type, target};
+use crate::definition::stored_type;
 use crate::reconcile::{Occasion, layout_conflict, reconcile};
-use crate::sink::runtime;
+use crate::sql::{alter, micros, target};
 use crate::step::Step;
-use crate::stored::{self, CARRIED_OVER, micros};
+use crate::stored::{self, CARRIED_OVER};
 use crate::ttl;
 
-/// A deletion rewrites each part that it touches.
-const TIMEOUT: Duration = Duration::from_secs(6 * 3600);
 /// A statement may name every partition of a job's inputs.
 const MAX_QUERY_BYTES: usize = 16 << 20;
 
@@ -98,18 +95,6 @@ pub fn count_reports(pipeline: &Pipeline, store: &Job, reports: &[Reports]) -> a
         let catalog = Catalog::read(&connection, &table).await?;
         count(&connection, &table, &catalog, &reported(&table, reports)).await
     })
-}
-
-pub fn connect(pipeline: &Pipeline, store: &Job) -> anyhow::Result<(Connection, Table)> {
-    let table = Table::of(pipeline, store).with_context(|| format!("`{}` is not a store", store.name))?;
-    definition::check_names(&table)?;
-    let connection = Connection::new(&pipeline.clickhouse)?
-        .with_timeout(TIMEOUT)
-        .with_setting("mutations_sync", 2)
-        .with_setting("alter_sync", 2)
-        .with_setting("distributed_ddl_task_timeout", TIMEOUT.as_secs())
-        .with_setting("max_table_size_to_drop", 0);
-    Ok((connection, table))
 }
 
 fn connect_to_reports(pipeline: &Pipeline, store: &Job) -> anyhow::Result<(Connection, Table)> {

@@ -8,6 +8,7 @@ use tidemark_pipeline::ClickHouse;
 use tidemark_runtime::{Delivery, Sink, SinkError};
 use tokio::runtime::Runtime;
 
+use crate::client::runtime;
 use crate::reconcile::{Occasion, reconcile};
 use crate::{definition, native};
 
@@ -91,11 +92,6 @@ impl Sink for TableSink {
         }
         Ok(unfit.into_iter().collect())
     }
-}
-
-/// Drives the client on the caller's own thread.
-pub fn runtime() -> std::io::Result<Runtime> {
-    tokio::runtime::Builder::new_current_thread().enable_all().build()
 }
 
 fn sink_error(error: Error) -> SinkError {

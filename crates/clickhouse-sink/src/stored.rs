@@ -1,13 +1,13 @@
 //! Questions about the rows that a store's table holds.
 
-use tidemark_clickhouse::{Connection, Error, Table, identifier};
+use tidemark_clickhouse::{Connection, Error, Table};
 use tidemark_core::EventTime;
 use tidemark_pipeline::{Job, Pipeline};
 use tidemark_runtime::reset::{Found, Rows, Tables};
 
 use crate::catalog::{Catalog, Object};
-use crate::reset::connect;
-use crate::sink::runtime;
+use crate::client::{connect, runtime};
+use crate::sql::micros;
 use crate::ttl;
 
 /// An aggregate's versions are the clock in microseconds, so a lower one was written by someone else.
@@ -39,10 +39,6 @@ impl Tables for StoredRows<'_> {
             Ok(find(&connection, &table, &catalog, &condition).await?)
         })
     }
-}
-
-pub fn micros(column: &str) -> String {
-    format!("toUnixTimestamp64Micro({})", identifier(column))
 }
 
 /// Counts the rows that the view shows and that meet a condition. It goes by the layout that the table has,

@@ -7,9 +7,9 @@ use tidemark_clickhouse::{Table, identifier};
 use tidemark_core::{EventTime, Span};
 
 use crate::catalog::Object;
-use crate::definition::target;
 use crate::engine::split;
 use crate::mark::Mark;
+use crate::sql::target;
 use crate::step::Step;
 
 /// ClickHouse holds the moment of expiry in 32 bits, which end in February 2106. It takes 0 for "never".

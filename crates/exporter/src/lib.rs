@@ -29,7 +29,7 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
             Box::new(delta::DeltaSink::new(settings, stream, pipeline.prefix(&job.name))?)
         }
         #[cfg(not(feature = "columnar"))]
-        Export::Delta(_) => anyhow::bail!(files::NOT_COLUMNAR),
+        Export::Delta(_) => anyhow::bail!(files::format::NOT_COLUMNAR),
         Export::Postgres(settings) => {
             Box::new(postgres::PostgresSink::new(settings, stream, pipeline.prefix(&job.name))?)
         }

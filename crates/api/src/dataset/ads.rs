@@ -7,7 +7,8 @@
 use tidemark_clickhouse::Table;
 use tidemark_pipeline::{Pipeline, Window};
 
-use super::{Dataset, Rollup, Source, Term, aggregate_of, slots_of};
+use super::model::{Dataset, Rollup, Source, Term, slots_of};
+use super::tables::aggregate_of;
 
 const NAME: &str = "overview";
 const KIND: &str = "event_type";

@@ -1,176 +1,20 @@
 //! What can be asked: a dataset for each stored aggregate, with its dimensions and metrics.
 
 mod ads;
+mod model;
 mod rollup;
+mod tables;
 
-use serde::Serialize;
 use tidemark_clickhouse::Table;
-use tidemark_core::expr::{EvalError, Exact, Expr};
-use tidemark_core::{DataType, EventTime, Field, Fraction, Row, Span, Value};
-use tidemark_pipeline::{Aggregate, JobKind, Pipeline, Window};
+use tidemark_pipeline::Pipeline;
 
-use crate::failure::Failure;
+pub use self::model::{Dataset, Metric, Rollup, Source};
+use self::tables::aggregate_of;
+pub use self::tables::table_of;
 
-#[derive(Clone, Debug)]
-pub struct Dataset {
-    pub name: String,
-    pub dimensions: Vec<Field>,
-    pub metrics: Vec<Metric>,
-    /// `None` for a running total.
-    pub window: Option<Window>,
-    /// The cheapest first.
-    pub sources: Vec<Source>,
-    /// The length of the aggregate's group row, whose positions are called slots here.
-    slots: usize,
-    means: Vec<Mean>,
-}
-
-/// The slot of a mean of ints or decimals, and those of its sum and count.
-#[derive(Clone, Copy, Debug)]
-struct Mean {
-    slot: usize,
-    sum: usize,
-    count: usize,
-}
-
-/// The group row of many stored rows. A formula that rounds a mean gets it as a fraction, as in the aggregator.
-struct Slots<'a> {
-    values: &'a [Value<'static>],
-    means: &'a [Mean],
-}
-
-impl Row for Slots<'_> {
-    fn get(&self, slot: usize) -> Value<'_> {
-        self.values[slot].borrowed()
-    }
-
-    fn exact(&self, slot: usize) -> Result<Exact<'_>, EvalError> {
-        let fraction = |slot: usize| self.values[slot].as_decimal().map(Fraction::from);
-        let mean = self.means.iter().find(|mean| mean.slot == slot);
-        let quotient = mean.and_then(|mean| fraction(mean.sum)?.checked_div(&fraction(mean.count)?));
-        Ok(quotient.map_or_else(|| Exact::Value(self.get(slot)), Exact::Fraction))
-    }
-}
-
-#[derive(Clone, Debug)]
-pub struct Metric {
-    pub field: Field,
-    pub rollup: Rollup,
-    slot: usize,
-    /// Its `select` entry, over the slots. `None` if a term fills its slot.
-    formula: Option<Expr>,
-}
-
-/// How a metric is worked out for many stored rows.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize)]
-#[serde(rename_all = "snake_case")]
-pub enum Rollup {
-    Sum,
-    Min,
-    Max,
-    /// Computed again from sums.
-    Formula,
-    /// It cannot be, so it has a value only for a single stored row.
-    None,
-}
-
-/// A table that can answer for some of the dimensions.
-#[derive(Clone, Debug)]
-pub struct Source {
-    pub table: Table,
-    pub dimensions: Vec<String>,
-    pub terms: Vec<Term>,
-    /// The aggregate whose final rows say how far time is settled. Mostly `table` itself.
-    pub clock: Table,
-}
-
-/// An aggregate function in SQL, and the slot that it fills.
-#[derive(Clone, Debug)]
-pub struct Term {
-    pub sql: String,
-    pub ty: DataType,
-    slot: usize,
-}
-
-impl Dataset {
-    pub fn all(pipeline: &Pipeline) -> Vec<Self> {
-        let of_table = |table: Table| Some(rollup::dataset(aggregate_of(pipeline, &table)?, table));
-        let mut datasets: Vec<_> = Table::all(pipeline).filter_map(of_table).collect();
-        datasets.splice(..0, ads::dataset(pipeline, &datasets));
-        datasets
-    }
-
-    pub fn dimension(&self, name: &str) -> Result<&Field, Failure> {
-        let names = self.dimensions.iter().map(|field| field.name.as_str());
-        let found = self.dimensions.iter().find(|field| field.name == name);
-        found.ok_or_else(|| Failure::unknown("dimension", name, names))
-    }
-
-    pub fn metric(&self, name: &str) -> Result<usize, Failure> {
-        let names = || self.metrics.iter().map(|metric| metric.field.name.as_str());
-        names().position(|known| known == name).ok_or_else(|| Failure::unknown("metric", name, names()))
-    }
-
-    /// How far apart its windows start. Sessions start at any time.
-    pub fn step(&self) -> Option<Span> {
-        match self.window.as_ref()? {
-            Window::Fixed { slide, .. } => Some(*slide),
-            Window::Days { slide, .. } => Some(Span::days(*slide)),
-            Window::Session { .. } => None,
-        }
-    }
-
-    pub fn source(&self, dimensions: &[&Field]) -> Result<&Source, Failure> {
-        let covers =
-            |source: &&Source| dimensions.iter().all(|field| source.dimensions.contains(&field.name));
-        self.sources.iter().find(covers).ok_or_else(|| {
-            let names: Vec<_> = dimensions.iter().map(|field| field.name.as_str()).collect();
-            Failure::bad_request(format!("no stored table has all of {}", names.join(", ")))
-        })
-    }
-
-    /// The value of each metric, from the value of each of the source's terms.
-    pub fn evaluate(
-        &self,
-        source: &Source,
-        terms: Vec<Value<'static>>,
-        now: EventTime,
-    ) -> Vec<Value<'static>> {
-        let mut row = vec![Value::Null; self.slots];
-        source.terms.iter().zip(terms).for_each(|(term, value)| row[term.slot] = value);
-        for metric in &self.metrics {
-            if let Some(formula) = &metric.formula {
-                let slots = Slots { values: &row, means: &self.means };
-                row[metric.slot] = formula.eval(&slots, now).map_or(Value::Null, Value::into_owned);
-            }
-        }
-        self.metrics.iter().map(|metric| row[metric.slot].clone()).collect()
-    }
-}
-
-impl Metric {
-    /// The term that is this metric, if it is no more than one. ClickHouse can sort by such a metric.
-    pub fn term<'a>(&self, source: &'a Source) -> Option<&'a Term> {
-        let slot = self.formula.as_ref().map_or(Some(self.slot), Expr::as_column)?;
-        source.terms.iter().find(|term| term.slot == slot)
-    }
-}
-
-/// The table that a stream is stored in.
-pub fn table_of(pipeline: &Pipeline, stream: &str) -> Option<Table> {
-    Table::all(pipeline).find(|table| table.stream.name == stream)
-}
-
-fn aggregate_of<'a>(pipeline: &'a Pipeline, table: &Table) -> Option<&'a Aggregate> {
-    match &pipeline.job(table.stream.maker.as_ref()?)?.kind {
-        JobKind::Aggregate(aggregate) => Some(aggregate),
-        _ => None,
-    }
-}
-
-/// The slots that an expression reads.
-fn slots_of(formula: &Expr) -> Vec<usize> {
-    let mut slots = Vec::new();
-    formula.clone().visit_columns(&mut |slot| slots.push(*slot));
-    slots
+pub fn all(pipeline: &Pipeline) -> Vec<Dataset> {
+    let of_table = |table: Table| Some(rollup::dataset(aggregate_of(pipeline, &table)?, table));
+    let mut datasets: Vec<_> = Table::all(pipeline).filter_map(of_table).collect();
+    datasets.splice(..0, ads::dataset(pipeline, &datasets));
+    datasets
 }

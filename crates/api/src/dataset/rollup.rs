@@ -8,7 +8,7 @@ use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{DataType, Field};
 use tidemark_pipeline::{Aggregate, Call, Function};
 
-use super::{Dataset, Mean, Metric, Rollup, Source, Term, slots_of};
+use super::model::{Dataset, Mean, Metric, Rollup, Source, Term, slots_of};
 
 pub fn dataset(aggregate: &Aggregate, table: Table) -> Dataset {
     let first_dimension = if aggregate.window.is_some() { 2 } else { 0 };

@@ -16,7 +16,7 @@ use tidemark_storage::Folder;
 use super::layout::is_writable;
 use super::log::DataFile;
 use super::store::{self, LogEnd};
-use crate::files::storage_error;
+use crate::files::storage::storage_error;
 
 const ROWS_AT_ONCE: usize = 1024;
 /// Delta Lake's own default for `delta.deletedFileRetentionDuration`.

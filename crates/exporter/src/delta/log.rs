@@ -8,7 +8,7 @@ use tidemark_runtime::SinkError;
 use tidemark_storage::Folder;
 
 use super::store::{self, LogEnd};
-use crate::files::storage_error;
+use crate::files::storage::storage_error;
 
 /// The newest of each thing in the commits that have been read.
 #[derive(Default)]

@@ -19,7 +19,8 @@ use tidemark_runtime::{BatchId, Delivery, Sink, SinkError};
 use self::checkpointer::Checkpointer;
 use self::layout::Layout;
 use self::log::{DataFile, Log};
-use crate::files::{Encoded, FileSink, Refused, batch_id, fetch, name, storage_error};
+use crate::files::storage::{fetch, storage_error};
+use crate::files::{Encoded, FileSink, Refused, batch_id, name};
 
 /// How often in a row another writer may take the next version before this one backs off.
 const MAX_CONFLICTS: usize = 20;

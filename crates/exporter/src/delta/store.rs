@@ -10,7 +10,7 @@ use serde_json::Value;
 use tidemark_runtime::SinkError;
 use tidemark_storage::{Entry, Folder};
 
-use crate::files::{fetch, storage_error};
+use crate::files::storage::{fetch, storage_error};
 
 const LOG: &str = "_delta_log";
 pub const LAST_CHECKPOINT: &str = "_delta_log/_last_checkpoint";

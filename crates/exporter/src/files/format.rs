@@ -5,9 +5,15 @@ use tidemark_pipeline::FileFormat;
 use tidemark_runtime::SinkError;
 use tidemark_storage::{Entry, Folder};
 
+use super::columns::FileColumn;
 #[cfg(feature = "columnar")]
 use super::parquet;
-use super::{storage_error, text, text_columns};
+use super::storage::storage_error;
+use super::{text, text_columns};
+
+#[cfg(not(feature = "columnar"))]
+pub const NOT_COLUMNAR: &str =
+    "this build cannot write Parquet or Delta Lake; build it with `--features columnar`";
 
 /// How much of a text file is read to learn its columns.
 const HEAD_BYTES: u64 = 64 << 10;
@@ -22,24 +28,13 @@ pub enum Format {
     },
 }
 
-/// A column as a reader of the file meets it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct FileColumn {
-    pub name: String,
-    /// In a text file, how its values are spelled; `None` if that is not known.
-    pub ty: Option<String>,
-}
-
-/// The name of each column of a file, and a hash of its values in order.
-pub type ColumnHashes = Vec<(String, RowId)>;
-
 impl Format {
     pub fn new(format: FileFormat) -> anyhow::Result<Self> {
         Ok(match format {
             #[cfg(feature = "columnar")]
             FileFormat::Parquet => Self::Parquet,
             #[cfg(not(feature = "columnar"))]
-            FileFormat::Parquet => anyhow::bail!(super::NOT_COLUMNAR),
+            FileFormat::Parquet => anyhow::bail!(NOT_COLUMNAR),
             FileFormat::JsonLines => Self::JsonLines,
             FileFormat::Csv { escape_formulas } => Self::Csv { escape_formulas },
         })
@@ -99,11 +94,6 @@ impl Format {
             |(name, hash): &(String, RowId)| Some(second.iter().find(|other| other.0 == *name)?.1 == *hash);
         first.iter().filter_map(agrees).reduce(|all, one| all && one).unwrap_or(false)
     }
-}
-
-/// Adds a value to the hash of those before it.
-pub fn add_to_hash(hash: &mut RowId, value: &[u8]) {
-    *hash = hash.with(RowId::of_bytes(value).0);
 }
 
 #[cfg(test)]

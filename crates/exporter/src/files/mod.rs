@@ -1,16 +1,17 @@
 //! A file for each batch and folder, named by the batch's offsets. A batch that comes again replaces its files,
 //! and no other rows do.
 
+mod columns;
 pub mod format;
 pub mod name;
 #[cfg(feature = "columnar")]
 mod parquet;
+pub mod storage;
 mod survey;
 mod text;
 mod text_columns;
 
 use std::collections::BTreeMap;
-use std::io::Read;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -20,10 +21,7 @@ use tidemark_runtime::{BatchId, Delivery, Sink, SinkError};
 use tidemark_storage::Folder;
 
 use self::format::Format;
-
-#[cfg(not(feature = "columnar"))]
-pub const NOT_COLUMNAR: &str =
-    "this build cannot write Parquet or Delta Lake; build it with `--features columnar`";
+use self::storage::{fetch, storage_error};
 
 /// From 0001-01-01 until 9999-12-30, the days that [`EventTime`] spells and readers take for dates. A column's
 /// times are within that, but a row's event time may be its record's Kafka timestamp, which can be anything.
@@ -106,6 +104,10 @@ impl FileSink {
         ))
     }
 
+    fn check_folder(&self) -> Result<(), SinkError> {
+        survey::check(&*self.folder, self.format, &self.stream.schema, self.partition_by)
+    }
+
     /// Whether the name is free, or is that of these rows.
     fn may_write(&self, name: &str, file: &Encoded) -> Result<bool, SinkError> {
         let existing = if self.is_write_only { None } else { fetch(&*self.folder, name)? };
@@ -119,18 +121,6 @@ fn partition(by: PartitionBy, start: EventTime) -> Vec<(&'static str, String)> {
     by.columns().iter().copied().zip([date.to_owned(), clock.chars().take(2).collect()]).collect()
 }
 
-/// The whole of a file, or `None` if there is no such file.
-pub fn fetch(folder: &dyn Folder, name: &str) -> Result<Option<Vec<u8>>, SinkError> {
-    let Some(mut file) = folder.read(name).map_err(storage_error)? else { return Ok(None) };
-    let mut contents = Vec::new();
-    let cut = |error| SinkError::Transient(format!("cannot read {}: {error}", folder.show(name)));
-    file.read_to_end(&mut contents).map(|_| Some(contents)).map_err(cut)
-}
-
-pub fn storage_error(error: tidemark_storage::Error) -> SinkError {
-    if error.is_transient { SinkError::Transient(error.message) } else { SinkError::Fatal(error.message) }
-}
-
 pub fn batch_id<'a>(delivery: &Delivery<'a>) -> &'a BatchId {
     delivery.id.expect("a sink that needs stable batches gets their ids")
 }
@@ -140,7 +130,7 @@ impl Sink for FileSink {
         if self.is_surveyed {
             return Ok(());
         }
-        match survey::check(self) {
+        match self.check_folder() {
             Err(SinkError::Fatal(reason)) if self.is_in_s3 && reason.contains(": AccessDenied: ") => {
                 tracing::warn!(
                     "{reason}; without the rights to list and read, no file there is checked or protected"

@@ -18,8 +18,8 @@ use tidemark_core::{Batch, Column, ColumnData, DataType, Field, RowId};
 use tidemark_runtime::SinkError;
 use tidemark_storage::{Entry, Folder};
 
-use super::format::{ColumnHashes, FileColumn, add_to_hash};
-use super::storage_error;
+use super::columns::{ColumnHashes, FileColumn, add_to_hash};
+use super::storage::storage_error;
 
 /// How much of a file's end is fetched at first. The footer of a wider file takes a second request.
 const TAIL_BYTES: u64 = 16 << 10;

@@ -3,23 +3,30 @@
 //! Readers take a folder for one table. What is in the folder is asked, and not a record of it, so the check holds
 //! for the files of any release, and passes again once the old files have been moved away.
 
-use tidemark_core::RowId;
+use tidemark_core::{Field, RowId};
 use tidemark_pipeline::PartitionBy;
 use tidemark_runtime::SinkError;
-use tidemark_storage::Entry;
+use tidemark_storage::{Entry, Folder};
 
-use super::format::{FileColumn, Format};
-use super::{FileSink, fetch, name, storage_error};
+use super::columns::FileColumn;
+use super::format::Format;
+use super::name;
+use super::storage::{fetch, storage_error};
 
 /// Of a folder with more files than this, only so many are looked into, evenly spread over time.
 const MAX_FILES_READ: usize = 500;
 /// In such a folder, holds a hash of the layout that passed last, so that a start with no edit lists nothing.
 const LAST_PASSED: &str = ".tidemark-layout";
 
-pub fn check(sink: &FileSink) -> Result<(), SinkError> {
-    let (folder, columns) = (&*sink.folder, sink.format.columns_for(&sink.stream.schema));
-    let partitions = sink.partition_by.map_or(&[][..], PartitionBy::columns).len();
-    let mut layout = format!("{} {partitions}", sink.format.extension());
+pub fn check(
+    folder: &dyn Folder,
+    format: Format,
+    fields: &[Field],
+    partition_by: Option<PartitionBy>,
+) -> Result<(), SinkError> {
+    let columns = format.columns_for(fields);
+    let partitions = partition_by.map_or(&[][..], PartitionBy::columns).len();
+    let mut layout = format!("{} {partitions}", format.extension());
     layout
         .extend(columns.iter().map(|it| format!("\0{}\0{}", it.name, it.ty.as_deref().unwrap_or_default())));
     let layout = RowId::of_bytes(layout.as_bytes()).to_string().into_bytes();
@@ -40,15 +47,15 @@ pub fn check(sink: &FileSink) -> Result<(), SinkError> {
         return Err(refusal("they are a Delta table, whose vacuum would delete any others".into()));
     }
     files.retain(|file| file.bytes > 0 && name::parse(&file.name).is_some());
-    if let Some(why) = clash_in_names(&files, sink.format.extension(), partitions) {
+    if let Some(why) = clash_in_names(&files, format.extension(), partitions) {
         return Err(refusal(why));
     }
     let is_large = files.len() > MAX_FILES_READ;
-    files.retain(|file| file.name.ends_with(sink.format.extension()));
+    files.retain(|file| file.name.ends_with(format.extension()));
     files.sort_by_key(|file| file.modified);
-    let read = |file: &Entry| Ok((file.name.clone(), sink.format.columns_in(folder, file)?));
+    let read = |file: &Entry| Ok((file.name.clone(), format.columns_in(folder, file)?));
     let found = spread(&files).map(read).collect::<Result<Vec<_>, SinkError>>()?;
-    if let Some(why) = clash_in_columns(&found, &columns, matches!(sink.format, Format::Csv { .. })) {
+    if let Some(why) = clash_in_columns(&found, &columns, matches!(format, Format::Csv { .. })) {
         return Err(refusal(why));
     }
     if is_large || last_passed.is_some() {
@@ -118,6 +125,7 @@ mod tests {
     use tidemark_pipeline::{Export, JobKind, Pipeline};
 
     use super::*;
+    use crate::files::FileSink;
 
     #[test]
     fn a_large_folder_is_sampled_from_end_to_end() {
@@ -142,7 +150,7 @@ mod tests {
             );
             let plan = Pipeline::parse(&text, &root.path().join("p.toml"), &|_| None).unwrap();
             let JobKind::Export(Export::Files(settings)) = &plan.jobs[0].kind else { panic!() };
-            check(&FileSink::new(settings, &plan.streams[0]).unwrap()).is_ok()
+            FileSink::new(settings, &plan.streams[0]).unwrap().check_folder().is_ok()
         };
         let file = |n: usize| out.join(format!("part-s-0-{n:020}-{:020}.jsonl", n + 1));
         std::fs::create_dir(&out).unwrap();

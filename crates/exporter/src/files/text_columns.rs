@@ -6,7 +6,7 @@ use serde_json::value::RawValue;
 use tidemark_core::text::unescape_formula;
 use tidemark_core::{Batch, DataType, Field, RowId};
 
-use super::format::{ColumnHashes, FileColumn, add_to_hash};
+use super::columns::{ColumnHashes, FileColumn, add_to_hash};
 use super::text;
 
 const WHOLE_NUMBER: &str = "whole number";

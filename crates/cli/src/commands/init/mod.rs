@@ -1,53 +1,22 @@
 //! A first pipeline file, from a sample of the events.
 
+mod args;
 mod guess;
 mod sample;
 mod text;
+mod toml_string;
 
 use std::io::Write;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use anyhow::Context;
 use tidemark_core::{ReadSpec, Schema};
 use tidemark_pipeline::Pipeline;
 use tidemark_runtime::print_message;
 
+pub use self::args::Args;
 use self::sample::Sample;
 use super::print;
-
-/// Write a pipeline file that fits a sample of your events
-#[derive(clap::Args)]
-#[command(after_help = "Examples:
-  tidemark init clicks.csv --output clicks.toml
-  tidemark init ad-events --brokers localhost:9092 > ads.toml")]
-pub struct Args {
-    /// A file (`-` is standard input), or else the name of a topic
-    #[arg(value_hint = clap::ValueHint::FilePath)]
-    sample: String,
-
-    /// Where to write it; a file that exists is never replaced [default: standard output]
-    #[arg(long, short, value_name = "FILE")]
-    output: Option<PathBuf>,
-
-    /// The Kafka that has the topic
-    #[arg(long, value_name = "HOST:PORT", env = "TIDEMARK_BROKERS", default_value = "localhost:9092")]
-    brokers: String,
-
-    /// The file's code page, such as windows-1252, if it is neither UTF-8 nor UTF-16
-    #[arg(long, value_name = "LABEL")]
-    encoding: Option<String>,
-}
-
-impl Args {
-    fn is_topic(&self) -> bool {
-        const ENDINGS: [&str; 9] =
-            [".csv", ".tsv", ".txt", ".json", ".jsonl", ".ndjson", ".gz", ".parquet", ".orc"];
-        let like_a_file = self.sample == "-"
-            || self.sample.contains('/')
-            || ENDINGS.iter().any(|end| self.sample.ends_with(end));
-        !like_a_file && !Path::new(&self.sample).is_file()
-    }
-}
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let sample = match args.is_topic() {

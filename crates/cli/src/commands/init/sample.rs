@@ -9,7 +9,7 @@ use tidemark_formats::FileReader;
 use tidemark_pipeline::Pipeline;
 use tidemark_runtime::kafka::{Cluster, Seek};
 
-use super::text::quoted;
+use super::toml_string::quoted;
 use crate::input::Inputs;
 use crate::tail::Tail;
 

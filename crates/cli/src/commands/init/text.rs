@@ -2,12 +2,13 @@
 
 use std::path::Path;
 
-use tidemark_core::text::{escape_json, is_control};
+use tidemark_core::text::is_control;
 use tidemark_core::{DataType, Span};
 use tidemark_pipeline::Pipeline;
 
-use super::Args;
+use super::args::Args;
 use super::guess::{Guess, snake_case};
+use super::toml_string::quoted;
 
 const MAX_GROUP_COLUMNS: usize = 2;
 /// A column with more values than this makes too long a first table.
@@ -147,9 +148,4 @@ fn name(sample: &str) -> String {
 
 fn key(name: &str) -> String {
     if name.is_ascii() { name.to_owned() } else { quoted(name) }
-}
-
-/// A TOML string that the pipeline file reads back as exactly this text.
-pub fn quoted(text: &str) -> String {
-    escape_json(&serde_json::Value::from(text.replace("${", "$${")).to_string()).into_owned()
 }

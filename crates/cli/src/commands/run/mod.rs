@@ -44,7 +44,8 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let opened = Inputs::new()?;
     let inputs = open_inputs(&pipeline, &args.input, &opened)?;
     let read: Vec<String> = inputs.iter().map(|input| input.stream.name.clone()).collect();
-    let mut results = Results::new(&pipeline, args, &paths_read(&pipeline, &inputs))?;
+    let mut results =
+        Results::new(&pipeline, args.output.as_deref(), args.rows, &paths_read(&pipeline, &inputs))?;
     let tallies = files::run(&pipeline, crate::services::build, inputs, args.replay, &mut |stream, rows| {
         results.take(stream, rows)
     })?;

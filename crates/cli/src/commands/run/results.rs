@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 use std::fs::File;
 use std::io::{BufWriter, Write};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 use anyhow::Context;
 use tidemark_pipeline::{Pipeline, Stream};
@@ -11,7 +11,6 @@ use tidemark_runtime::Usage;
 use tidemark_runtime::records::Buffer;
 use tidemark_storage::{make_folder, sync_name};
 
-use super::Args;
 use crate::commands::print;
 use crate::table;
 
@@ -28,14 +27,19 @@ pub struct Results {
 
 impl Results {
     /// `inputs` are the paths of the files that the run reads, which no result may replace.
-    pub fn new(pipeline: &Pipeline, args: &Args, inputs: &[PathBuf]) -> anyhow::Result<Self> {
+    pub fn new(
+        pipeline: &Pipeline,
+        output: Option<&Path>,
+        printed_rows: usize,
+        inputs: &[PathBuf],
+    ) -> anyhow::Result<Self> {
         let mut results = Self {
             files: BTreeMap::new(),
             kept: BTreeMap::new(),
-            keep: args.rows.max(1),
-            prints: args.output.is_none(),
+            keep: printed_rows.max(1),
+            prints: output.is_none(),
         };
-        let Some(folder) = &args.output else { return Ok(results) };
+        let Some(folder) = output else { return Ok(results) };
         make_folder(folder).with_context(|| format!("cannot create {}", folder.display()))?;
         let inputs = Vec::from_iter(inputs.iter().filter_map(|path| path.canonicalize().ok()));
         for stream in pipeline.streams.iter().filter(|stream| !stream.is_declared()) {
