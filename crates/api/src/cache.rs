@@ -1,7 +1,7 @@
 //! Recent answers in Redis. It only ever saves time: any failure is a miss.
 
 use std::hash::{Hash, Hasher};
-use std::sync::{Mutex, MutexGuard, PoisonError};
+use std::sync::{Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use redis::aio::MultiplexedConnection;
@@ -10,6 +10,7 @@ use serde::Serialize;
 use serde::de::DeserializeOwned;
 use tidemark_clickhouse::Sql;
 use tidemark_core::secrets;
+use tidemark_core::sync::lock;
 use tidemark_pipeline::ClickHouse;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, BufReader};
 use tokio::net::TcpStream;
@@ -119,7 +120,7 @@ impl Cache {
     }
 
     fn link(&self) -> MutexGuard<'_, Link> {
-        self.link.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.link)
     }
 }
 

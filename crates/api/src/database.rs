@@ -1,13 +1,14 @@
 //! Runs queries: once for all who ask at the same moment, through the cache, and only a few at a time.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::Duration;
 
 use axum::extract::Request;
 use axum::middleware::Next;
 use axum::response::Response;
 use tidemark_clickhouse::{Connection, Sql, Table};
+use tidemark_core::sync::lock;
 use tidemark_core::{DataType, Value};
 use tidemark_pipeline::ClickHouse;
 use tokio::sync::{Semaphore, watch};
@@ -190,7 +191,7 @@ impl Shared {
     }
 
     fn pending(&self) -> MutexGuard<'_, HashMap<Sql, watch::Sender<Stage>>> {
-        self.pending.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.pending)
     }
 }
 

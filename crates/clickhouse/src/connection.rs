@@ -12,7 +12,7 @@ use hyper_util::rt::TokioExecutor;
 use native_tls::{Certificate, TlsConnector};
 use serde::de::DeserializeOwned;
 use tidemark_core::secrets;
-use tidemark_pipeline::ClickHouse;
+use tidemark_pipeline::{ClickHouse, read_ca_file};
 
 use crate::{Error, Sql};
 
@@ -122,15 +122,10 @@ impl Connection {
 fn tls(ca_file: Option<&Path>) -> Result<TlsConnector, Error> {
     let mut builder = TlsConnector::builder();
     if let Some(path) = ca_file {
-        let unusable = |cause: &dyn std::fmt::Display| {
+        let unusable = |cause| {
             Error::fatal(format!("cannot use {}, the `ca_file` of [clickhouse]: {cause}", path.display()))
         };
-        let pem = std::fs::read(path).map_err(|cause| unusable(&cause))?;
-        let authorities = Certificate::stack_from_pem(&pem).map_err(|cause| unusable(&cause))?;
-        if authorities.is_empty() {
-            return Err(unusable(&"it holds no PEM certificate"));
-        }
-        for authority in authorities {
+        for authority in read_ca_file(path, Certificate::stack_from_pem).map_err(unusable)? {
             builder.add_root_certificate(authority);
         }
     }

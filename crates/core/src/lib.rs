@@ -5,6 +5,7 @@
 pub mod codec;
 pub mod expr;
 pub mod secrets;
+pub mod sync;
 pub mod text;
 
 mod batch;

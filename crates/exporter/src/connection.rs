@@ -5,17 +5,14 @@ use std::path::Path;
 
 use anyhow::Context;
 use native_tls::{Certificate, TlsConnector, TlsConnectorBuilder};
+use tidemark_pipeline::read_ca_file;
 use tidemark_runtime::SinkError;
 
 /// Trusts the system's authorities and those in `ca_file`.
 pub fn tls(ca_file: Option<&Path>) -> anyhow::Result<TlsConnectorBuilder> {
     let mut builder = TlsConnector::builder();
     let Some(path) = ca_file else { return Ok(builder) };
-    let authorities = std::fs::read(path).map_err(anyhow::Error::from).and_then(|pem| {
-        Some(Certificate::stack_from_pem(&pem)?)
-            .filter(|all| !all.is_empty())
-            .context("it holds no PEM certificate")
-    });
+    let authorities = read_ca_file(path, Certificate::stack_from_pem);
     for authority in authorities.with_context(|| format!("cannot use the `ca_file` {}", path.display()))? {
         builder.add_root_certificate(authority);
     }

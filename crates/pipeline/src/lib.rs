@@ -5,6 +5,7 @@
 //! `file` reads TOML into items that know where they stand, `sql` compiles expressions, and `check` builds the
 //! plan from both, a section at a time.
 
+mod ca_file;
 mod check;
 mod env;
 mod file;
@@ -14,6 +15,7 @@ mod sql;
 use std::io::Read;
 use std::path::Path;
 
+pub use ca_file::read_ca_file;
 pub use plan::*;
 
 /// Far more than any pipeline needs; a larger file is probably data, named by mistake.

@@ -1,9 +1,10 @@
 //! `max_pending_bytes`: the memory for the bodies of posts, from their first byte until Kafka has them.
 
 use std::collections::HashMap;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
+use tidemark_core::sync::lock;
 use tidemark_runtime::listen::{BODY_TIMEOUT, Pace};
 use tokio::sync::Notify;
 
@@ -83,7 +84,7 @@ impl Budget {
     }
 
     fn bodies(&self) -> MutexGuard<'_, Bodies> {
-        self.bodies.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.bodies)
     }
 }
 

@@ -2,12 +2,13 @@
 
 use std::collections::HashMap;
 use std::net::SocketAddr;
-use std::sync::{Mutex, PoisonError};
+use std::sync::Mutex;
 
 use axum::Json;
 use axum::http::{StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use serde_json::json;
+use tidemark_core::sync::lock;
 use tidemark_runtime::listen::{BodyError, RateLimitedWarning};
 
 #[derive(Clone, Debug)]
@@ -67,7 +68,7 @@ impl RefusalLog {
     pub fn warn(&self, peer: SocketAddr, Refusal(status, reason): &Refusal) {
         // The reason may quote the body, so it is cut and escaped.
         let (job, reason) = (&self.job, format!("{reason:.300}"));
-        let mut warnings = self.warnings.lock().unwrap_or_else(PoisonError::into_inner);
+        let mut warnings = lock(&self.warnings);
         let warning = warnings.entry(*status).or_default();
         warning.log(format_args!("{job} refused a post from {peer} with {}: {reason:?}", status.as_u16()));
     }
