@@ -5,7 +5,7 @@
 
 mod files;
 mod network;
-mod outbox;
+mod pending;
 
 use std::sync::Arc;
 
@@ -13,7 +13,7 @@ use tidemark_pipeline::{Collect, Job, JobKind, Pipeline};
 use tidemark_runtime::kafka::Publisher;
 use tidemark_runtime::{TaskContext, Work};
 
-use outbox::Outbox;
+use pending::PendingRecords;
 
 /// The work of a `[collect]` job.
 pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {
@@ -21,18 +21,18 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
     let is_ours = matches!(job.kind, JobKind::Collect(_));
     let task = move |context: &TaskContext| {
         let (JobKind::Collect(collect), Some(stream)) = (&job.kind, &job.output) else { return Ok(()) };
-        let mut outbox = Outbox::new(&pipeline, &job, stream);
+        let mut pending = PendingRecords::new(&pipeline, &job, stream);
         let trouble = |reason: &str| context.report.set_trouble(Some(reason.to_owned()));
-        context
-            .cluster
-            .patiently(&context.stop, &trouble, || outbox.fit(&Publisher::new(&pipeline.kafka)?))?;
+        context.cluster.patiently(&context.stop, &trouble, || {
+            pending.load_topic_limits(&Publisher::new(&pipeline.kafka)?)
+        })?;
         context.report.set_trouble(None);
         match collect {
-            Collect::Files(settings) => files::run(settings, &pipeline, &job, outbox, context),
-            // Nothing waits on a network, so there is nothing to work off.
+            Collect::Files(settings) => files::run(settings, &pipeline, &job, pending, context),
+            // `--until-end` works off a backlog, and a socket or an HTTP port has none.
             _ if context.until_end => Ok(()),
-            Collect::Socket(socket) => network::socket::run(&job.name, socket, outbox, context),
-            Collect::Http(settings) => network::http::run(&job.name, settings, outbox, context),
+            Collect::Socket(socket) => network::socket::run(&job.name, socket, pending, context),
+            Collect::Http(settings) => network::http::run(&job.name, settings, pending, context),
         }
     };
     Ok(is_ours.then(|| Work::Task(Box::new(task))))

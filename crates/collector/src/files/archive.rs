@@ -6,9 +6,9 @@ use std::path::Path;
 
 use tidemark_storage::{make_folder, sync_name};
 
-use super::folder::archive_names;
+use super::source::archive_names;
 
-/// Replaces no file there. The file is durable in the archive before it is gone from `path`.
+/// Moves the file at `path`, and replaces none in the archive. It is durable there before it is gone from `path`.
 pub fn move_into(archive: &Path, name: &str, path: &Path) -> io::Result<()> {
     let usual = archive.join(name);
     let folder = usual.parent().unwrap_or(archive);
@@ -48,7 +48,7 @@ fn rename_unless_taken(from: &Path, to: &Path) -> io::Result<()> {
             return Ok(());
         }
     }
-    // Some file systems lack that call. Any other failure of it comes again here.
+    // Some file systems lack `renameat2`. If it failed for another reason, the plain rename fails too and says why.
     if to.symlink_metadata().is_ok() { Err(ErrorKind::AlreadyExists.into()) } else { fs::rename(from, to) }
 }
 

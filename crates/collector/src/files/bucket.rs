@@ -4,7 +4,7 @@ use std::io::{self, ErrorKind, Read};
 
 use tidemark_pipeline::{Location, S3};
 
-use super::folder::{File, Folder, Version, archive_names, changed_meanwhile};
+use super::source::{File, FileSource, Version, archive_names, changed_meanwhile};
 
 pub struct Bucket {
     /// The whole bucket, since the archive lies outside the prefix.
@@ -31,7 +31,7 @@ fn failed(error: tidemark_storage::Error) -> io::Error {
     io::Error::new(if error.is_transient { ErrorKind::Other } else { ErrorKind::PermissionDenied }, error)
 }
 
-impl Folder for Bucket {
+impl FileSource for Bucket {
     fn list(&self, _depth: usize) -> io::Result<Vec<File>> {
         let below = key(&self.prefix, "");
         let archived =

@@ -7,7 +7,7 @@ use std::path::{Path, PathBuf};
 use tidemark_storage::sync_name;
 
 use super::archive::move_into;
-use super::folder::{File, Folder, Version, changed_meanwhile, is_temporary};
+use super::source::{File, FileSource, Version, changed_meanwhile, is_temporary};
 
 pub struct Local {
     pub root: PathBuf,
@@ -22,7 +22,7 @@ impl Local {
             if is_temporary(&part.to_string_lossy()) {
                 continue;
             }
-            // A name that is not UTF-8 is kept, to fail aloud when it is opened.
+            // A name that is not UTF-8 is listed all the same, so that opening it fails and is reported.
             let name = format!("{prefix}{}", part.to_string_lossy());
             let found = fs::metadata(entry.path()).and_then(|metadata| {
                 if metadata.is_file() {
@@ -33,7 +33,7 @@ impl Local {
                 }
                 Ok(())
             });
-            // It may have gone since the folder was read.
+            // The entry may have gone since the folder was read.
             found.or_else(|error| if error.kind() == ErrorKind::NotFound { Ok(()) } else { Err(error) })?;
         }
         Ok(())
@@ -49,7 +49,7 @@ fn version(metadata: &fs::Metadata) -> io::Result<Version> {
     Ok(Version::new(metadata.len(), metadata.modified()?))
 }
 
-impl Folder for Local {
+impl FileSource for Local {
     fn list(&self, depth: usize) -> io::Result<Vec<File>> {
         if self.root.is_file() {
             return Err(io::Error::other(
@@ -89,7 +89,7 @@ impl Folder for Local {
             Some(archive) => move_into(archive, &file.name, &path)?,
             None => fs::remove_file(&path)?,
         }
-        // The ledger forgets the file next. If a power cut then brought it back, it would be read again.
+        // The file's offset is removed next. If a power cut then brought the file back, it would be read again.
         sync_name(&path)
     }
 

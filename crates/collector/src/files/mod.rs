@@ -1,15 +1,16 @@
 //! A watched folder: each record of each file, exactly once.
 //!
-//! A transaction holds records and the [`ledger`]'s note of how far their files have been read. After
-//! any failure the ledger is loaded again, so nothing depends on what this process remembers.
+//! Each transaction holds records together with the [`offsets`] that say how far their files have been read. After
+//! any failure the offsets are loaded again, so nothing depends on what this process remembers.
 
 mod archive;
 mod bucket;
-mod folder;
-mod ledger;
 mod local;
-mod session;
-mod watch;
+mod offsets;
+mod read_prefix;
+mod reader;
+mod scanner;
+mod source;
 
 use std::time::Duration;
 
@@ -18,10 +19,10 @@ use tidemark_pipeline::{Job, Location, Pipeline, WatchedFiles, WhenDone};
 use tidemark_runtime::topics::JobTopics;
 use tidemark_runtime::{Backoff, Failure, TaskContext};
 
-use crate::Outbox;
-use folder::Folder;
-use session::Session;
-use watch::Watch;
+use crate::pending::PendingRecords;
+use reader::TransactionalReader;
+use scanner::Scanner;
+use source::FileSource;
 
 /// Between two looks at a folder that had nothing new.
 const DEFAULT_TRIGGER: Duration = Duration::from_secs(1);
@@ -30,29 +31,30 @@ pub fn run(
     settings: &WatchedFiles,
     pipeline: &Pipeline,
     job: &Job,
-    mut outbox: Outbox,
+    mut pending: PendingRecords,
     context: &TaskContext,
 ) -> anyhow::Result<()> {
     let folder = open(settings)?;
     let pause = job.trigger.map_or(DEFAULT_TRIGGER, |trigger| trigger.to_duration());
     let topics = JobTopics::new(pipeline, job);
-    let mut watch = Watch::new(settings, &*folder, context.until_end);
+    let mut scanner = Scanner::new(settings, &*folder, context.until_end);
     let mut backoff = Backoff::default();
     while !context.stop.is_requested() {
-        let attempt = Session::begin(&topics, &*folder, &mut outbox, context).and_then(|mut session| {
-            while !context.stop.is_requested() {
-                let pass = watch.pass(&mut session)?;
-                backoff.reset();
-                context.report.set_trouble(pass.trouble.clone());
-                if pass.worked {
-                    continue;
-                } else if context.until_end && !pass.waiting {
-                    return Ok(pass.trouble);
+        let attempt =
+            TransactionalReader::begin(&topics, &*folder, &mut pending, context).and_then(|mut reader| {
+                while !context.stop.is_requested() {
+                    let scan = scanner.scan(&mut reader)?;
+                    backoff.reset();
+                    context.report.set_trouble(scan.trouble.clone());
+                    if scan.worked {
+                        continue;
+                    } else if context.until_end && !scan.waiting {
+                        return Ok(scan.trouble);
+                    }
+                    context.stop.sleep(pause);
                 }
-                context.stop.sleep(pause);
-            }
-            Ok(None)
-        });
+                Ok(None)
+            });
         match attempt {
             Ok(None) => break,
             Ok(Some(reason)) | Err(Failure::Fatal(reason)) => bail!(reason),
@@ -67,7 +69,7 @@ pub fn run(
     Ok(())
 }
 
-fn open(settings: &WatchedFiles) -> anyhow::Result<Box<dyn Folder>> {
+fn open(settings: &WatchedFiles) -> anyhow::Result<Box<dyn FileSource>> {
     let archive = if let WhenDone::Archive(archive) = &settings.when_done { Some(archive) } else { None };
     Ok(match (&settings.folder, archive) {
         (Location::Local(root), Some(Location::Local(archive))) => {

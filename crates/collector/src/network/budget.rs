@@ -9,7 +9,7 @@ use tidemark_runtime::listen::{BODY_TIMEOUT, Pace};
 use tokio::sync::Notify;
 
 /// How long a body waits for others to finish or to stall. It is longer than a body takes to stall.
-const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_MEMORY_WAIT: Duration = Duration::from_secs(2);
 const RETRY_PERIOD: Duration = Duration::from_millis(20);
 
 pub struct Budget {
@@ -73,7 +73,7 @@ impl Budget {
         Arc::new(Self { limit, bodies: Mutex::default() })
     }
 
-    /// For a body of which nothing has arrived yet, and which so takes nothing.
+    /// Registers a new body. It takes no memory until its bytes arrive.
     pub fn reserve(self: &Arc<Self>) -> Reservation {
         let (mut bodies, evict) = (self.bodies(), Arc::new(Notify::new()));
         let id = bodies.next_id;
@@ -91,7 +91,7 @@ impl Budget {
 impl Reservation {
     /// Takes memory for more bytes. If there is none, bodies that have stalled are told to give theirs up.
     pub async fn grow(&self, bytes: usize) -> Result<(), Exhausted> {
-        let deadline = Instant::now() + PATIENCE;
+        let deadline = Instant::now() + MAX_MEMORY_WAIT;
         loop {
             let now = Instant::now();
             match self.try_grow(bytes, now, now < deadline) {
@@ -136,7 +136,7 @@ impl Reservation {
     pub async fn evicted(&self) {
         loop {
             self.evict.notified().await;
-            // More of it may have come since it was told.
+            // More of the body may have arrived since it was told to go.
             if self.budget.bodies().get(self.id).stalled_pace(Instant::now()).is_some() {
                 return;
             }
@@ -161,7 +161,7 @@ impl Bodies {
         self.by_id.get_mut(&id).expect("a body is listed for as long as its reservation lives")
     }
 
-    /// Those that are furthest behind go first, and no more than it takes.
+    /// Tells stalled bodies to go until `missing` bytes are covered, starting with those furthest behind.
     fn evict_stalled(&self, mut missing: usize, now: Instant) {
         let holders = self.by_id.values().filter(|body| body.bytes > 0);
         let mut stalled: Vec<_> = holders.filter_map(|body| Some((body.stalled_pace(now)?, body))).collect();
@@ -181,7 +181,8 @@ impl Body {
         self.bytes += bytes;
         // A wait for memory is not the sender's fault.
         let mut pace = if let Stage::Arriving(pace) = self.stage { pace } else { Pace::starting(now) };
-        // The more it holds, the faster it must come. Any steady body that will be in time is fast enough.
+        // The more memory a body holds, the faster it must arrive. A steady rate that meets `BODY_TIMEOUT` is
+        // always enough.
         let rate = Pace::MIN_BYTES_PER_SECOND.max(self.bytes / BODY_TIMEOUT.as_secs() as usize);
         pace.advance(bytes, rate, now);
         self.stage = Stage::Arriving(pace);

@@ -23,22 +23,22 @@ use tokio::time::timeout;
 use super::budget::{Budget, Reservation};
 use super::refusal::{Refusal, RefusalLog};
 use super::{Writer, listen};
-use crate::Outbox;
+use crate::pending::PendingRecords;
 
 /// How long a post waits for Kafka.
-const PATIENCE: Duration = Duration::from_secs(30);
-/// What a post that waits for Kafka counts for at least, so that small ones are bounded too.
-const LEAST_WEIGHT: usize = 4096;
+const KAFKA_TIMEOUT: Duration = Duration::from_secs(30);
+/// A post that waits for Kafka reserves at least this much, so that the number of small posts is bounded too.
+const MIN_RESERVED_BYTES: usize = 4096;
 /// How much more room than its limit a body may take once its CSV has become JSON.
 const MAX_GROWTH: usize = 8;
 const GZIP: &[u8] = &[0x1f, 0x8b];
 
 struct Post {
     body: Bytes,
-    /// Its ending tells the format where the content cannot.
+    /// A made-up file name for the body. Its ending tells the format where the content cannot.
     name: &'static str,
     answer: oneshot::Sender<Result<usize, Refusal>>,
-    room: Reservation,
+    reservation: Reservation,
 }
 
 struct Endpoint {
@@ -49,7 +49,12 @@ struct Endpoint {
     report: Arc<JobReport>,
 }
 
-pub fn run(job: &str, settings: &HttpPosts, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
+pub fn run(
+    job: &str,
+    settings: &HttpPosts,
+    mut pending: PendingRecords,
+    context: &TaskContext,
+) -> anyhow::Result<()> {
     let mut writer = Writer::new(context)?;
     let (queue, mut queued) = mpsc::unbounded_channel();
     let endpoint = Endpoint {
@@ -63,31 +68,31 @@ pub fn run(job: &str, settings: &HttpPosts, mut outbox: Outbox, context: &TaskCo
     let listener = listen(job, &settings.listen, Protocol::Http, context)?;
     // The queue closes once the server has answered its last request.
     context.tokio.spawn(listener.serve_http(router, context.stop.clone().requested()));
-    let mut validator = JsonDecoder::new(outbox.spec(), &[]);
+    let mut validator = JsonDecoder::new(pending.spec(), &[]);
     while let Some(first) = queued.blocking_recv() {
         let (mut waiting, mut next) = (Vec::new(), Some(first));
-        while let Some(Post { body, name, answer, room }) = next {
+        while let Some(Post { body, name, answer, reservation }) = next {
             // A client that has given up will send its events again.
             if !answer.is_closed() {
-                match read(body, name, settings.max_body_bytes, &outbox, &mut validator) {
+                match read(body, name, settings.max_body_bytes, &pending, &mut validator) {
                     Ok(chunks) => {
-                        chunks.iter().flat_map(Chunk::records).for_each(|record| outbox.add(name, record));
-                        waiting.push((answer, chunks.iter().map(Chunk::len).sum(), room));
+                        chunks.iter().flat_map(Chunk::records).for_each(|record| pending.add(name, record));
+                        waiting.push((answer, chunks.iter().map(Chunk::len).sum(), reservation));
                     }
                     Err(refusal) => {
-                        drop(room);
+                        drop(reservation);
                         let _ = answer.send(Err(refusal));
                     }
                 }
             }
-            next = if outbox.is_full() { None } else { queued.try_recv().ok() };
+            next = if pending.is_full() { None } else { queued.try_recv().ok() };
         }
-        let written = writer.write(&mut outbox);
-        outbox.clear();
-        // Also after a failure: a copy that stayed unready would get no request to recover by.
+        let written = writer.write(&mut pending);
+        pending.clear();
+        // The trouble is cleared even after a failure: an unready copy gets no requests, so it could never recover.
         context.report.set_trouble(None);
-        for (answer, count, room) in waiting {
-            drop(room);
+        for (answer, count, reservation) in waiting {
+            drop(reservation);
             let _ = answer.send(written.as_ref().map(|()| count).map_err(|_| Refusal::unconfirmed()));
         }
         if let Err(fatal @ Failure::Fatal(_)) = written {
@@ -110,16 +115,16 @@ async fn receive(
 impl Endpoint {
     /// Gives the number of events, once Kafka has them.
     async fn take(&self, request: Request) -> Result<usize, Refusal> {
-        self.admit(request.headers())?;
+        self.authorize(request.headers())?;
         let name = match request.headers().get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()) {
             Some(kind) if kind.contains("json") => "body.json",
             Some(kind) if kind.contains("csv") => "body.csv",
             _ => "body",
         };
-        let (body, room) = self.read_body(request.into_body()).await?;
+        let (body, reservation) = self.read_body(request.into_body()).await?;
         let (answer, answered) = oneshot::channel();
-        self.queue.send(Post { body, name, answer, room }).map_err(|_| Refusal::unconfirmed())?;
-        let Ok(Ok(result)) = timeout(PATIENCE, answered).await else {
+        self.queue.send(Post { body, name, answer, reservation }).map_err(|_| Refusal::unconfirmed())?;
+        let Ok(Ok(result)) = timeout(KAFKA_TIMEOUT, answered).await else {
             self.report.set_trouble(Some("Kafka does not confirm events".into()));
             return Err(Refusal::unconfirmed());
         };
@@ -133,12 +138,12 @@ impl Endpoint {
             return Err(Refusal::too_large(limit));
         }
         let no_room = |exhausted| Refusal(StatusCode::TOO_MANY_REQUESTS, format!("{exhausted}; try again"));
-        let (room, mut bytes) = (self.budget.reserve(), Vec::new());
+        let (reservation, mut bytes) = (self.budget.reserve(), Vec::new());
         loop {
             let frame = tokio::select! {
                 biased;
                 frame = poll_fn(|cx| std::pin::Pin::new(&mut body).poll_frame(cx)) => frame,
-                () = room.evicted() => {
+                () = reservation.evicted() => {
                     let reason = "the body stalled while other posts needed its memory; send it again";
                     return Err(Refusal(StatusCode::REQUEST_TIMEOUT, reason.into()));
                 }
@@ -148,16 +153,16 @@ impl Endpoint {
             if bytes.len() + data.len() > limit {
                 return Err(Refusal::too_large(limit));
             }
-            room.grow(data.len()).await.map_err(no_room)?;
+            reservation.grow(data.len()).await.map_err(no_room)?;
             bytes.extend_from_slice(&data);
         }
-        room.grow(LEAST_WEIGHT.min(limit).saturating_sub(bytes.len())).await.map_err(no_room)?;
-        room.complete();
+        reservation.grow(MIN_RESERVED_BYTES.min(limit).saturating_sub(bytes.len())).await.map_err(no_room)?;
+        reservation.complete();
         bytes.shrink_to_fit();
-        Ok((bytes.into(), room))
+        Ok((bytes.into(), reservation))
     }
 
-    fn admit(&self, headers: &HeaderMap) -> Result<(), Refusal> {
+    fn authorize(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(token) = &self.settings.token else {
             // Any web page may post to a port on its reader's machine.
             let refusal = || Refusal(StatusCode::FORBIDDEN, "posts from a web page need a `token`".into());
@@ -173,17 +178,17 @@ fn read(
     body: Bytes,
     name: &str,
     limit: usize,
-    outbox: &Outbox,
+    pending: &PendingRecords,
     validator: &mut JsonDecoder,
 ) -> Result<Vec<Chunk>, Refusal> {
-    let mut reader = FileReader::open(Box::new(Cursor::new(unzip(body, limit)?)), name, outbox.spec())
+    let mut reader = FileReader::open(Box::new(Cursor::new(unzip(body, limit)?)), name, pending.spec())
         .map_err(Refusal::bad)?;
     let (mut chunks, mut bytes) = (Vec::new(), 0);
     while let Some(chunk) = reader.next_chunk().map_err(Refusal::bad)? {
         for record in chunk.records() {
             let at_line = |reason: &dyn std::fmt::Display| format!("line {}: {reason}", record.line);
             let json = record.json.map_err(|reason| Refusal::bad(at_line(&reason)))?;
-            if let Some(reason) = outbox.too_long(json.len()) {
+            if let Some(reason) = pending.too_long(json.len()) {
                 return Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, at_line(&reason)));
             }
             validator.decode(json, &mut []).map_err(|error| Refusal::bad(at_line(&error)))?;
@@ -197,7 +202,7 @@ fn read(
     if chunks.is_empty() { Err(Refusal::bad("the body has no events")) } else { Ok(chunks) }
 }
 
-/// Done here and not by the reader, so that the limit holds for what a small body unpacks to.
+/// Unpacks gzip. `FileReader` could too, but would not hold the unpacked body to `limit`.
 fn unzip(mut body: Bytes, limit: usize) -> Result<Bytes, Refusal> {
     if body.starts_with(GZIP) {
         let mut text = Vec::new();

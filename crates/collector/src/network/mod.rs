@@ -14,7 +14,7 @@ use tidemark_runtime::kafka::Publisher;
 use tidemark_runtime::listen::{Listener, Protocol};
 use tidemark_runtime::{Failure, TaskContext};
 
-use crate::Outbox;
+use crate::pending::PendingRecords;
 
 fn listen(job: &str, address: &str, protocol: Protocol, context: &TaskContext) -> anyhow::Result<Listener> {
     let _inside = context.tokio.enter();
@@ -26,7 +26,7 @@ fn listen(job: &str, address: &str, protocol: Protocol, context: &TaskContext) -
 }
 
 struct Writer<'a> {
-    /// `None` after a failure, which may have spoilt it.
+    /// `None` after a failure, which may have left the producer unusable. The next write makes a new one.
     publisher: Option<Publisher>,
     context: &'a TaskContext,
 }
@@ -36,14 +36,14 @@ impl<'a> Writer<'a> {
         Ok(Self { publisher: Some(Publisher::new(context.cluster.settings())?), context })
     }
 
-    /// Returns once Kafka has all of the outbox, and then empties it.
-    fn write(&mut self, outbox: &mut Outbox) -> Result<(), Failure> {
+    /// Returns once Kafka has all the pending records, and then clears them.
+    fn write(&mut self, pending: &mut PendingRecords) -> Result<(), Failure> {
         let publisher =
             self.publisher.take().map_or_else(|| Publisher::new(self.context.cluster.settings()), Ok)?;
-        let written = outbox.send(&publisher).and_then(|()| publisher.flush());
+        let written = pending.send(&publisher).and_then(|()| publisher.flush());
         match &written {
             Ok(()) => {
-                self.context.report.count(&outbox.clear());
+                self.context.report.count(&pending.clear());
                 self.publisher = Some(publisher);
             }
             Err(failure) => {

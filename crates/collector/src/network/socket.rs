@@ -13,7 +13,7 @@ use tokio::sync::{Semaphore, mpsc};
 use tokio::task::JoinSet;
 
 use super::{Writer, listen, other_protocol};
-use crate::Outbox;
+use crate::pending::PendingRecords;
 
 const READ_BYTES: usize = 64 << 10;
 /// How many connections may each hold more than one read of an unfinished line. Further ones wait their turn.
@@ -32,15 +32,16 @@ struct Lines {
 }
 
 #[derive(Clone)]
-struct Intake {
+struct LineReader {
     queue: mpsc::Sender<Lines>,
     max_line_bytes: usize,
     long_lines: Arc<Semaphore>,
 }
 
-/// Where lines come from. Only a client of the listener is checked, since anyone can be that.
+/// A connection that lines come from. Only an accepted one has its protocol checked, since anyone can connect.
 trait LineSource: AsyncRead + Unpin {
-    /// Sees what has arrived until it has accepted a first line, and says what is wrong with it.
+    /// Fails if the connection speaks another protocol. It is called as bytes arrive, until a first line has
+    /// passed.
     fn check_start(&self, _start: Start<'_>) -> Result<(), WrongProtocol> {
         Ok(())
     }
@@ -64,7 +65,8 @@ impl LineSource for Connection {
             Start::Line(line) if other_protocol::is_http(line, true) => "HTTP",
             Start::Cut(bytes) if other_protocol::is_http(bytes, false) => "HTTP",
             Start::Line(_) => {
-                // It is a sender, and would lose its next line if it were evicted while it is quiet.
+                // The peer is a real sender, and would lose its next line if the listener evicted it while it is
+                // quiet.
                 self.protect();
                 return Ok(());
             }
@@ -77,16 +79,21 @@ impl LineSource for Connection {
     }
 }
 
-pub fn run(job: &str, socket: &Socket, mut outbox: Outbox, context: &TaskContext) -> anyhow::Result<()> {
+pub fn run(
+    job: &str,
+    socket: &Socket,
+    mut pending: PendingRecords,
+    context: &TaskContext,
+) -> anyhow::Result<()> {
     let mut writer = Writer::new(context)?;
     let (queue, mut queued) = mpsc::channel(MAX_QUEUED);
-    let intake = Intake::new(queue, outbox.max_record_bytes);
+    let reader = LineReader::new(queue, pending.max_record_bytes);
     let receiving = match socket {
         Socket::Listen(address) => {
-            context.tokio.spawn(intake.accept(listen(job, address, Protocol::Lines, context)?))
+            context.tokio.spawn(reader.accept(listen(job, address, Protocol::Lines, context)?))
         }
         Socket::Connect(address) => {
-            context.tokio.spawn(intake.connect(address.clone(), Arc::clone(&context.report)))
+            context.tokio.spawn(reader.connect(address.clone(), Arc::clone(&context.report)))
         }
     };
     // Ending the tasks closes the queue, and what is in it is still written.
@@ -96,14 +103,14 @@ pub fn run(job: &str, socket: &Socket, mut outbox: Outbox, context: &TaskContext
         receiving.abort();
     });
     while let Some(first) = queued.blocking_recv() {
-        add(first, &mut outbox);
-        while !outbox.is_full()
+        add(first, &mut pending);
+        while !pending.is_full()
             && let Ok(lines) = queued.try_recv()
         {
-            add(lines, &mut outbox);
+            add(lines, &mut pending);
         }
         let mut backoff = Backoff::default();
-        while let Err(failure) = writer.write(&mut outbox) {
+        while let Err(failure) = writer.write(&mut pending) {
             if matches!(failure, Failure::Fatal(_)) || context.stop.sleep(backoff.fail()) {
                 return Err(failure.into());
             }
@@ -112,16 +119,16 @@ pub fn run(job: &str, socket: &Socket, mut outbox: Outbox, context: &TaskContext
     Ok(())
 }
 
-fn add(Lines { source, first_line, bytes, cut }: Lines, outbox: &mut Outbox) {
+fn add(Lines { source, first_line, bytes, cut }: Lines, pending: &mut PendingRecords) {
     match cut {
-        Some(reason) => outbox.reject(&source, first_line, &bytes, reason.into()),
-        None => Chunk::of_lines(bytes, first_line, outbox.spec())
+        Some(reason) => pending.reject(&source, first_line, &bytes, reason.into()),
+        None => Chunk::of_lines(bytes, first_line, pending.spec())
             .records()
-            .for_each(|record| outbox.add(&source, record)),
+            .for_each(|record| pending.add(&source, record)),
     }
 }
 
-impl Intake {
+impl LineReader {
     fn new(queue: mpsc::Sender<Lines>, max_line_bytes: usize) -> Self {
         Self { queue, max_line_bytes, long_lines: Arc::new(Semaphore::new(MAX_LONG_LINES)) }
     }
@@ -130,10 +137,10 @@ impl Intake {
         // Dropping the set ends its tasks.
         let mut connections = JoinSet::new();
         loop {
-            let (connection, intake) = (listener.accept().await, self.clone());
+            let (connection, reader) = (listener.accept().await, self.clone());
             while connections.try_join_next().is_some() {}
             let source = format!("tcp://{}", connection.peer()).into();
-            connections.spawn(async move { intake.receive(connection, source).await });
+            connections.spawn(async move { reader.receive(connection, source).await });
         }
     }
 
@@ -230,7 +237,7 @@ mod tests {
         let (queue, mut queued) = mpsc::channel(16);
         let stream =
             b"a\nb".chain(&b"b\ntoo "[..]).chain(&b"long"[..]).chain(&b" by"[..]).chain(&b" far\nc\nd"[..]);
-        Intake::new(queue, 5).receive(stream, "peer".into()).await;
+        LineReader::new(queue, 5).receive(stream, "peer".into()).await;
         let found: Vec<_> = std::iter::from_fn(|| queued.try_recv().ok())
             .map(|lines| (lines.first_line, String::from_utf8(lines.bytes).unwrap(), lines.cut.is_some()))
             .collect();

@@ -12,12 +12,13 @@ use tidemark_runtime::{CommitBudget, DeadLetters, Failure, Tally, now};
 /// Enough to make a round trip to Kafka worth its while. A slow broker gets less.
 const FULL_BYTES: usize = 4 << 20;
 
-pub struct Outbox {
+pub struct PendingRecords {
     stream: Arc<Stream>,
     dead_letters: DeadLetters,
-    /// The topic's limit, or a little under the pipeline's, which by default is the broker's and so counts framing.
+    /// The longest record that may be sent: the topic's limit, or a little under the pipeline's if that is lower.
+    /// The pipeline's is by default the broker's, which counts a record's framing too.
     pub max_record_bytes: usize,
-    /// The setting that it comes from.
+    /// The setting that `max_record_bytes` comes from, for messages.
     limited_by: &'static str,
     pub budget: CommitBudget,
     records: Buffer,
@@ -25,7 +26,7 @@ pub struct Outbox {
     tally: Tally,
 }
 
-impl Outbox {
+impl PendingRecords {
     pub fn new(pipeline: &Pipeline, job: &Job, stream: &Arc<Stream>) -> Self {
         let limit = pipeline.limits.max_record_bytes;
         Self {
@@ -40,8 +41,8 @@ impl Outbox {
         }
     }
 
-    /// Takes on the limits of the two topics that it writes.
-    pub fn fit(&mut self, publisher: &Publisher) -> Result<(), Failure> {
+    /// Learns how long a record may be on the stream's topic and on that of the dead letters.
+    pub fn load_topic_limits(&mut self, publisher: &Publisher) -> Result<(), Failure> {
         let limit = publisher.max_record_bytes(self.stream.topic().unwrap_or_default())?;
         if limit < self.max_record_bytes {
             (self.max_record_bytes, self.limited_by) = (limit, "the topic's max.message.bytes");
@@ -98,7 +99,7 @@ impl Outbox {
         publisher.send_all(self.dead_letters.topic(), &self.rejects)
     }
 
-    /// Empties it, and gives the account of what it held.
+    /// Drops the records and dead letters, and gives their counts.
     pub fn clear(&mut self) -> Tally {
         (self.records, self.rejects) = Default::default();
         std::mem::take(&mut self.tally)

@@ -1,11 +1,14 @@
 //! A place that files are collected from.
+//!
+//! It adds what only a collector needs to plain storage: archiving, noticing a writer, and removing a file only if
+//! it has not changed.
 
 use std::io::{self, Read};
 use std::time::{SystemTime, UNIX_EPOCH};
 
 use serde::{Deserialize, Serialize};
 
-/// Changes whenever the file does.
+/// A file's size and time, which tell whether it has changed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Version {
     pub bytes: u64,
@@ -26,13 +29,13 @@ pub struct File {
     pub version: Version,
 }
 
-pub trait Folder {
-    /// The files, of which those with more than `depth` parts to their names may be left out.
+pub trait FileSource {
+    /// Lists the files. Those whose names have more than `depth` parts may be left out.
     fn list(&self, depth: usize) -> io::Result<Vec<File>>;
 
     fn open(&self, name: &str) -> io::Result<Box<dyn Read + Send>>;
 
-    /// Whether a program is known to have it open for writing.
+    /// Whether a program is known to have the file open for writing.
     fn is_being_written(&self, _name: &str) -> bool {
         false
     }
