@@ -9,7 +9,7 @@ use crate::dataset::table_of;
 use crate::failure::Failure;
 use crate::params::Params;
 use crate::range::Range;
-use crate::sheet::Sheet;
+use crate::result_set::ResultSet;
 
 pub const MAX_ALERTS: usize = 1000;
 const DEFAULT_ALERTS: usize = 100;
@@ -31,15 +31,17 @@ const COPIED: [&str; 12] = [
 const ADDED: [&str; 3] = ["job", "dataset", "filters"];
 
 /// A detector whose stream is stored.
-pub struct Stored<'a> {
+pub struct StoredDetector<'a> {
     table: Table,
     job: &'a Job,
     detect: &'a Detect,
 }
 
-pub fn stored(pipeline: &Pipeline) -> impl Iterator<Item = Stored<'_>> {
+pub fn stored(pipeline: &Pipeline) -> impl Iterator<Item = StoredDetector<'_>> {
     pipeline.jobs.iter().filter_map(|job| match &job.kind {
-        JobKind::Detect(detect) => Some(Stored { table: table_of(pipeline, &job.name)?, job, detect }),
+        JobKind::Detect(detect) => {
+            Some(StoredDetector { table: table_of(pipeline, &job.name)?, job, detect })
+        }
         _ => None,
     })
 }
@@ -49,7 +51,7 @@ pub async fn newest(
     database: &Database,
     mut params: Params,
     now: EventTime,
-) -> Result<Sheet, Failure> {
+) -> Result<ResultSet, Failure> {
     let range = Range::take(&mut params, None, now)?;
     let limit = params.count("limit", 1..=MAX_ALERTS)?.unwrap_or(DEFAULT_ALERTS);
     params.finish()?;
@@ -61,15 +63,15 @@ pub async fn newest(
     rows.sort_by(|left: &Vec<_>, right| right[0].compare(&left[0]));
     let truncated = rows.len() > limit;
     rows.truncate(limit);
-    Ok(Sheet {
+    Ok(ResultSet {
         name: "alerts".to_owned(),
-        about: vec![("from", range.from.into()), ("to", range.to.into()), ("truncated", truncated.into())],
+        metadata: vec![("from", range.from.into()), ("to", range.to.into()), ("truncated", truncated.into())],
         columns: COPIED.into_iter().chain(ADDED).map(str::to_owned).collect(),
         rows,
     })
 }
 
-impl Stored<'_> {
+impl StoredDetector<'_> {
     fn select(&self, range: Range, limit: usize) -> Select {
         let mut select = Select::default();
         self.table.stream.schema.iter().for_each(|field| select.column(&identifier(&field.name), field.ty));
@@ -93,7 +95,8 @@ impl Stored<'_> {
         COPIED.map(get).into_iter().chain(added).collect()
     }
 
-    /// A row does not name its watch, but has its metric, and values in only its key's columns.
+    /// The watch that made an alert row. The row does not name it, but has its metric, and has values only in the
+    /// columns of its key.
     fn watch_of(&self, row: &[Value<'_>], metric: &Value<'_>) -> Option<&Watch> {
         let watches = &self.detect.watches;
         let key_columns = || watches.iter().flat_map(|watch| &watch.key).map(|&(_, column)| column);

@@ -27,27 +27,27 @@ const QUOTED_CHARS: usize = 300;
 
 pub struct Cache {
     client: redis::Client,
-    life: Duration,
+    ttl: Duration,
     /// Tells servers and users apart, which may get different answers to one query.
-    asker: (String, String),
-    link: Mutex<Link>,
+    server_and_user: (String, String),
+    state: Mutex<ConnectionState>,
     metrics: Metrics,
 }
 
 #[derive(Clone)]
-enum Link {
+enum ConnectionState {
     Unused,
     Up(MultiplexedConnection),
     Down { since: Instant, cause: String },
 }
 
 impl Cache {
-    pub fn new(url: &str, life: Duration, database: &ClickHouse, metrics: Metrics) -> anyhow::Result<Self> {
-        // The cause could quote the password.
+    pub fn new(url: &str, ttl: Duration, database: &ClickHouse, metrics: Metrics) -> anyhow::Result<Self> {
+        // The library's error is dropped, since it could quote the password.
         let client = open(url)
             .map_err(|_| anyhow::anyhow!("the Redis address has to be like redis://[:PASSWORD@]HOST:6379"))?;
-        let asker = (database.url.clone(), database.user.clone());
-        Ok(Self { client, life, asker, link: Mutex::new(Link::Unused), metrics })
+        let server_and_user = (database.url.clone(), database.user.clone());
+        Ok(Self { client, ttl, server_and_user, state: Mutex::new(ConnectionState::Unused), metrics })
     }
 
     pub async fn get<T: DeserializeOwned>(&self, sql: &Sql) -> Option<T> {
@@ -57,32 +57,34 @@ impl Cache {
 
     pub async fn put(&self, sql: &Sql, answer: &impl Serialize) {
         let Ok(bytes) = serde_json::to_vec(answer) else { return };
-        let millis = self.life.as_millis().max(1) as u64;
+        let millis = self.ttl.as_millis().max(1) as u64;
         self.run::<()>(redis::cmd("SET").arg(self.key(sql)).arg(bytes).arg("PX").arg(millis)).await;
     }
 
     fn key(&self, sql: &Sql) -> String {
         let mut hasher = Xxh3::new();
-        (&self.asker, sql).hash(&mut hasher);
+        (&self.server_and_user, sql).hash(&mut hasher);
         hasher.write(env!("CARGO_PKG_VERSION").as_bytes());
         format!("tidemark:{:032x}", hasher.digest128())
     }
 
     async fn run<T: FromRedisValue>(&self, command: &Cmd) -> Option<T> {
-        let link = self.link().clone();
-        if matches!(link, Link::Down { since, .. } if since.elapsed() < PAUSE) {
+        let state = self.state().clone();
+        if matches!(state, ConnectionState::Down { since, .. } if since.elapsed() < PAUSE) {
             return None;
         }
         let attempt = async {
-            let mut connection = match link {
-                Link::Up(connection) => connection,
+            let mut connection = match state {
+                ConnectionState::Up(connection) => connection,
                 _ => self.client.get_multiplexed_async_connection().await?,
             };
             command.query_async(&mut connection).await.map(|answer| (connection, answer))
         };
         let cause = match tokio::time::timeout(TIMEOUT, attempt).await {
             Ok(Ok((connection, answer))) => {
-                if let Link::Down { .. } = std::mem::replace(&mut *self.link(), Link::Up(connection)) {
+                if let ConnectionState::Down { .. } =
+                    std::mem::replace(&mut *self.state(), ConnectionState::Up(connection))
+                {
                     tracing::info!("Redis answers again");
                 }
                 return Some(answer);
@@ -91,9 +93,11 @@ impl Cache {
             Err(_) => format!("no answer in {TIMEOUT:?}"),
         };
         self.metrics.cache_errors.inc();
-        let before =
-            std::mem::replace(&mut *self.link(), Link::Down { since: Instant::now(), cause: cause.clone() });
-        if !matches!(before, Link::Down { cause: known, .. } if known == cause) {
+        let before = std::mem::replace(
+            &mut *self.state(),
+            ConnectionState::Down { since: Instant::now(), cause: cause.clone() },
+        );
+        if !matches!(before, ConnectionState::Down { cause: known, .. } if known == cause) {
             tracing::warn!("going on without the cache, since Redis fails: {cause}");
         }
         None
@@ -119,8 +123,8 @@ impl Cache {
         error.to_string()
     }
 
-    fn link(&self) -> MutexGuard<'_, Link> {
-        lock(&self.link)
+    fn state(&self) -> MutexGuard<'_, ConnectionState> {
+        lock(&self.state)
     }
 }
 

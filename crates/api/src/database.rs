@@ -26,14 +26,14 @@ const MAX_RUNNING: usize = 8;
 const MAX_PENDING: usize = 256;
 
 /// Each value as ClickHouse spells it, so that no digit is lost on the way.
-pub type Texts = Vec<Vec<Option<String>>>;
+pub type TextRows = Vec<Vec<Option<String>>>;
 
 /// How far a query has come.
 #[derive(Clone, Debug)]
 enum Stage {
     Waiting,
     Sent,
-    Done(Result<Arc<Texts>, Failure>),
+    Done(Result<Arc<TextRows>, Failure>),
 }
 
 tokio::task_local! {
@@ -92,13 +92,13 @@ impl Database {
         Ok(Self(Arc::new(Shared { connection, cache, metrics, pending, running })))
     }
 
-    /// Goes past the cache, since it is asked to learn about the server.
+    /// Asks ClickHouse itself, never the cache, whether it is up.
     pub async fn ping(&self) -> Result<(), tidemark_clickhouse::Error> {
         self.0.connection.execute(&"SELECT 1".to_owned().into()).await
     }
 
     pub async fn rows(&self, select: Select) -> Result<Vec<Vec<Value<'static>>>, Failure> {
-        let texts = self.texts(select.sql).await?;
+        let text_rows = self.text_rows(select.sql).await?;
         let value = |row: &[Option<String>], index: usize, ty| read_value(row.get(index)?.as_ref()?, ty);
         let typed = |row: &Vec<_>| {
             select
@@ -108,14 +108,14 @@ impl Database {
                 .map(|(index, &ty)| value(row, index, ty).unwrap_or(Value::Null))
                 .collect()
         };
-        Ok(texts.iter().map(typed).collect())
+        Ok(text_rows.iter().map(typed).collect())
     }
 
-    async fn texts(&self, sql: Sql) -> Result<Arc<Texts>, Failure> {
+    async fn text_rows(&self, sql: Sql) -> Result<Arc<TextRows>, Failure> {
         let deadline = DEADLINE.try_with(|deadline| *deadline).unwrap_or_else(|_| new_deadline());
-        let mut flight = self.join(sql)?;
-        let _ = timeout_at(deadline, flight.wait_for(|stage| matches!(stage, Stage::Done(_)))).await;
-        let stage = flight.borrow().clone();
+        let mut receiver = self.subscribe(sql)?;
+        let _ = timeout_at(deadline, receiver.wait_for(|stage| matches!(stage, Stage::Done(_)))).await;
+        let stage = receiver.borrow().clone();
         match stage {
             Stage::Done(outcome) => outcome,
             Stage::Sent => {
@@ -127,8 +127,9 @@ impl Database {
         }
     }
 
-    /// The query runs in a task of its own, so the others still get their answer if the first asker hangs up.
-    fn join(&self, sql: Sql) -> Result<watch::Receiver<Stage>, Failure> {
+    /// Subscribes to an equal query that is under way, or starts one. It runs in a task of its own, so the other
+    /// requests still get their answer if the first hangs up.
+    fn subscribe(&self, sql: Sql) -> Result<watch::Receiver<Stage>, Failure> {
         let mut pending = self.0.pending();
         if let Some(stage) = pending.get(&sql) {
             self.0.metrics.answered(AnsweredBy::Shared);
@@ -139,7 +140,7 @@ impl Database {
                 "{MAX_PENDING} queries are waiting already; try again"
             )));
         }
-        let (stage, flight) = watch::channel(Stage::Waiting);
+        let (stage, receiver) = watch::channel(Stage::Waiting);
         pending.insert(sql.clone(), stage.clone());
         let shared = Arc::clone(&self.0);
         tokio::spawn(async move {
@@ -148,31 +149,32 @@ impl Database {
                 stage.send_replace(Stage::Done(outcome.map(Arc::new)));
             }
         });
-        Ok(flight)
+        Ok(receiver)
     }
 }
 
 impl Shared {
     /// Gives `None` if every request left before the query's turn came.
-    async fn fetch(&self, sql: &Sql, stage: &watch::Sender<Stage>) -> Option<Result<Texts, Failure>> {
+    async fn fetch(&self, sql: &Sql, stage: &watch::Sender<Stage>) -> Option<Result<TextRows, Failure>> {
         if let Some(cache) = &self.cache
-            && let Some(texts) = cache.get(sql).await
+            && let Some(text_rows) = cache.get(sql).await
         {
             self.metrics.answered(AnsweredBy::Redis);
-            return Some(Ok(texts));
+            return Some(Ok(text_rows));
         }
         let turn = tokio::select! {
             biased;
             () = self.remove_once_abandoned(sql, stage) => return None,
             turn = self.running.acquire() => turn,
         };
-        // From here it keeps its turn whoever leaves, because ClickHouse would go on with it anyway.
+        // From here the query keeps its turn even if every request leaves, because ClickHouse would go on with it
+        // anyway.
         stage.send_replace(Stage::Sent);
         self.metrics.answered(AnsweredBy::ClickHouse);
         let outcome = self.connection.select(sql).await;
         drop(turn);
-        if let (Some(cache), Ok(texts)) = (&self.cache, &outcome) {
-            cache.put(sql, texts).await;
+        if let (Some(cache), Ok(text_rows)) = (&self.cache, &outcome) {
+            cache.put(sql, text_rows).await;
         }
         Some(outcome.map_err(Failure::from))
     }
@@ -180,7 +182,7 @@ impl Shared {
     async fn remove_once_abandoned(&self, sql: &Sql, stage: &watch::Sender<Stage>) {
         loop {
             stage.closed().await;
-            // A request joins under this lock, and one may just have.
+            // Requests subscribe under this lock, and one may have done so since `closed` returned.
             let mut pending = self.pending();
             if stage.is_closed() {
                 pending.remove(sql);
@@ -205,9 +207,9 @@ mod tests {
         let settings = crate::tests::pipeline("name = 'p'\nclickhouse.url = 'http://127.0.0.1:1'").clickhouse;
         let database =
             Database::new(&settings, None, Metrics::register(&Default::default()).unwrap()).unwrap();
-        let join = |number: usize| database.join(format!("SELECT {number}").into());
-        let flights: Vec<_> = (0..MAX_PENDING).map(|number| join(number).unwrap()).collect();
-        assert!(join(7).unwrap().same_channel(&flights[7]));
+        let join = |number: usize| database.subscribe(format!("SELECT {number}").into());
+        let receivers: Vec<_> = (0..MAX_PENDING).map(|number| join(number).unwrap()).collect();
+        assert!(join(7).unwrap().same_channel(&receivers[7]));
         assert!(join(MAX_PENDING).unwrap_err().message.starts_with("256 queries are waiting"));
     }
 }

@@ -7,14 +7,18 @@ use crate::database::{Database, Select};
 use crate::dataset::table_of;
 use crate::failure::Failure;
 use crate::params::Params;
-use crate::sheet::Sheet;
+use crate::result_set::ResultSet;
 
 pub const MAX_LETTERS: usize = 1000;
 const DEFAULT_LETTERS: usize = 100;
-/// The table has the whole of it.
+/// A longer payload is cut in the answer. The table has the whole of it.
 const MAX_PAYLOAD_CHARS: usize = 2000;
 
-pub async fn newest(pipeline: &Pipeline, database: &Database, mut params: Params) -> Result<Sheet, Failure> {
+pub async fn newest(
+    pipeline: &Pipeline,
+    database: &Database,
+    mut params: Params,
+) -> Result<ResultSet, Failure> {
     let not_stored =
         || Failure::bad_request("no [store] of this pipeline has `from = \"dead_letters\"`").not_found();
     let table = table_of(pipeline, Stream::DEAD_LETTERS).ok_or_else(not_stored)?;
@@ -39,9 +43,9 @@ pub async fn newest(pipeline: &Pipeline, database: &Database, mut params: Params
     let mut rows = database.rows(select.from(&table, &conditions, &order)).await?;
     let truncated = rows.len() > limit;
     rows.truncate(limit);
-    Ok(Sheet {
+    Ok(ResultSet {
         name: "dead-letters".to_owned(),
-        about: vec![("truncated", truncated.into())],
+        metadata: vec![("truncated", truncated.into())],
         columns: table.stream.schema.iter().map(|field| field.name.clone()).collect(),
         rows,
     })

@@ -49,7 +49,8 @@ impl From<tidemark_clickhouse::Error> for Failure {
 
 impl IntoResponse for Failure {
     fn into_response(self) -> Response {
-        // The text of a 4xx repeats the request, so a gap in it would confirm a guess at a secret.
+        // Secrets are not hidden in a 4xx. Its text repeats the request, so hiding a part would confirm a guess at
+        // a secret.
         let message = if self.status.is_client_error() {
             text::escape(&self.message).into_owned()
         } else {

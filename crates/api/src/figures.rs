@@ -9,7 +9,7 @@ use crate::dataset::{Dataset, Rollup, Source};
 use crate::failure::Failure;
 use crate::params::{Params, read_value};
 use crate::range::Range;
-use crate::sheet::Sheet;
+use crate::result_set::ResultSet;
 
 pub const MAX_ROWS: usize = 10_000;
 const DEFAULT_GROUPS: usize = 100;
@@ -22,7 +22,7 @@ pub enum Shape {
 }
 
 /// A request whose names have all been found in the pipeline.
-pub struct Question<'a> {
+pub struct FigureQuery<'a> {
     dataset: &'a Dataset,
     source: &'a Source,
     shape: Shape,
@@ -37,7 +37,7 @@ pub struct Question<'a> {
     limit: usize,
 }
 
-impl<'a> Question<'a> {
+impl<'a> FigureQuery<'a> {
     pub fn take(
         dataset: &'a Dataset,
         shape: Shape,
@@ -60,7 +60,7 @@ impl<'a> Question<'a> {
         let filters = take_filters(dataset, params)?;
         let used: Vec<_> = by.iter().copied().chain(filters.iter().map(|(field, _)| *field)).collect();
         let source = dataset.source(&used)?;
-        let mut question = Self {
+        let mut query = Self {
             dataset,
             source,
             shape,
@@ -72,21 +72,21 @@ impl<'a> Question<'a> {
             limit: MAX_ROWS,
         };
         if shape == Shape::Breakdown {
-            if question.by.is_empty() {
+            if query.by.is_empty() {
                 return Err(Failure::bad_request("a breakdown needs `by`, the name of a dimension"));
             }
             let first_sum = dataset.metrics.iter().position(|metric| metric.rollup == Rollup::Sum);
-            question.sort = params.text("sort")?.map(|name| dataset.metric(&name)).transpose()?.or(first_sum);
-            question.ascending = params.either("order", "desc", "asc")?;
-            question.limit = params.count("limit", 1..=MAX_ROWS)?.unwrap_or(DEFAULT_GROUPS);
+            query.sort = params.text("sort")?.map(|name| dataset.metric(&name)).transpose()?.or(first_sum);
+            query.ascending = params.either("order", "desc", "asc")?;
+            query.limit = params.count("limit", 1..=MAX_ROWS)?.unwrap_or(DEFAULT_GROUPS);
         }
-        Ok(question)
+        Ok(query)
     }
 
-    pub async fn answer(&self, database: &Database, now: EventTime) -> Result<Sheet, Failure> {
+    pub async fn run(&self, database: &Database, now: EventTime) -> Result<ResultSet, Failure> {
         let mut rows: Vec<_> =
             database.rows(self.select()).await?.into_iter().map(|row| self.row(row, now)).collect();
-        if rows.len() > MAX_ROWS && !self.is_cut_by_server() {
+        if rows.len() > MAX_ROWS && !self.is_limited_in_sql() {
             return Err(Failure::bad_request(format!(
                 "this takes more than {MAX_ROWS} rows; filter it, shorten the range, or sort by a sum"
             )));
@@ -104,9 +104,9 @@ impl<'a> Question<'a> {
         let times = self.series().map(|_| ["window_start", "window_end"]).into_iter().flatten();
         let fields = self.by.iter().copied().chain(self.dataset.metrics.iter().map(|metric| &metric.field));
         let names = times.chain(fields.map(|field| field.name.as_str())).chain(["is_final"]);
-        Ok(Sheet {
+        Ok(ResultSet {
             name: format!("{}-{:?}", self.dataset.name, self.shape).to_lowercase(),
-            about: vec![
+            metadata: vec![
                 ("table", self.source.table.name.clone().into()),
                 ("from", self.range.map(|range| range.from).into()),
                 ("to", self.range.map(|range| range.to).into()),
@@ -128,13 +128,15 @@ impl<'a> Question<'a> {
         is_aggregate && self.series().is_some_and(|range| Some(range.step) == self.dataset.step())
     }
 
-    /// ClickHouse cannot sort by a formula, so for that every group is fetched.
-    fn is_cut_by_server(&self) -> bool {
+    /// Whether ClickHouse applies the request's `limit`. It cannot sort by a formula, so for that every group is
+    /// fetched.
+    fn is_limited_in_sql(&self) -> bool {
         let is_sortable = |metric: usize| self.dataset.metrics[metric].term(self.source).is_some();
         self.shape == Shape::Breakdown && self.sort.is_none_or(is_sortable)
     }
 
-    /// Its columns are a series' two times, the dimensions, the source's terms, and whether they are final.
+    /// The query. Its columns are a series' two times, the dimensions, the source's terms, and whether they are
+    /// final.
     fn select(&self) -> Select {
         let mut select = Select::default();
         let time = identifier(self.source.table.time_column());
@@ -169,7 +171,7 @@ impl<'a> Question<'a> {
             order
                 .insert(0, format!("{} {}", guarded(&term.sql), if self.ascending { "ASC" } else { "DESC" }));
         }
-        let limit = if self.is_cut_by_server() { self.limit } else { MAX_ROWS } + 1;
+        let limit = if self.is_limited_in_sql() { self.limit } else { MAX_ROWS } + 1;
         let rest = if keys.is_empty() {
             "HAVING count() > 0".to_owned()
         } else {
@@ -217,16 +219,17 @@ impl<'a> Question<'a> {
         }
     }
 
-    /// All the rows are final, and no window that is still to come can start before `end`.
+    /// The SQL for whether a figure is final: all its rows are, and no window that is still to come can start
+    /// before `end`.
     fn is_final(&self, end: Option<String>, sql: &mut Sql) -> String {
         let mut tests: Vec<_> =
             self.source.table.stream.versions.map(|_| "min(is_final)".to_owned()).into_iter().collect();
         if let (Some(end), Some(range)) = (end, self.range) {
-            let clock = &self.source.clock;
+            let finality_table = &self.source.finality_table;
             tests.push(format!(
                 "ifNull({end} <= (SELECT window_end FROM {} WHERE is_final AND window_start >= {} \
                  ORDER BY window_start DESC LIMIT 1), false)",
-                clock.path(&clock.rows_name()),
+                finality_table.path(&finality_table.rows_name()),
                 sql.bind_time(range.from),
             ));
         }
@@ -246,7 +249,7 @@ impl<'a> Question<'a> {
 enum Overlap {
     /// Take only the windows that lie end to end.
     Tiles { size: i64, offset: i64 },
-    /// There are none such, so only a single window has figures.
+    /// No windows lie end to end, so only a single window has figures.
     Uneven,
 }
 
@@ -275,13 +278,15 @@ fn take_filters<'a>(dataset: &'a Dataset, params: &mut Params) -> Result<Filters
 }
 
 /// The start of a dataset's first window and the end of its last. No row, if it has none.
-pub async fn extent(dataset: &Dataset, database: &Database) -> Result<Sheet, Failure> {
-    let mut sheet = Sheet { columns: vec!["from".to_owned(), "to".to_owned()], ..Sheet::default() };
+pub async fn extent(dataset: &Dataset, database: &Database) -> Result<ResultSet, Failure> {
+    let mut result_set =
+        ResultSet { columns: vec!["from".to_owned(), "to".to_owned()], ..ResultSet::default() };
     if dataset.window.is_some() {
         let mut select = Select::default();
         select.column("min(window_start)", DataType::Timestamp);
         select.column("max(window_end)", DataType::Timestamp);
-        sheet.rows = database.rows(select.from(&dataset.sources[0].table, &[], "HAVING count() > 0")).await?;
+        result_set.rows =
+            database.rows(select.from(&dataset.sources[0].table, &[], "HAVING count() > 0")).await?;
     }
-    Ok(sheet)
+    Ok(result_set)
 }

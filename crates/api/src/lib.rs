@@ -11,7 +11,6 @@ mod database;
 mod dataset;
 mod dead_letters;
 mod describe;
-mod download;
 mod failure;
 mod figures;
 mod metrics;
@@ -19,8 +18,9 @@ mod params;
 mod program;
 mod progress;
 mod range;
+mod response_format;
+mod result_set;
 mod routes;
-mod sheet;
 #[cfg(test)]
 mod tests;
 

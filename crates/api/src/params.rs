@@ -46,7 +46,7 @@ impl Params {
         Ok(values.pop())
     }
 
-    /// Whether it is `other` and not `default`.
+    /// Takes a parameter that has two allowed values, and gives whether it is `other`.
     pub fn either(&mut self, name: &str, default: &str, other: &str) -> Result<bool, Failure> {
         match self.text(name)? {
             Some(value) if value != default && value != other => {
@@ -83,7 +83,7 @@ impl Params {
         parse(&text).map(Some).ok_or_else(wrong)
     }
 
-    /// A misspelt filter would otherwise give the unfiltered figure.
+    /// Fails if a parameter was not taken. A misspelt filter would otherwise give the unfiltered figure.
     pub fn finish(self) -> Result<(), Failure> {
         let Some((name, _)) = self.0.first() else { return Ok(()) };
         Err(Failure::bad_request(format!("`{name:.80}` is no parameter of this route; see /openapi.json")))

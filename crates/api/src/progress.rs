@@ -12,7 +12,7 @@ use tidemark_runtime::status::{Freshness, JobStatus, StatusReader};
 use tokio::sync::{Mutex, oneshot};
 
 use crate::failure::Failure;
-use crate::sheet::Sheet;
+use crate::result_set::ResultSet;
 
 const FRESH: Span = Span::seconds(1);
 /// A rate is taken over the readings of this long, or else over the last two.
@@ -51,16 +51,18 @@ impl Progress {
         Self(Arc::new(Mutex::new(readings)))
     }
 
-    pub async fn read(&self) -> Result<Sheet, Failure> {
+    pub async fn read(&self) -> Result<ResultSet, Failure> {
         let reading = async {
             let mut readings = Arc::clone(&self.0).lock_owned().await;
             if readings.recent.back().is_some_and(|(time, _)| (Span::ZERO..FRESH).contains(&(now() - *time)))
             {
-                return Some(Ok(readings.sheet()));
+                return Some(Ok(readings.result_set()));
             }
-            // Not a blocking task, which a stop would have to wait for while Kafka is down.
+            // A plain thread, not `spawn_blocking`: a stop would have to wait for such a task while Kafka is down.
             let (sender, receiver) = oneshot::channel();
-            std::thread::spawn(move || sender.send(readings.refresh().map(|()| readings.sheet())).is_ok());
+            std::thread::spawn(move || {
+                sender.send(readings.refresh().map(|()| readings.result_set())).is_ok()
+            });
             receiver.await.ok()
         };
         match tokio::time::timeout(TIMEOUT, reading).await {
@@ -84,13 +86,13 @@ impl Readings {
         Ok(())
     }
 
-    fn sheet(&self) -> Sheet {
+    fn result_set(&self) -> ResultSet {
         let (Some((then, before)), Some((time, jobs))) = (self.recent.front(), self.recent.back()) else {
-            return Sheet::default();
+            return ResultSet::default();
         };
         let row = |((job, freshness), (before, _)): (&Reading, &Reading)| {
             let count = |count: u64| Value::Int(count as i64);
-            // A reset takes the count back.
+            // A reset lowers the count, and then there is no rate.
             let gained = job.tally.rows_in.checked_sub(before.tally.rows_in).filter(|_| time > then);
             let rate = gained.map(|rows| rows as f64 / (*time - *then).as_seconds());
             let mut row = vec![job.job.clone().into(), count(job.copies as u64), rate.into(), count(job.lag)];
@@ -99,11 +101,11 @@ impl Readings {
             row.extend([freshness.newest_event.into(), freshness.waiting_since.into()]);
             row
         };
-        Sheet {
-            about: vec![("time", (*time).into())],
+        ResultSet {
+            metadata: vec![("time", (*time).into())],
             columns: COLUMNS.map(str::to_owned).into(),
             rows: jobs.iter().zip(before).map(row).collect(),
-            ..Sheet::default()
+            ..ResultSet::default()
         }
     }
 }

@@ -81,7 +81,8 @@ impl Range {
             (time - offset + Span(unit.0 - 1)).floor(unit) + offset
         };
         let on_grid = |time| if grid.offset.is_some() { ceil(time, grid.slide) } else { time };
-        // The present ends with its step, so that the steps stand still and requests can share an answer.
+        // A range up to now ends where the current step does, so that the steps stand still and requests can share
+        // an answer.
         let unit = if grid.offset.is_some() { step } else { step.min(Span::hours(1)) };
         let to = to.map_or_else(|| ceil(now + Span(1), unit), on_grid);
         Ok(Self { from: from.map_or(to - round_up(length, step), on_grid), to, step })

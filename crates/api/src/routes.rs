@@ -15,13 +15,13 @@ use tidemark_runtime::now;
 
 use crate::database::Database;
 use crate::dataset::Dataset;
-use crate::download::Reply;
 use crate::failure::Failure;
-use crate::figures::{self, Question, Shape};
+use crate::figures::{self, FigureQuery, Shape};
 use crate::metrics::Metrics;
 use crate::params::Params;
 use crate::progress::Progress;
-use crate::sheet::Format;
+use crate::response_format::ResponseFormat;
+use crate::result_set::Format;
 use crate::{alerts, assets, dead_letters, describe};
 
 const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -50,14 +50,14 @@ pub fn router(app: App) -> Router {
         .route("/api/v1/alerts", get(alerts))
         .route("/api/v1/dead-letters", get(dead_letters))
         .route("/api/v1/progress", get(progress))
-        .route_layer(middleware::from_fn_with_state(Arc::clone(&app), admit))
+        .route_layer(middleware::from_fn_with_state(Arc::clone(&app), authorize))
         .merge(assets::routes())
         .fallback(async || Failure::bad_request("there is no such route; see /openapi.json").not_found())
-        .layer(middleware::map_response(harden))
+        .layer(middleware::map_response(add_security_headers))
         .with_state(app)
 }
 
-async fn admit(State(app): Shared, request: Request, next: Next) -> Response {
+async fn authorize(State(app): Shared, request: Request, next: Next) -> Response {
     // Only a request that matched a route gets here, and each route ends in a fixed word.
     let route = request.uri().path().rsplit('/').next().unwrap_or_default().to_owned();
     let start = Instant::now();
@@ -72,7 +72,7 @@ async fn admit(State(app): Shared, request: Request, next: Next) -> Response {
     response
 }
 
-async fn harden(response: Response) -> impl IntoResponse {
+async fn add_security_headers(response: Response) -> impl IntoResponse {
     let headers = [
         (header::CONTENT_SECURITY_POLICY, POLICY),
         (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
@@ -95,10 +95,10 @@ async fn pipeline(State(app): Shared, params: Params) -> Answer {
 }
 
 async fn figures(State(app): Shared, Path(name): Path<String>, shape: Shape, mut params: Params) -> Answer {
-    let reply = Reply::take(&mut params, (shape == Shape::Breakdown).then_some(figures::MAX_ROWS))?;
-    let question = Question::take(app.dataset(&name)?, shape, &mut params, now())?;
+    let format = ResponseFormat::take(&mut params, (shape == Shape::Breakdown).then_some(figures::MAX_ROWS))?;
+    let query = FigureQuery::take(app.dataset(&name)?, shape, &mut params, now())?;
     params.finish()?;
-    reply.with(&question.answer(&app.database, now()).await?)
+    format.respond(&query.run(&app.database, now()).await?)
 }
 
 async fn extent(State(app): Shared, Path(name): Path<String>, params: Params) -> Answer {
@@ -107,13 +107,13 @@ async fn extent(State(app): Shared, Path(name): Path<String>, params: Params) ->
 }
 
 async fn alerts(State(app): Shared, mut params: Params) -> Answer {
-    let reply = Reply::take(&mut params, Some(alerts::MAX_ALERTS))?;
-    reply.with(&alerts::newest(&app.pipeline, &app.database, params, now()).await?)
+    let format = ResponseFormat::take(&mut params, Some(alerts::MAX_ALERTS))?;
+    format.respond(&alerts::newest(&app.pipeline, &app.database, params, now()).await?)
 }
 
 async fn dead_letters(State(app): Shared, mut params: Params) -> Answer {
-    let reply = Reply::take(&mut params, Some(dead_letters::MAX_LETTERS))?;
-    reply.with(&dead_letters::newest(&app.pipeline, &app.database, params).await?)
+    let format = ResponseFormat::take(&mut params, Some(dead_letters::MAX_LETTERS))?;
+    format.respond(&dead_letters::newest(&app.pipeline, &app.database, params).await?)
 }
 
 async fn progress(State(app): Shared, params: Params) -> Answer {

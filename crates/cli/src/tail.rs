@@ -13,7 +13,7 @@ const BATCH: usize = 16_384;
 /// How long a stop or a broker's event may go unnoticed.
 pub const LONGEST_WAIT: Duration = Duration::from_millis(100);
 
-/// Unparks the thread that made it when records arrive.
+/// A reader of one stream. It unparks the thread that made it when records arrive.
 pub struct Tail {
     reader: Reader,
     is_packed: bool,

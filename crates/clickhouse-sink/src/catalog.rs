@@ -2,14 +2,14 @@
 
 use tidemark_clickhouse::{Connection, Error, Sql, Table, identifier};
 
-use crate::engine::Engine;
-use crate::mark::{FORMAT, Layout, Mark};
+use crate::metadata::{FORMAT, Layout, Metadata};
 use crate::sql::CREATED_AT;
+use crate::table_engine::Engine;
 
 #[derive(Debug)]
 pub struct Catalog {
     pub has_database: bool,
-    /// All of them carry this job's mark.
+    /// The comment of each names this job.
     pub objects: Vec<Object>,
 }
 
@@ -17,11 +17,11 @@ pub struct Catalog {
 #[derive(Debug)]
 pub struct Object {
     pub name: String,
-    pub mark: Mark,
+    pub metadata: Metadata,
     pub engine: Engine,
     /// Whether its owner gave it an index, a projection or a constraint.
     pub has_extras: bool,
-    /// On a cluster this is of one server only.
+    /// On a cluster, this tells only of the server that answered.
     pub has_rows: bool,
     /// In order.
     pub columns: Vec<Column>,
@@ -63,7 +63,7 @@ impl Catalog {
         let columns: Vec<[String; 4]> = connection.select(&columns).await?;
 
         let objects = tables.into_iter().map(|[name, engine, definition, comment, statement, rows]| {
-            let mark = own_mark(table, &name, &engine, &comment).map_err(Error::fatal)?;
+            let metadata = own_metadata(table, &name, &engine, &comment).map_err(Error::fatal)?;
             let columns = columns.iter().filter(|[owner, ..]| *owner == name);
             let columns: Vec<_> = columns
                 .cloned()
@@ -76,7 +76,7 @@ impl Catalog {
                 [", INDEX ", ", PROJECTION ", ", CONSTRAINT "].iter().any(|words| statement.contains(words));
             Ok(Object {
                 name,
-                mark,
+                metadata,
                 engine: Engine::parse(&definition),
                 has_extras,
                 has_rows: rows != "0",
@@ -96,7 +96,7 @@ impl Catalog {
     }
 
     /// The type with which the view shows a column. The view is changed last, so it tells what the last sink
-    /// wrote, also on a table whose mark lists no columns.
+    /// wrote, even if the table's metadata lists no columns.
     pub fn shown_type(&self, table: &Table, column: &str) -> Option<&str> {
         self.get(&table.name).filter(|_| column != CREATED_AT)?.column_type(column)
     }
@@ -104,13 +104,13 @@ impl Catalog {
     /// Whether a sink has written this column, as opposed to the table's owner having added it.
     pub fn was_written(&self, table: &Table, column: &str) -> bool {
         self.shown_type(table, column).is_some()
-            || self.storage(table).is_some_and(|storage| storage.mark.origins.contains_key(column))
+            || self.storage(table).is_some_and(|storage| storage.metadata.origins.contains_key(column))
     }
 
     /// The layout that is there, if it is not the one the table needs now.
     pub fn other_layout(&self, table: &Table) -> Option<&Layout> {
         let wanted = Layout::of(table);
-        self.objects.iter().map(|object| &object.mark.layout).find(|layout| **layout != wanted)
+        self.objects.iter().map(|object| &object.metadata.layout).find(|layout| **layout != wanted)
     }
 }
 
@@ -133,7 +133,7 @@ impl Column {
         plain_type(&self.ty).1
     }
 
-    /// Whether some type of the pipeline file gives this one.
+    /// Whether a field of the pipeline file could have a column of this type.
     pub fn has_field_type(&self) -> bool {
         let plain = self.plain_type();
         ["String", "Int64", "Float64", "Bool", "DateTime64(6, 'UTC')"].contains(&plain)
@@ -141,10 +141,11 @@ impl Column {
     }
 }
 
-fn own_mark(table: &Table, name: &str, engine: &str, comment: &str) -> Result<Mark, String> {
+fn own_metadata(table: &Table, name: &str, engine: &str, comment: &str) -> Result<Metadata, String> {
     let Table { database, job, .. } = table;
     let elsewhere = format!("give [{job}] another name, or set another `database` in [clickhouse]");
-    let Some(mark) = Mark::read(comment).filter(|_| (engine == "View") == (name == table.name)) else {
+    let Some(metadata) = Metadata::read(comment).filter(|_| (engine == "View") == (name == table.name))
+    else {
         let aside = format!("{}.{}", identifier(database), identifier(&format!("{name}_old")));
         return Err(format!(
             "{database}.{name} exists, and Tidemark did not make it, so it is left as it is. To go on, move it \
@@ -152,20 +153,20 @@ fn own_mark(table: &Table, name: &str, engine: &str, comment: &str) -> Result<Ma
             table.path(name)
         ));
     };
-    if (&mark.pipeline, &mark.job) != (&table.pipeline, job) {
+    if (&metadata.pipeline, &metadata.job) != (&table.pipeline, job) {
         return Err(format!(
             "{database}.{name} belongs to the job `{}` of the pipeline `{}`, and a table has one writer. \
              To go on, {elsewhere}",
-            mark.job, mark.pipeline
+            metadata.job, metadata.pipeline
         ));
     }
-    if mark.format > FORMAT {
+    if metadata.format > FORMAT {
         return Err(format!(
             "{database}.{name} has format {}, and this release of Tidemark knows only {FORMAT}; run a newer one",
-            mark.format
+            metadata.format
         ));
     }
-    Ok(mark)
+    Ok(metadata)
 }
 
 /// A type without its wrappers, and whether it allows null.

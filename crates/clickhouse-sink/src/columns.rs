@@ -5,9 +5,9 @@ use tidemark_core::{DataType, Field};
 
 use crate::catalog::{Catalog, Column, Object, plain_type};
 use crate::definition::{self, stored_type};
-use crate::mark::{Mark, origin};
+use crate::metadata::{Metadata, origin};
+use crate::migration_step::MigrationStep;
 use crate::sql::{alter, target};
-use crate::step::Step;
 
 /// The table that holds a store's data, as the server has it and as the file wants it.
 pub struct Columns<'a> {
@@ -17,7 +17,7 @@ pub struct Columns<'a> {
 }
 
 impl<'a> Columns<'a> {
-    fn place(&self) -> String {
+    fn table_name(&self) -> String {
         format!("{}.{}", self.table.database, self.storage.name)
     }
 
@@ -25,12 +25,12 @@ impl<'a> Columns<'a> {
         format!("`tidemark reset FILE {}`", self.table.stream.maker.as_ref().unwrap_or(&self.table.job))
     }
 
-    fn step(&self, purpose: &str, changes: impl Iterator<Item = String>) -> Option<Step> {
+    fn step(&self, purpose: &str, changes: impl Iterator<Item = String>) -> Option<MigrationStep> {
         let statement = alter(self.table, &self.storage.name, &changes.collect::<Vec<_>>())?;
-        Some(Step::new(purpose, statement))
+        Some(MigrationStep::new(purpose, statement))
     }
 
-    /// The fields that have a column, each with it.
+    /// Each field that has a column in the table, with that column.
     pub fn present(&self) -> impl Iterator<Item = (&'a Field, &'a Column)> {
         self.table.stream.schema.iter().filter_map(|field| Some((field, self.storage.column(&field.name)?)))
     }
@@ -66,7 +66,7 @@ impl<'a> Columns<'a> {
                 "the column `{}` of {} is {} {}, which Tidemark did not make and leaves as it is. Give the \
                  pipeline file's column another name, or rename the table's",
                 column.name,
-                self.place(),
+                self.table_name(),
                 column.ty,
                 column.default_kind
             ))
@@ -102,7 +102,7 @@ impl<'a> Columns<'a> {
                         "the table {} was changed outside Tidemark: its column `{name}` is {}, and the store writes \
                          {right}. Nothing is stored until it is put back: ALTER TABLE {} MODIFY COLUMN {} {right}. \
                          If the change cut stored values, {} stores again those that Kafka still has",
-                        self.place(),
+                        self.table_name(),
                         column.ty,
                         target(self.table, &self.storage.name),
                         identifier(&name),
@@ -116,7 +116,7 @@ impl<'a> Columns<'a> {
 
     /// Each field whose values are in a column of another name, with that column.
     fn moved(&self) -> Vec<(&'a Field, &'a Column)> {
-        let recorded = |name: &str| self.storage.mark.origins.get(name).cloned();
+        let recorded = |name: &str| self.storage.metadata.origins.get(name).cloned();
         let mut left: Vec<_> = (self.storage.columns.iter())
             .filter(|column| recorded(&column.name) != origin(self.table, &column.name))
             .collect();
@@ -153,7 +153,7 @@ impl<'a> Columns<'a> {
                 "the pipeline file now calls `{}` what {} holds as `{}`, and {why}. Choose another name, or store \
                  every row again with {}, which needs --discard-history if Kafka no longer has them all",
                 field.name,
-                self.place(),
+                self.table_name(),
                 column.name,
                 self.reset_command(),
             ));
@@ -161,12 +161,13 @@ impl<'a> Columns<'a> {
         Ok(())
     }
 
-    /// Refuses what may be a rename on a table whose mark cannot tell, since the view would lose every value.
+    /// Refuses a dropped and an added column of one type, if the metadata has no origin to tell whether that is a
+    /// rename. If it is one, the view would lose every stored value.
     pub fn check_unproven_renames(&self) -> Result<(), String> {
         let renamed = self.renames();
         for field in self.missing().filter(|field| renamed.iter().all(|(other, _)| other != field)) {
             let is_candidate = |column: &&Column| {
-                !self.storage.mark.origins.contains_key(&column.name)
+                !self.storage.metadata.origins.contains_key(&column.name)
                     && column.plain_type() == column_type(field.ty)
             };
             if let Some(column) = self.retired().find(is_candidate) {
@@ -175,7 +176,7 @@ impl<'a> Columns<'a> {
                     "the pipeline file drops {old} from {} and adds {new} of the same type, and the table does not \
                      record whether that is a rename. If it is, run ALTER TABLE {} RENAME COLUMN {old} TO {new}. \
                      If not, start once with a file that has both columns",
-                    self.place(),
+                    self.table_name(),
                     target(self.table, &self.storage.name),
                 ));
             }
@@ -187,23 +188,23 @@ impl<'a> Columns<'a> {
         self.moved().into_iter().filter(|(field, _)| self.storage.column(&field.name).is_none()).collect()
     }
 
-    pub fn rename(&self) -> Option<Step> {
+    pub fn rename(&self) -> Option<MigrationStep> {
         let changes = self.renames().into_iter().map(|(field, column)| {
             format!("RENAME COLUMN {} TO {}", identifier(&column.name), identifier(&field.name))
         });
         self.step("rename a column", changes)
     }
 
-    /// Brings the mark up to date. It has an `ALTER` to itself: a cluster runs that on every replica, and any
-    /// other change on one replica, whose comment the others never see.
-    pub fn record(&self) -> Option<Step> {
-        let recorded = &self.storage.mark.origins;
+    /// Brings the metadata in the table's comment up to date. This needs an `ALTER` of its own: a cluster runs a
+    /// lone change of comment on every replica, but a mixed `ALTER` on one, and replicas do not share comments.
+    pub fn update_metadata(&self) -> Option<MigrationStep> {
+        let recorded = &self.storage.metadata.origins;
         let origins = self.storage.columns.iter().filter_map(|Column { name, .. }| {
             Some((name.clone(), origin(self.table, name).or_else(|| recorded.get(name).cloned())?))
         });
-        let mark = Mark { origins: origins.collect(), ..Mark::of_storage(self.table) };
+        let metadata = Metadata { origins: origins.collect(), ..Metadata::of_storage(self.table) };
         let redefined =
-            mark.origins.iter().find(|(name, new)| recorded.get(*name).is_some_and(|old| old != *new));
+            metadata.origins.iter().find(|(name, new)| recorded.get(*name).is_some_and(|old| old != *new));
         let warning = redefined.filter(|_| self.storage.has_rows).map(|(name, _)| {
             format!(
                 "the pipeline file now fills `{name}` in another way. Stored rows keep their value until they \
@@ -211,7 +212,7 @@ impl<'a> Columns<'a> {
                 self.reset_command()
             )
         });
-        let change = (mark != self.storage.mark).then(|| format!("MODIFY {}", mark.clause()));
+        let change = (metadata != self.storage.metadata).then(|| format!("MODIFY {}", metadata.clause()));
         Some(
             self.step("record the columns in the comment", change.into_iter())?
                 .optional()
@@ -219,8 +220,8 @@ impl<'a> Columns<'a> {
         )
     }
 
-    /// A row that is older than a column has null there, never 0.
-    pub fn add(&self) -> Option<Step> {
+    /// Adds the missing columns. They allow null, so that the rows stored before have null there and not 0.
+    pub fn add(&self) -> Option<MigrationStep> {
         let renamed = self.renames();
         let missing = || self.missing().filter(|field| renamed.iter().all(|(other, _)| other != field));
         let changes = missing().map(|field| {
@@ -248,7 +249,7 @@ impl<'a> Columns<'a> {
         Some(self.step("add a column", changes.chain(stored_at))?.with_warning(warning))
     }
 
-    pub fn allow_null(&self) -> Option<Step> {
+    pub fn allow_null(&self) -> Option<MigrationStep> {
         let changes = self.present().filter(|(field, column)| field.nullable && !column.is_nullable());
         let modify = |(field, _): (&Field, _)| {
             format!("MODIFY COLUMN {} {}", identifier(&field.name), stored_type(self.table, field, true))
@@ -256,8 +257,9 @@ impl<'a> Columns<'a> {
         self.step("allow null in a column", changes.map(modify))
     }
 
-    /// A row that is newer than a column has null there too, unless the owner gave the column a default.
-    pub fn retire(&self) -> Option<Step> {
+    /// Allows null in the columns that the file no longer has, so that new rows have null there and not 0. A column
+    /// to which the owner gave a default stays as it is.
+    pub fn retire(&self) -> Option<MigrationStep> {
         let changes = self.retired().filter(|column| !column.is_nullable() && column.default_kind.is_empty());
         let modify = |column: &Column| {
             format!("MODIFY COLUMN {} Nullable({})", identifier(&column.name), column.plain_type())
@@ -266,7 +268,7 @@ impl<'a> Columns<'a> {
     }
 
     /// Gives a `Distributed` table the columns that Tidemark writes, or has written.
-    pub fn follow(&self, distributed: &Object) -> Option<Step> {
+    pub fn update_distributed(&self, distributed: &Object) -> Option<MigrationStep> {
         let written = self.present().map(|(_, column)| column).chain(self.retired());
         let changes = written.filter_map(|Column { name, ty, .. }| match distributed.column_type(name) {
             None => Some(format!("ADD COLUMN IF NOT EXISTS {} {ty}", identifier(name))),
@@ -277,6 +279,6 @@ impl<'a> Columns<'a> {
         });
         let drops = renamed.map(|column| format!("DROP COLUMN IF EXISTS {}", identifier(&column.name)));
         let statement = alter(self.table, &distributed.name, &changes.chain(drops).collect::<Vec<_>>())?;
-        Some(Step::new("give the Distributed table its shards' columns", statement))
+        Some(MigrationStep::new("give the Distributed table its shards' columns", statement))
     }
 }

@@ -4,7 +4,7 @@ use tidemark_clickhouse::{Table, column_type, identifier, literal};
 use tidemark_core::{DataType, Field};
 use tidemark_pipeline::Pipeline;
 
-use crate::mark::Mark;
+use crate::metadata::Metadata;
 use crate::sql::{CREATED_AT, on_cluster, target};
 use crate::ttl;
 
@@ -42,7 +42,7 @@ pub fn check_names(table: &Table) -> anyhow::Result<()> {
 pub fn stored_type(table: &Table, field: &Field, nullable: bool) -> String {
     let plain = column_type(field.ty);
     let ty = if nullable { format!("Nullable({plain})") } else { plain };
-    // An aggregate's groups come again in every window.
+    // An aggregate's group values repeat in every window, so a dictionary stores them well.
     let repeats =
         field.ty == DataType::String && table.stream.versions.is_some() && !table.is_running_total();
     if repeats { format!("LowCardinality({ty})") } else { ty }
@@ -101,7 +101,7 @@ pub fn create_storage(table: &Table) -> String {
     if table.sync {
         lines.push(format!("SETTINGS {}", SYNC_SETTINGS.map(|name| format!("{name} = 1")).join(", ")));
     }
-    lines.push(Mark::of_storage(table).clause());
+    lines.push(Metadata::of_storage(table).clause());
     lines.join("\n")
 }
 
@@ -116,7 +116,7 @@ pub fn create_distributed(table: &Table, cluster: &str) -> String {
         literal(&table.database),
         literal(&shard),
         identifier(Table::ID),
-        Mark::of(table).clause(),
+        Metadata::of(table).clause(),
     )
 }
 
@@ -130,5 +130,5 @@ pub fn create_view(table: &Table, verb: &str) -> String {
     };
     let columns: Vec<_> = shown_columns(table).into_iter().map(select).collect();
     let query = table.select_newest(&columns.join(", "), &[]);
-    format!("{verb} {} AS\n(\n    {query}\n)\n{}", target(table, &table.name), Mark::of(table).clause())
+    format!("{verb} {} AS\n(\n    {query}\n)\n{}", target(table, &table.name), Metadata::of(table).clause())
 }

@@ -41,8 +41,8 @@ pub fn unfit_rows(table: &Table, batch: &Batch) -> BTreeMap<usize, String> {
 
 const OUT_OF_RANGE: &str = "and ClickHouse holds only the years 1900 to 2299";
 
-/// Has the columns of [`crate::definition::columns`]. The server adds `LowCardinality` and converts nothing
-/// else, so `nullable` has to name the table's `Nullable` columns.
+/// Encodes a block with the columns of [`crate::definition::columns`]. The server adds `LowCardinality` and
+/// converts nothing else, so `nullable` has to name the table's `Nullable` columns.
 pub fn encode(table: &Table, nullable: &BTreeSet<String>, batch: &Batch, stored_at: EventTime) -> Vec<u8> {
     let (fields, needs_time) = (&table.stream.schema, table.stream.time.is_none());
     let time_type = column_type(DataType::Timestamp);
@@ -58,8 +58,8 @@ pub fn encode(table: &Table, nullable: &BTreeSet<String>, batch: &Batch, stored_
     }
     block.heading(Table::ID, "UInt128");
     block.values(&batch.ids, |id| id.0.to_le_bytes());
-    // Sent and not left to a default, so that no two blocks are equal: a replicated table would drop the
-    // second, even after a reset has deleted the first.
+    // The time of storing is sent, and not left to a default, so that no two blocks are equal. A replicated table
+    // would drop the second as a duplicate, even after a reset has deleted the first.
     block.heading(Table::STORED_AT, &time_type);
     block.values(&batch.ids, |_| stored_at.0.to_le_bytes());
     block.0

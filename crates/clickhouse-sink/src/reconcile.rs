@@ -10,12 +10,13 @@ use crate::catalog::{Catalog, Object};
 use crate::client::runtime;
 use crate::columns::Columns;
 use crate::definition::{self, SYNC_SETTINGS, storage_name};
-use crate::mark::Layout;
+use crate::metadata::Layout;
+use crate::migration_step::MigrationStep;
 use crate::sql::alter;
-use crate::step::Step;
-use crate::{stored, ttl};
+use crate::{stored_rows, ttl};
 
-/// More than any one copy needs; only copies with different files go on undoing each other's steps.
+/// More steps than one copy ever needs. Only copies with different pipeline files reach it, by undoing each
+/// other's.
 const MAX_STEPS: usize = 24;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,19 +26,22 @@ pub enum Occasion {
     Reset,
 }
 
-/// Gives what the server has at the end.
+/// Migrates the store's tables and view, and gives the catalog as it is afterwards.
 pub async fn reconcile(connection: &Connection, table: &Table, occasion: Occasion) -> Result<Catalog, Error> {
     let (mut failed, mut skipped) = (None::<(String, Error)>, Vec::new());
     for _ in 0..MAX_STEPS {
         let catalog = Catalog::read(connection, table).await?;
         let steps = steps(table, &catalog, occasion).map_err(Error::fatal)?;
         let Some(step) = steps.into_iter().find(|step| !skipped.contains(&step.statement)) else {
-            if let Some(rival) = catalog.storage(table).and_then(|storage| ttl::rival(table, storage)) {
-                tracing::warn!("`keep` has no effect on {}, whose own TTL is {rival}", table.name);
+            if let Some(conflicting_rule) =
+                catalog.storage(table).and_then(|storage| ttl::conflicting_rule(table, storage))
+            {
+                tracing::warn!("`keep` has no effect on {}, whose own TTL is {conflicting_rule}", table.name);
             }
             return Ok(catalog);
         };
-        // A step may fail because another copy has just taken it. Then it is not needed again.
+        // A step may fail because another copy has just taken it. So a failure counts only if the step is still
+        // needed.
         if let Some((_, error)) = failed.take().filter(|(earlier, _)| *earlier == step.statement) {
             let error = error.while_doing(&format!("{} for {}.{}", step.purpose, table.database, table.name));
             if !step.is_optional || error.is_transient() {
@@ -86,10 +90,10 @@ pub fn pending_changes(pipeline: &Pipeline) -> anyhow::Result<String> {
     })
 }
 
-async fn warning(connection: &Connection, table: &Table, step: &Step) -> Option<String> {
+async fn warning(connection: &Connection, table: &Table, step: &MigrationStep) -> Option<String> {
     let Some(keep) = table.keep.filter(|_| step.expires_rows) else { return step.warning.clone() };
     // A user who may change the TTL need not be allowed to count.
-    let rows = match stored::expired(connection, table).await {
+    let rows = match stored_rows::expired(connection, table).await {
         Ok(0) => return None,
         Ok(count) => format!("{count} stored rows"),
         Err(_) => "any stored rows".to_owned(),
@@ -97,15 +101,15 @@ async fn warning(connection: &Connection, table: &Table, step: &Step) -> Option<
     Some(format!("keep = \"{keep}\" removes {rows} that are older, for good"))
 }
 
-/// In the order in which they have to be taken.
-fn steps(table: &Table, catalog: &Catalog, occasion: Occasion) -> Result<Vec<Step>, String> {
+/// The steps that the tables still need, in the order in which they have to be taken.
+fn steps(table: &Table, catalog: &Catalog, occasion: Occasion) -> Result<Vec<MigrationStep>, String> {
     if let Some(found) = catalog.other_layout(table) {
         return Err(layout_conflict(table, found));
     }
     let (storage, view) = (catalog.get(&storage_name(table)), catalog.get(&table.name));
     let mut steps = Vec::new();
     if !catalog.has_database {
-        steps.push(Step::new("create the database", definition::create_database(table)));
+        steps.push(MigrationStep::new("create the database", definition::create_database(table)));
     }
     match storage {
         Some(storage) => steps.extend(changes(&Columns { table, catalog, storage }, occasion)?),
@@ -117,22 +121,28 @@ fn steps(table: &Table, catalog: &Catalog, occasion: Occasion) -> Result<Vec<Ste
                     table.job
                 )
             });
-            steps
-                .push(Step::new("create the table", definition::create_storage(table)).with_warning(warning));
+            steps.push(
+                MigrationStep::new("create the table", definition::create_storage(table))
+                    .with_warning(warning),
+            );
         }
     }
     if let Some(cluster) = table.cluster.as_ref().filter(|_| catalog.get(&table.rows_name()).is_none()) {
-        steps.push(Step::new("create the Distributed table", definition::create_distributed(table, cluster)));
+        steps.push(MigrationStep::new(
+            "create the Distributed table",
+            definition::create_distributed(table, cluster),
+        ));
     }
     let verb = match view.zip(storage) {
-        Some((view, storage)) => (!shows(table, view, storage)).then_some("CREATE OR REPLACE VIEW"),
+        Some((view, storage)) => (!is_view_current(table, view, storage)).then_some("CREATE OR REPLACE VIEW"),
         None => Some("CREATE VIEW IF NOT EXISTS"),
     };
-    steps.extend(verb.map(|verb| Step::new("create the view", definition::create_view(table, verb))));
+    steps
+        .extend(verb.map(|verb| MigrationStep::new("create the view", definition::create_view(table, verb))));
     Ok(steps)
 }
 
-fn changes(columns: &Columns<'_>, occasion: Occasion) -> Result<Vec<Step>, String> {
+fn changes(columns: &Columns<'_>, occasion: Occasion) -> Result<Vec<MigrationStep>, String> {
     let Columns { table, catalog, storage } = *columns;
     columns.check_owners()?;
     columns.check_types()?;
@@ -144,19 +154,21 @@ fn changes(columns: &Columns<'_>, occasion: Occasion) -> Result<Vec<Step>, Strin
     let steps = [
         columns.rename(),
         ttl::step(table, storage, tidemark_runtime::now())?,
-        // Before a new column takes the old name of a renamed one, and with it that one's recorded origin.
-        columns.record(),
+        // Must come before `add`: a new column may take a renamed one's old name, and would inherit its recorded
+        // origin.
+        columns.update_metadata(),
         columns.add(),
         columns.allow_null(),
         columns.retire(),
         sync(table, storage),
-        distributed.and_then(|distributed| columns.follow(distributed)),
+        distributed.and_then(|distributed| columns.update_distributed(distributed)),
     ];
     Ok(steps.into_iter().flatten().collect())
 }
 
-/// Replicas do not share settings either, so these too have an `ALTER` to themselves.
-fn sync(table: &Table, storage: &Object) -> Option<Step> {
+/// Turns the fsync settings on or off. Replicas do not share settings, so this needs an `ALTER` of its own, which a
+/// cluster runs on each of them.
+fn sync(table: &Table, storage: &Object) -> Option<MigrationStep> {
     if SYNC_SETTINGS.iter().all(|name| storage.engine.is_on(name) == table.sync) {
         return None;
     }
@@ -166,7 +178,7 @@ fn sync(table: &Table, storage: &Object) -> Option<Step> {
     } else {
         ("stop syncing inserts", format!("RESET SETTING {}", SYNC_SETTINGS.join(", ")))
     };
-    alter(table, &storage.name, &[change]).map(|statement| Step::new(purpose, statement).optional())
+    alter(table, &storage.name, &[change]).map(|statement| MigrationStep::new(purpose, statement).optional())
 }
 
 pub fn layout_conflict(table: &Table, found: &Layout) -> String {
@@ -182,8 +194,8 @@ pub fn layout_conflict(table: &Table, found: &Layout) -> String {
     )
 }
 
-/// A view keeps the types that its table had when it was made.
-fn shows(table: &Table, view: &Object, storage: &Object) -> bool {
+/// Whether the view has the wanted columns and types. A view keeps the types that its table had when it was made.
+fn is_view_current(table: &Table, view: &Object, storage: &Object) -> bool {
     let wanted = definition::shown_columns(table)
         .into_iter()
         .map(|(name, source)| (name, storage.column_type(source)));

@@ -10,16 +10,16 @@ use crate::catalog::{Catalog, Column, Object};
 use crate::client::{connect, runtime};
 use crate::columns::Columns;
 use crate::definition::stored_type;
+use crate::migration_step::MigrationStep;
 use crate::reconcile::{Occasion, layout_conflict, reconcile};
 use crate::sql::{alter, micros, target};
-use crate::step::Step;
-use crate::stored::{self, CARRIED_OVER};
+use crate::stored_rows::{self, CARRIED_OVER};
 use crate::ttl;
 
 /// A statement may name every partition of a job's inputs.
 const MAX_QUERY_BYTES: usize = 16 << 20;
 
-/// Of the rows that a table's view shows.
+/// What a reset does to the rows that a table's view shows.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct RowCounts {
     pub removed: u64,
@@ -76,12 +76,13 @@ pub fn count_removal(pipeline: &Pipeline, store: &Job, removal: Removal) -> anyh
     })
 }
 
-/// Removes from a store of `dead_letters` or `late_events` what these jobs will report again, if it still holds.
+/// Removes the dead letters or late events of records that these jobs will read again. A job reports such a record
+/// anew if it is still bad or late.
 pub fn remove_reports(pipeline: &Pipeline, store: &Job, reports: &[Reports]) -> anyhow::Result<()> {
     let (connection, table) = connect_to_reports(pipeline, store)?;
     runtime()?.block_on(async {
         if let Some(storage) = Catalog::read(&connection, &table).await?.storage(&table) {
-            let step = delete(&table, storage, &reported(&table, reports));
+            let step = delete(&table, storage, &reports_condition(&table, reports));
             connection.execute(&step.statement.into()).await?;
         }
         Ok(())
@@ -93,7 +94,7 @@ pub fn count_reports(pipeline: &Pipeline, store: &Job, reports: &[Reports]) -> a
     let (connection, table) = connect_to_reports(pipeline, store)?;
     runtime()?.block_on(async {
         let catalog = Catalog::read(&connection, &table).await?;
-        count(&connection, &table, &catalog, &reported(&table, reports)).await
+        count(&connection, &table, &catalog, &reports_condition(&table, reports)).await
     })
 }
 
@@ -111,7 +112,7 @@ async fn count(
     removed: &str,
 ) -> anyhow::Result<RowCounts> {
     let count = async |condition: &str| {
-        let found = stored::find(connection, table, catalog, condition).await;
+        let found = stored_rows::find(connection, table, catalog, condition).await;
         found.map(|found| found.map_or(0, |found| found.count))
     };
     let (all, removed) = (count("true").await?, count(removed).await?);
@@ -122,19 +123,20 @@ fn is_everything(table: &Table, removal: Removal) -> bool {
     removal.from == EventTime::MIN || (table.is_running_total() && removal.from != EventTime::MAX)
 }
 
-/// Holds for the rows that go.
+/// The SQL condition for the rows that are removed.
 fn condition(table: &Table, removal: Removal) -> String {
     if is_everything(table, removal) {
         return "true".to_owned();
     }
     let (time, stored_at) = (micros(table.time_column()), micros(Table::STORED_AT));
-    // A carried-over row that late is one that a computed row has replaced, and it must not come to light again.
+    // A carried-over row at or after `from` has been replaced by a computed row. It is removed too, or the view
+    // would show it again once the computed row is gone.
     let replaced = table.stream.versions.map(|_| format!(" OR {CARRIED_OVER}")).unwrap_or_default();
     format!("{time} >= {} AND ({stored_at} >= {}{replaced})", removal.from.0, removal.stored_since.0)
 }
 
-/// Holds for the dead letters or late events that go.
-fn reported(table: &Table, reports: &[Reports]) -> String {
+/// The SQL condition for the dead letters or late events that are removed.
+fn reports_condition(table: &Table, reports: &[Reports]) -> String {
     let (time, has_origin) = (micros(table.time_column()), table.stream.schema.index_of("topic").is_some());
     let of_job = |reports: &Reports| {
         let condition = format!("`job` = {} AND {time} >= {}", literal(&reports.job), reports.from.0);
@@ -165,7 +167,7 @@ async fn plan(
     table: &Table,
     catalog: &Catalog,
     removal: Removal,
-) -> anyhow::Result<Vec<Step>> {
+) -> anyhow::Result<Vec<MigrationStep>> {
     match catalog.other_layout(table) {
         Some(_) if is_everything(table, removal) => return drop_all(table, catalog, removal),
         Some(found) => bail!(layout_conflict(table, found)),
@@ -176,7 +178,7 @@ async fn plan(
     columns.check_owners().map_err(anyhow::Error::msg)?;
     ttl::step(table, storage, tidemark_runtime::now()).map_err(anyhow::Error::msg)?;
     if is_everything(table, removal) {
-        return Ok(empty(&columns));
+        return Ok(truncate(&columns));
     }
     columns.check_renames().map_err(anyhow::Error::msg)?;
     let removed = condition(table, removal);
@@ -184,20 +186,22 @@ async fn plan(
     let deletion = (removal.from != EventTime::MAX).then(|| delete(table, storage, &removed));
     Ok(deletion
         .into_iter()
-        .chain(conversions.map(|statement| Step::new("convert a column", statement)))
+        .chain(conversions.map(|statement| MigrationStep::new("convert a column", statement)))
         .collect())
 }
 
 /// Empties the table and gives it the columns of a new one. What its owner added, such as an index, stays.
-fn empty(columns: &Columns<'_>) -> Vec<Step> {
+fn truncate(columns: &Columns<'_>) -> Vec<MigrationStep> {
     let Columns { table, storage, .. } = *columns;
     let step = |change: String| {
         let purpose = format!("give {} the pipeline file's columns", storage.name);
-        Step::new(purpose, format!("ALTER TABLE {} {change}", target(table, &storage.name)))
+        MigrationStep::new(purpose, format!("ALTER TABLE {} {change}", target(table, &storage.name)))
     };
-    let mut steps =
-        vec![Step::new("empty the table", format!("TRUNCATE TABLE {}", target(table, &storage.name)))];
-    // The owner's index or default may need one of these.
+    let mut steps = vec![MigrationStep::new(
+        "empty the table",
+        format!("TRUNCATE TABLE {}", target(table, &storage.name)),
+    )];
+    // The drops are optional, since an index or a default of the owner's may need the column.
     let drop = |column: &Column| step(format!("DROP COLUMN {}", identifier(&column.name))).optional();
     steps.extend(columns.retired().map(drop));
     for field in columns.missing() {
@@ -221,8 +225,8 @@ fn empty(columns: &Columns<'_>) -> Vec<Step> {
     steps
 }
 
-/// For a layout that no `ALTER` can give.
-fn drop_all(table: &Table, catalog: &Catalog, removal: Removal) -> anyhow::Result<Vec<Step>> {
+/// Drops the store's tables and view, for a change of layout that no `ALTER` can make.
+fn drop_all(table: &Table, catalog: &Catalog, removal: Removal) -> anyhow::Result<Vec<MigrationStep>> {
     if let Some(storage) = catalog.storage(table).filter(|_| !removal.discards_history) {
         let added = [Table::ID, Table::TIME, Table::STORED_AT, "is_final", "is_deleted", "version"];
         let is_owners = |column: &Column| {
@@ -230,9 +234,9 @@ fn drop_all(table: &Table, catalog: &Catalog, removal: Removal) -> anyhow::Resul
             let is_known = added.contains(&name)
                 || table.stream.schema.index_of(name).is_some()
                 || catalog.was_written(table, name);
-            // A mark with no origins cannot tell a column that an earlier file had from the owner's.
+            // Metadata with no origins cannot tell a column that an earlier file had from the owner's.
             let may_be_retired =
-                storage.mark.origins.is_empty() && column.is_nullable() && column.has_field_type();
+                storage.metadata.origins.is_empty() && column.is_nullable() && column.has_field_type();
             !column.default_kind.is_empty() || !(is_known || may_be_retired)
         };
         if storage.has_extras || storage.columns.iter().any(is_owners) {
@@ -242,13 +246,16 @@ fn drop_all(table: &Table, catalog: &Catalog, removal: Removal) -> anyhow::Resul
                  or give them up with --discard-history",
                 table.database,
                 storage.name,
-                storage.mark.layout.describe(),
+                storage.metadata.layout.describe(),
             );
         }
     }
     let drop = |object: &Object| {
-        let as_made = Table { cluster: object.mark.layout.cluster.clone(), ..table.clone() };
-        Step::new("drop the table", format!("DROP TABLE IF EXISTS {} SYNC", target(&as_made, &object.name)))
+        let as_made = Table { cluster: object.metadata.layout.cluster.clone(), ..table.clone() };
+        MigrationStep::new(
+            "drop the table",
+            format!("DROP TABLE IF EXISTS {} SYNC", target(&as_made, &object.name)),
+        )
     };
     Ok(catalog.objects.iter().map(drop).collect())
 }
@@ -288,6 +295,9 @@ async fn conversions(
     Ok(changes)
 }
 
-fn delete(table: &Table, storage: &Object, condition: &str) -> Step {
-    Step::new("remove rows", format!("ALTER TABLE {} DELETE WHERE {condition}", target(table, &storage.name)))
+fn delete(table: &Table, storage: &Object, condition: &str) -> MigrationStep {
+    MigrationStep::new(
+        "remove rows",
+        format!("ALTER TABLE {} DELETE WHERE {condition}", target(table, &storage.name)),
+    )
 }

@@ -52,7 +52,8 @@ impl TableSink {
         let block = native::encode(&self.table, &self.nullable, rows, tidemark_runtime::now());
         match self.runtime.block_on(self.inserts.insert(&self.statement, block.into())) {
             Err(refusal) if !refusal.is_transient() => {
-                // If the table has changed, a look at it names the cause, or finds that the change is harmless.
+                // The table may have changed. `open` then either fails and names the change, or learns the new
+                // `Nullable` columns, with which another try can succeed.
                 let sent = self.nullable.clone();
                 self.open()?;
                 Err(if sent == self.nullable {

@@ -7,17 +7,17 @@ use tidemark_clickhouse::{Table, identifier};
 use tidemark_core::{EventTime, Span};
 
 use crate::catalog::Object;
-use crate::engine::split;
-use crate::mark::Mark;
+use crate::metadata::Metadata;
+use crate::migration_step::MigrationStep;
 use crate::sql::target;
-use crate::step::Step;
+use crate::table_engine::split;
 
 /// ClickHouse holds the moment of expiry in 32 bits, which end in February 2106. It takes 0 for "never".
 const LAST_SECOND: i64 = u32::MAX as i64;
 
 /// A rule that Tidemark wrote, with its `keep` in seconds.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-enum Own {
+enum KeepRule {
     Clamped(i64),
     /// From the first release. Its sum starts again at 1970 when it passes [`LAST_SECOND`].
     Wrapping(i64),
@@ -40,69 +40,72 @@ pub fn rule(table: &Table) -> Option<String> {
     Some(format!("toDateTime(least(greatest({second} + {}, 1), {LAST_SECOND}))", seconds(table)?))
 }
 
-fn own(rule: &str, table: &Table, storage: &Object) -> Option<Own> {
+fn keep_rule(rule: &str, table: &Table, storage: &Object) -> Option<KeepRule> {
     if let Some(start) = rule.strip_suffix(&format!(", 1), {LAST_SECOND}))")) {
-        return start.rsplit_once(" + ")?.1.parse().ok().map(Own::Clamped);
+        return start.rsplit_once(" + ")?.1.parse().ok().map(KeepRule::Clamped);
     }
     let (_, count) = rule.strip_prefix("toDateTime(")?.rsplit_once(") + toIntervalSecond(")?;
     let count = count.strip_suffix(')')?.parse().ok()?;
-    (storage.mark.keep.is_some() || seconds(table) == Some(count)).then_some(Own::Wrapping(count))
+    (storage.metadata.keep.is_some() || seconds(table) == Some(count)).then_some(KeepRule::Wrapping(count))
 }
 
 /// The rule that Tidemark wrote, and the owner's.
-fn rules<'a>(table: &Table, storage: &'a Object) -> (Option<Own>, Vec<&'a str>) {
+fn rules<'a>(table: &Table, storage: &'a Object) -> (Option<KeepRule>, Vec<&'a str>) {
     let all = || storage.engine.ttl.iter().map(String::as_str);
-    let owners = all().filter(|rule| own(rule, table, storage).is_none()).collect();
-    (all().find_map(|rule| own(rule, table, storage)), owners)
+    let owners = all().filter(|rule| keep_rule(rule, table, storage).is_none()).collect();
+    (all().find_map(|rule| keep_rule(rule, table, storage)), owners)
 }
 
-/// The owner's rule that deletes rows with no condition, if `keep` needs its place. A table can have only one.
-pub fn rival<'a>(table: &Table, storage: &'a Object) -> Option<&'a str> {
+/// The owner's rule that deletes rows with no condition, if the file sets `keep`. A table can have only one such
+/// rule, so the two conflict.
+pub fn conflicting_rule<'a>(table: &Table, storage: &'a Object) -> Option<&'a str> {
     let has = |rule: &str, words: &str| split(rule, words).len() > 1;
-    // What follows a `GROUP BY` may be its further keys.
+    // The rules were split at commas, so the items after a `GROUP BY` may be its further keys and not rules.
     let mut owners = rules(table, storage).1.into_iter().take_while(|rule| !has(rule, " GROUP BY "));
     let deletes = |rule: &&str| ![" WHERE ", " TO ", " RECOMPRESS "].iter().any(|words| has(rule, words));
     table.keep.and_then(|_| owners.find(deletes))
 }
 
-pub fn step(table: &Table, storage: &Object, now: EventTime) -> Result<Option<Step>, String> {
-    if let Some(rival) = rival(table, storage) {
-        if Mark::of_storage(table).keep == storage.mark.keep {
+pub fn step(table: &Table, storage: &Object, now: EventTime) -> Result<Option<MigrationStep>, String> {
+    if let Some(conflicting_rule) = conflicting_rule(table, storage) {
+        if Metadata::of_storage(table).keep == storage.metadata.keep {
             return Ok(None);
         }
         return Err(format!(
-            "{}.{} has a TTL that Tidemark did not set ({rival}), and ClickHouse allows no second one for `keep`. \
+            "{}.{} has a TTL that Tidemark did not set ({conflicting_rule}), and ClickHouse allows no second one for `keep`. \
              Take `keep` out of [{}], or remove that TTL",
             table.database, storage.name, table.job
         ));
     }
     let ((found, owners), wanted) = (rules(table, storage), seconds(table));
-    if found == wanted.map(Own::Clamped) {
+    if found == wanted.map(KeepRule::Clamped) {
         return Ok(None);
     }
-    let own = rule(table);
-    let rules: Vec<_> = own.as_deref().into_iter().chain(owners).collect();
+    let keep_rule = rule(table);
+    let rules: Vec<_> = keep_rule.as_deref().into_iter().chain(owners).collect();
     let change =
         if rules.is_empty() { "REMOVE TTL".to_owned() } else { format!("MODIFY TTL {}", rules.join(", ")) };
     let statement = format!("ALTER TABLE {} {change}", target(table, &storage.name));
     let wraps = |count: i64| (now + Span::days(366)).0 / 1_000_000 + count > LAST_SECOND;
     Ok(Some(match (found, table.keep) {
-        (_, None) => Step::new("remove the TTL of `keep`", statement),
-        (Some(Own::Wrapping(count)), Some(keep)) if Some(count) == wanted && wraps(count) => {
+        (_, None) => MigrationStep::new("remove the TTL of `keep`", statement),
+        (Some(KeepRule::Wrapping(count)), Some(keep)) if Some(count) == wanted && wraps(count) => {
             let warning = format!(
                 "the TTL of keep = \"{keep}\" overflowed, and made rows expire at once. It is mended now; \
                  `tidemark reset FILE {}` stores again the rows that Kafka still has",
                 table.job
             );
-            Step::new("mend a TTL that overflows and makes new rows expire at once", statement)
+            MigrationStep::new("mend a TTL that overflows and makes new rows expire at once", statement)
                 .with_warning(Some(warning))
         }
         // The stored rows expire when they did before, so no part has to be written again.
-        (Some(Own::Wrapping(count)), _) if Some(count) == wanted => {
-            Step::new("renew the TTL", statement + " SETTINGS materialize_ttl_after_modify = 0").optional()
+        (Some(KeepRule::Wrapping(count)), _) if Some(count) == wanted => {
+            MigrationStep::new("renew the TTL", statement + " SETTINGS materialize_ttl_after_modify = 0")
+                .optional()
         }
-        (_, Some(keep)) => {
-            Step { expires_rows: true, ..Step::new(format!("set keep = \"{keep}\""), statement) }
-        }
+        (_, Some(keep)) => MigrationStep {
+            expires_rows: true,
+            ..MigrationStep::new(format!("set keep = \"{keep}\""), statement)
+        },
     }))
 }

@@ -73,7 +73,7 @@ impl Connection {
     }
 
     pub async fn execute(&self, sql: &Sql) -> Result<(), Error> {
-        self.limited(self.query(sql).execute()).await
+        self.within_timeout(self.query(sql).execute()).await
     }
 
     /// Reads each row from a JSON array of its values. Numbers keep all their digits.
@@ -82,14 +82,15 @@ impl Connection {
             .query(sql)
             .with_setting("output_format_json_quote_64bit_integers", "0")
             .with_setting("http_write_exception_in_output_format", "0");
-        let body = self.limited(async { query.fetch_bytes("JSONCompactEachRow")?.collect().await }).await?;
+        let body =
+            self.within_timeout(async { query.fetch_bytes("JSONCompactEachRow")?.collect().await }).await?;
         let rows: Result<_, _> = serde_json::Deserializer::from_slice(&body).into_iter().collect();
         rows.map_err(|cause| Error::transient(format!("cannot read the answer of {}: {cause}", self.url)))
     }
 
     /// Runs an `INSERT ... FORMAT name` on `data`, and returns once the server has acknowledged it.
     pub async fn insert(&self, statement: &str, mut data: Bytes) -> Result<(), Error> {
-        self.limited(async {
+        self.within_timeout(async {
             let mut insert = self.client.insert_formatted_with(statement);
             while !data.is_empty() {
                 insert.send(data.split_to(data.len().min(CHUNK_BYTES))).await?;
@@ -105,7 +106,7 @@ impl Connection {
             .fold(self.client.query_raw(&sql.text), |query, (n, value)| query.param(&format!("p{n}"), value))
     }
 
-    async fn limited<T>(
+    async fn within_timeout<T>(
         &self,
         request: impl Future<Output = clickhouse::error::Result<T>>,
     ) -> Result<T, Error> {

@@ -1,4 +1,4 @@
-//! Tells the failures that may pass from those that will not.
+//! Tells transient failures, which are worth another try, from permanent ones.
 
 use std::error::Error as _;
 use std::iter::successors;
@@ -61,7 +61,7 @@ impl Error {
         self.code.is_some_and(|code| MISSING_CODES.contains(&code))
     }
 
-    /// The same failure, after words on what was being done.
+    /// The same failure, with `cannot {what}: ` before its message.
     pub fn while_doing(self, what: &str) -> Self {
         Self { message: format!("cannot {what}: {}", self.message), ..self }
     }
@@ -104,7 +104,8 @@ impl Error {
         }
     }
 
-    /// The client hands on the body and not the status, so the usual wording has to do.
+    /// For an answer that is not ClickHouse's, such as a proxy's. The client gives the body and not the status, so
+    /// a refusal is recognised by its usual wording.
     fn of_other_server(text: &str, url: &str) -> Self {
         let refusals = ["Unauthorized", "Authorization Required", "Forbidden", "There is no handle"];
         let native_port = text.contains("is for clickhouse-client");
@@ -139,7 +140,8 @@ fn exception_code(text: &str) -> Option<u32> {
     digits.split(|letter: char| !letter.is_ascii_digit()).next()?.parse().ok()
 }
 
-/// ClickHouse names users and databases, which may be spelled like an ordinary password, so those stay.
+/// An exception on one line, with secrets hidden. A word that only equals an ordinary password stays, since it may
+/// be the name of a user or a database.
 fn one_line(exception: &str) -> String {
     text::shorten(&Vec::from_iter(secrets::hide(exception).split_whitespace()).join(" "), MAX_QUOTED_CHARS)
 }

@@ -17,7 +17,8 @@ pub struct Table {
     pub cluster: Option<String>,
     pub keep: Option<Span>,
     pub sync: bool,
-    /// What the file fills each of the stream's columns from.
+    /// For each of the stream's columns, what the pipeline file fills it from. A renamed column is recognised by
+    /// this.
     pub origins: Vec<String>,
     pub stream: Arc<Stream>,
 }
@@ -60,12 +61,13 @@ impl Table {
         format!("{}__shard", self.name)
     }
 
-    /// One of the three names, quoted and with its database.
+    /// The name of the view, the rows table or the shard table, quoted and with its database.
     pub fn path(&self, name: &str) -> String {
         format!("{}.{}", identifier(&self.database), identifier(name))
     }
 
-    /// The column of the event time. The stream's own leads the sorting key, so that filters on it skip data.
+    /// The column of the event time, which leads the sorting key. It is the stream's own time column if there is
+    /// one, so that filters on that column skip data.
     pub fn time_column(&self) -> &str {
         self.stream.time.map_or(Self::TIME, |index| &self.stream.schema[index].name)
     }

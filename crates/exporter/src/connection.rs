@@ -1,4 +1,4 @@
-//! What the destinations behind a socket share.
+//! TLS settings and connection failures, for PostgreSQL and webhooks.
 
 use std::error::Error;
 use std::path::Path;

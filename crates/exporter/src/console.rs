@@ -14,7 +14,7 @@ use crate::table;
 
 type Values = Vec<Value<'static>>;
 
-/// A sample has this many rows, and comes this often.
+/// A sampled console prints at most `SAMPLE_ROWS` rows in each `SAMPLE_PERIOD`.
 const SAMPLE_ROWS: usize = 8;
 const SAMPLE_PERIOD: Duration = Duration::from_secs(10);
 

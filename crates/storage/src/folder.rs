@@ -38,7 +38,8 @@ pub trait Folder: Send + Sync {
         Ok(Some(part))
     }
 
-    /// Makes a name durable that another process gave to a file, since it may have died before it could.
+    /// Makes a file's name durable. It is for a file of another process, which may have died before it synced the
+    /// name.
     fn sync(&self, _name: &str) -> Result<()> {
         Ok(())
     }

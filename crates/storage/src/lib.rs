@@ -9,7 +9,7 @@ mod local;
 #[cfg(feature = "s3")]
 mod s3;
 #[cfg(feature = "s3")]
-mod s3_keys;
+mod s3_answers;
 
 use tidemark_pipeline::Location;
 
@@ -17,7 +17,7 @@ pub use error::{Error, Result};
 pub use folder::{Entry, Folder, is_valid_name};
 pub use local::{make_folder, sync_name};
 
-/// Touches neither the disk nor the network.
+/// Opens a folder. That touches neither the disk nor the network.
 pub fn open(location: &Location) -> Result<Box<dyn Folder>> {
     match location {
         Location::Local(root) => Ok(Box::new(local::Disk::new(root))),

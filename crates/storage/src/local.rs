@@ -11,19 +11,20 @@ use tempfile::NamedTempFile;
 
 use crate::{Entry, Error, Folder, Result};
 
-/// Where files are written before they get their name. Spark, Arrow and the shell all pass over it.
+/// Where files are written before they get their name. Spark, Arrow and the shell all skip a name with a leading
+/// dot.
 const STAGING: &str = ".staging";
 /// A staged file this old was left by a crash.
 const ABANDONED: Duration = Duration::from_secs(3600);
 
 pub struct Disk {
     root: PathBuf,
-    swept: Once,
+    staging_cleaned: Once,
 }
 
 impl Disk {
     pub fn new(root: &Path) -> Self {
-        Self { root: Path::new(".").join(root), swept: Once::new() }
+        Self { root: Path::new(".").join(root), staging_cleaned: Once::new() }
     }
 
     fn attempt<T>(&self, verb: &str, name: &str, work: impl FnOnce(&Path) -> io::Result<T>) -> Result<T> {
@@ -44,12 +45,13 @@ impl Disk {
         })
     }
 
-    /// Writes the contents under no name that a reader sees, and makes the folders of `target`.
+    /// Writes the contents to a file in the staging folder, where no reader looks, and makes the folders of
+    /// `target`.
     fn stage(&self, target: &Path, contents: &[u8]) -> io::Result<NamedTempFile> {
         let staging = self.root.join(STAGING);
         make_folder(&staging)?;
         make_folder(parent(target))?;
-        self.swept.call_once(|| sweep(&staging));
+        self.staging_cleaned.call_once(|| remove_abandoned(&staging));
         // A temporary file is private by default, and this one is for others to read.
         let open = |path: &Path| File::options().write(true).create_new(true).open(path);
         let mut file = tempfile::Builder::new().make_in(&staging, open)?;
@@ -81,11 +83,11 @@ pub fn make_folder(path: &Path) -> io::Result<()> {
     missing.into_iter().try_for_each(sync_name)
 }
 
-fn sweep(staging: &Path) {
+fn remove_abandoned(staging: &Path) {
     for entry in fs::read_dir(staging).into_iter().flatten().flatten() {
         let age = entry.metadata().and_then(|it| it.modified()).ok().and_then(|time| time.elapsed().ok());
         if age.is_some_and(|age| age > ABANDONED) {
-            // Another copy may have been quicker.
+            // Another copy may have removed it already.
             let _ = fs::remove_file(entry.path());
         }
     }
@@ -98,8 +100,8 @@ fn unless_missing<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     }
 }
 
-fn describe(name: String, facts: &fs::Metadata) -> io::Result<Entry> {
-    Ok(Entry { name, bytes: facts.len(), modified: facts.modified()? })
+fn describe(name: String, metadata: &fs::Metadata) -> io::Result<Entry> {
+    Ok(Entry { name, bytes: metadata.len(), modified: metadata.modified()? })
 }
 
 /// Links to files are followed, but not links to folders, which could lead in a circle.
@@ -107,9 +109,9 @@ fn walk(folder: &Path, prefix: &str, found: &mut Vec<Entry>) -> io::Result<()> {
     for entry in unless_missing(fs::read_dir(folder))?.into_iter().flatten() {
         let entry = entry?;
         let name = format!("{prefix}{}", entry.file_name().to_string_lossy());
-        let Some(facts) = unless_missing(fs::metadata(entry.path()))? else { continue };
-        if facts.is_file() {
-            found.push(describe(name, &facts)?);
+        let Some(metadata) = unless_missing(fs::metadata(entry.path()))? else { continue };
+        if metadata.is_file() {
+            found.push(describe(name, &metadata)?);
         } else if entry.file_type()?.is_dir() && name != STAGING {
             walk(&entry.path(), &format!("{name}/"), found)?;
         }
@@ -128,8 +130,8 @@ impl Folder for Disk {
 
     fn find(&self, name: &str) -> Result<Option<Entry>> {
         self.attempt("read", name, |path| {
-            let facts = unless_missing(fs::metadata(path))?.filter(fs::Metadata::is_file);
-            facts.map(|facts| describe(name.to_owned(), &facts)).transpose()
+            let metadata = unless_missing(fs::metadata(path))?.filter(fs::Metadata::is_file);
+            metadata.map(|metadata| describe(name.to_owned(), &metadata)).transpose()
         })
     }
 

@@ -15,7 +15,7 @@ use tidemark_core::secrets;
 use tidemark_pipeline::S3;
 use tokio::runtime::Runtime;
 
-use crate::{Entry, Error, Folder, Result, s3_keys};
+use crate::{Entry, Error, Folder, Result, s3_answers};
 
 /// How much of a failure goes into a message.
 const QUOTED_CHARS: usize = 600;
@@ -65,8 +65,8 @@ impl Bucket {
     fn entries(&self, objects: Vec<ObjectMeta>) -> Vec<Entry> {
         let below = if self.prefix.as_ref().is_empty() { String::new() } else { format!("{}/", self.prefix) };
         let entries = objects.into_iter().filter_map(|object| {
-            let key = s3_keys::key_of(&object.location);
-            // A console makes an empty object of this kind for each folder.
+            let key = s3_answers::key_of(&object.location);
+            // S3's web console makes an empty object of this kind for each folder.
             let is_folder = key.ends_with('/') && object.size == 0;
             key.strip_prefix(&below).filter(|_| !is_folder).map(|name| describe(name.to_owned(), &object))
         });
@@ -127,7 +127,7 @@ fn configure(
     }
     let retry =
         RetryConfig { max_retries: 1, retry_timeout: Duration::from_secs(5), ..RetryConfig::default() };
-    builder = builder.with_http_connector(s3_keys::Connector);
+    builder = builder.with_http_connector(s3_answers::Connector);
     Ok(builder.with_bucket_name(&settings.bucket).with_allow_http(true).with_retry(retry))
 }
 

@@ -61,7 +61,7 @@ pub fn dataset(pipeline: &Pipeline, datasets: &[Dataset]) -> Option<Dataset> {
     overview.sources.extend(Table::all(pipeline).find(has_events).map(|table| Source {
         dimensions: table.stream.schema.iter().map(|field| field.name.clone()).collect(),
         terms: terms(["sum(revenue)", "countIf(event_type = 'impression')", "countIf(event_type = 'click')"]),
-        clock: campaigns.sources[0].table.clone(),
+        finality_table: campaigns.sources[0].table.clone(),
         table,
     }));
     Some(overview)

@@ -15,9 +15,10 @@ pub struct Dataset {
     pub metrics: Vec<Metric>,
     /// `None` for a running total.
     pub window: Option<Window>,
-    /// The cheapest first.
+    /// The tables that can answer for it, the cheapest first.
     pub sources: Vec<Source>,
-    /// The length of the aggregate's group row, whose positions are called slots here.
+    /// The length of the row that the aggregate's `select` is evaluated on: window, group, aggregate calls, then
+    /// the entries of `select`. A position in that row is called a slot here.
     pub(super) slots: usize,
     pub(super) means: Vec<Mean>,
 }
@@ -30,7 +31,8 @@ pub(super) struct Mean {
     pub(super) count: usize,
 }
 
-/// The group row of many stored rows. A formula that rounds a mean gets it as a fraction, as in the aggregator.
+/// The slots' values for many stored rows together. A formula that rounds a mean gets it as an exact fraction, as
+/// in the aggregator.
 struct Slots<'a> {
     values: &'a [Value<'static>],
     means: &'a [Mean],
@@ -67,7 +69,7 @@ pub enum Rollup {
     Max,
     /// Computed again from sums.
     Formula,
-    /// It cannot be, so it has a value only for a single stored row.
+    /// The metric cannot be rolled up, so it has a value only for a single stored row.
     None,
 }
 
@@ -78,7 +80,7 @@ pub struct Source {
     pub dimensions: Vec<String>,
     pub terms: Vec<Term>,
     /// The aggregate whose final rows say how far time is settled. Mostly `table` itself.
-    pub clock: Table,
+    pub finality_table: Table,
 }
 
 /// An aggregate function in SQL, and the slot that it fills.

@@ -15,7 +15,7 @@ pub fn dataset(aggregate: &Aggregate, table: Table) -> Dataset {
     let first_call = first_dimension + aggregate.by.len();
     let first_select = first_call + aggregate.calls.len();
     let fields = &table.stream.schema[first_call..][..aggregate.select.len()];
-    let stored = Stored { aggregate, first_call, fields };
+    let stored = StoredCalls { aggregate, first_call, fields };
 
     let mut terms = Vec::new();
     let mut rollups = vec![Rollup::None; first_select + fields.len()];
@@ -48,19 +48,19 @@ pub fn dataset(aggregate: &Aggregate, table: Table) -> Dataset {
         metrics,
         means,
         window: aggregate.window.clone(),
-        sources: vec![Source { clock: table.clone(), table, dimensions: names, terms }],
+        sources: vec![Source { finality_table: table.clone(), table, dimensions: names, terms }],
         slots: rollups.len(),
     }
 }
 
 /// The calls whose results are in the table as they are.
-struct Stored<'a> {
+struct StoredCalls<'a> {
     aggregate: &'a Aggregate,
     first_call: usize,
     fields: &'a [Field],
 }
 
-impl Stored<'_> {
+impl StoredCalls<'_> {
     fn roll_up(&self, call: &Call) -> Option<(String, Rollup)> {
         let column = |function| Some(self.name(self.entry(function, call.argument.as_ref(), call)?));
         Some(match call.function {

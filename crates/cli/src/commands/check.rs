@@ -17,7 +17,7 @@ pub struct Args {
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let pipeline = args.pipeline.load()?;
     for job in &pipeline.jobs {
-        // Making a first step reads the job's look-up table, which can be wrong too.
+        // `prepare` reads the job's look-up table, which can be wrong too.
         let built = crate::services::build(&pipeline, job).and_then(|work| match work {
             Some(Work::Logic(logic)) => Ok(logic.prepare().map(drop)?),
             _ => Ok(()),

@@ -43,11 +43,11 @@ pub fn print(text: &str) -> anyhow::Result<()> {
     Ok(out.flush()?)
 }
 
-/// The account of a job's rows, as `run` and `status` show it.
-fn account(tally: &Tally) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+/// A job's row counts, each with its heading, as `run` and `status` show them.
+fn row_counts(tally: &Tally) -> impl Iterator<Item = (&'static str, u64)> + use<> {
     [("in", tally.rows_in)].into_iter().chain(tally.counts.by_outcome()).chain([("out", tally.rows_out)])
 }
 
-fn account_fields() -> impl Iterator<Item = Field> {
-    account(&Tally::default()).map(|(name, _)| Field::required(name, DataType::Int))
+fn row_count_fields() -> impl Iterator<Item = Field> {
+    row_counts(&Tally::default()).map(|(name, _)| Field::required(name, DataType::Int))
 }

@@ -3,7 +3,7 @@ use tidemark_core::{DataType, Field, Span};
 use tidemark_runtime::kafka::Cluster;
 use tidemark_runtime::status::{JobStatus, StatusReader};
 
-use super::{PipelineFile, account, account_fields, print};
+use super::{PipelineFile, print, row_count_fields, row_counts};
 use crate::table;
 
 /// Show each job's lag, watermark and rejects, as Kafka knows them
@@ -34,7 +34,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
         ("state", number),
     ];
     let fields: Vec<Field> =
-        first.into_iter().map(|(name, ty)| Field::required(name, ty)).chain(account_fields()).collect();
+        first.into_iter().map(|(name, ty)| Field::required(name, ty)).chain(row_count_fields()).collect();
     print(&table::render(&fields, jobs.iter().map(to_cells)))
 }
 
@@ -72,5 +72,5 @@ fn to_cells(job: &JobStatus) -> Vec<String> {
         behind.unwrap_or_default(),
         job.state_rows.to_string(),
     ];
-    first.into_iter().chain(account(&job.tally).map(|(_, count)| count.to_string())).collect()
+    first.into_iter().chain(row_counts(&job.tally).map(|(_, count)| count.to_string())).collect()
 }

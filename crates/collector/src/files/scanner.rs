@@ -152,7 +152,7 @@ impl<'a> Scanner<'a> {
                     self.settings.max_age.is_none_or(|age| EventTime(file.version.modified) >= now() - age)
                 }
             };
-            if files_left == 0 || !unread || !self.is_finished(&file, scan) {
+            if files_left == 0 || !unread || !self.is_written(&file, scan) {
                 continue;
             }
             match reader.collect(&file, &self.settings.when_done)? {
@@ -165,7 +165,7 @@ impl<'a> Scanner<'a> {
 
     /// Whether the file's writer has finished. An object in S3 is always whole, but waits for `settle` too: another
     /// that replaced it within the same second could have the same version.
-    fn is_finished(&mut self, file: &File, scan: &mut Scan) -> bool {
+    fn is_written(&mut self, file: &File, scan: &mut Scan) -> bool {
         // The file's own time is not enough, since the writer's clock may be ahead of ours.
         let unchanged_since =
             self.unchanged_since.entry(file.name.clone()).or_insert((file.version, Instant::now()));

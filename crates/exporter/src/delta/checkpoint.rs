@@ -15,7 +15,7 @@ use tidemark_storage::Folder;
 
 use super::layout::is_writable;
 use super::log::DataFile;
-use super::store::{self, LogEnd};
+use super::log_files::{self, LogEnd};
 use crate::files::storage::storage_error;
 
 const ROWS_AT_ONCE: usize = 1024;
@@ -26,55 +26,56 @@ const TOMBSTONE_RETENTION: Span = Span::days(7);
 pub fn write(folder: &dyn Folder, end: &LogEnd, version: u64) -> Result<u64, SinkError> {
     let mut newest = HashMap::new();
     let mut keep = |action: Value| {
-        newest.extend(subject(&action).map(|subject| (subject, action)));
+        newest.extend(action_key(&action).map(|action_key| (action_key, action)));
         Ok(())
     };
     if let Some(base) = &end.checkpoint {
         base.read(folder, &["protocol", "metaData", "txn"], &mut keep)?;
     }
-    for version in end.uncovered()..=version {
-        store::read_listed_commit(folder, version)?.into_iter().try_for_each(&mut keep)?;
+    for version in end.first_after_checkpoint()..=version {
+        log_files::read_listed_commit(folder, version)?.into_iter().try_for_each(&mut keep)?;
     }
-    // A later protocol has actions and members that are not copied here.
-    let metadata = match (newest.get(&Subject::Protocol), newest.get(&Subject::Metadata)) {
+    // A later version of Delta's protocol has actions and members that would not be copied here.
+    let metadata = match (newest.get(&ActionKey::Protocol), newest.get(&ActionKey::Metadata)) {
         (Some(protocol), Some(metadata)) if is_writable(&protocol["protocol"]) => &metadata["metaData"],
         _ => return Err(failure("the table has no protocol and metadata that Tidemark can write")),
     };
     let mut file = CheckpointFile::new(tombstones_expire_before(metadata))?;
     if let Some(base) = &end.checkpoint {
-        base.read(folder, &["add", "remove"], |action| match subject(&action) {
-            Some(subject) if !newest.contains_key(&subject) => file.push(action),
+        base.read(folder, &["add", "remove"], |action| match action_key(&action) {
+            Some(action_key) if !newest.contains_key(&action_key) => file.push(action),
             _ => Ok(()),
         })?;
     }
     newest.into_values().try_for_each(|action| file.push(action))?;
     let (contents, size) = file.finish()?;
-    if folder.create(&store::checkpoint_name(version), contents).map_err(storage_error)? {
+    if folder.create(&log_files::checkpoint_name(version), contents).map_err(storage_error)? {
         let hint = json!({ "version": version, "size": size }).to_string();
-        folder.put(store::LAST_CHECKPOINT, hint.into()).map_err(storage_error)?;
+        folder.put(log_files::LAST_CHECKPOINT, hint.into()).map_err(storage_error)?;
     }
     Ok(size)
 }
 
-/// An action replaces any earlier one with the same subject.
+/// What an action is about. It replaces any earlier action with the same key.
 #[derive(PartialEq, Eq, Hash)]
-enum Subject {
+enum ActionKey {
     Protocol,
     Metadata,
     Writer(String),
     File(String),
 }
 
-fn subject(action: &Value) -> Option<Subject> {
+fn action_key(action: &Value) -> Option<ActionKey> {
     match action["txn"]["appId"].as_str() {
-        Some(writer) => Some(Subject::Writer(writer.to_owned())),
-        None if action["protocol"].is_object() => Some(Subject::Protocol),
-        None if action["metaData"].is_object() => Some(Subject::Metadata),
-        None => DataFile::of(action).map(|file| Subject::File(file.name)),
+        Some(writer) => Some(ActionKey::Writer(writer.to_owned())),
+        None if action["protocol"].is_object() => Some(ActionKey::Protocol),
+        None if action["metaData"].is_object() => Some(ActionKey::Metadata),
+        None => DataFile::of(action).map(|file| ActionKey::File(file.name)),
     }
 }
 
-/// A vacuum spares a removed file only while its `remove` is known. With a setting that cannot be read, none expires.
+/// The time before which a `remove` action is left out of a checkpoint. A vacuum spares a removed file only while
+/// its `remove` is known, so none expires if the table's retention setting cannot be read.
 fn tombstones_expire_before(metadata: &Value) -> EventTime {
     let retention = match metadata["configuration"]["delta.deletedFileRetentionDuration"].as_str() {
         Some(text) => text.to_lowercase().trim_start_matches("interval").parse().ok(),

@@ -9,9 +9,10 @@ use tidemark_storage::Folder;
 
 use super::checkpoint;
 use super::log::Log;
-use super::store::LogEnd;
+use super::log_files::LogEnd;
 
-/// The commits between two checkpoints. Each lists all the table's files, so a table with more gets them less often.
+/// The bounds on the number of commits between two checkpoints. A checkpoint lists all the table's files, so a
+/// table with more files gets one less often.
 const MIN_INTERVAL: u64 = 10;
 const MAX_INTERVAL: u64 = 1000;
 /// A long log is caught up with in steps of this many commits, so that a restart loses only one step's work.
@@ -35,7 +36,9 @@ impl Checkpointer {
     /// A failure is only logged: the table is whole without the checkpoint, and the next one is tried in its turn.
     pub fn after_commit(&mut self, folder: &Arc<dyn Folder>, log: &Log) {
         self.wait(Duration::ZERO);
-        if self.running.is_some() || log.next().abs_diff(self.begun.max(log.uncovered())) < self.interval {
+        if self.running.is_some()
+            || log.next().abs_diff(self.begun.max(log.first_after_checkpoint())) < self.interval
+        {
             return;
         }
         let (folder, interval, (done, running)) = (Arc::clone(folder), self.interval, mpsc::channel());
@@ -63,14 +66,19 @@ fn interval_for(actions: u64) -> u64 {
     (actions / 10).clamp(MIN_INTERVAL, MAX_INTERVAL)
 }
 
-/// Writes nothing if another copy has just been quicker.
+/// Writes the checkpoints that are due, and gives the last one's number of actions. Writes nothing if another copy
+/// has just done so.
 fn catch_up(folder: &dyn Folder, interval: u64) -> Result<Option<u64>, SinkError> {
     let mut actions = None;
     loop {
         let end = LogEnd::list(folder)?;
-        let behind = end.next - end.uncovered();
+        let behind = end.next - end.first_after_checkpoint();
         if behind >= interval {
-            actions = Some(checkpoint::write(folder, &end, end.uncovered() + behind.min(MAX_STEP) - 1)?);
+            actions = Some(checkpoint::write(
+                folder,
+                &end,
+                end.first_after_checkpoint() + behind.min(MAX_STEP) - 1,
+            )?);
         }
         if behind <= MAX_STEP {
             return Ok(actions);

@@ -117,7 +117,7 @@ impl Layout {
         let mut columns =
             schema["fields"].as_array().cloned().ok_or_else(|| self.refusal("has no readable schema"))?;
         let before = columns.len();
-        if let Some(why) = columns.iter().find_map(|column| self.unkept_rule(column)) {
+        if let Some(why) = columns.iter().find_map(|column| self.breakable_rule(column)) {
             return Err(self.refusal(&why));
         }
         for wanted in &self.columns {
@@ -144,7 +144,7 @@ impl Layout {
     }
 
     /// A rule that the table's owner has put on a column, and that rows of the stream could break.
-    fn unkept_rule(&self, column: &Value) -> Option<String> {
+    fn breakable_rule(&self, column: &Value) -> Option<String> {
         let name = name_of(column);
         if !column["metadata"]["delta.invariants"].is_null() {
             return Some(format!("has an invariant on `{name}`, which Tidemark cannot check"));

@@ -7,10 +7,10 @@ use serde_json::Value;
 use tidemark_runtime::SinkError;
 use tidemark_storage::Folder;
 
-use super::store::{self, LogEnd};
+use super::log_files::{self, LogEnd};
 use crate::files::storage::storage_error;
 
-/// The newest of each thing in the commits that have been read.
+/// The newest action of each kind in the commits that have been read.
 #[derive(Default)]
 pub struct Latest {
     pub protocol: Option<Value>,
@@ -59,19 +59,19 @@ impl Log {
     }
 
     /// The first version that no checkpoint covered when the log was listed.
-    pub fn uncovered(&self) -> u64 {
-        self.end.uncovered()
+    pub fn first_after_checkpoint(&self) -> u64 {
+        self.end.first_after_checkpoint()
     }
 
     /// Catches up with other writers.
     pub fn refresh(&mut self, folder: &dyn Folder) -> Result<(), SinkError> {
         // If the last known commit has been cleaned away, the next ones may have been too.
-        let last = self.next().checked_sub(1).map(|version| folder.find(&store::commit_name(version)));
+        let last = self.next().checked_sub(1).map(|version| folder.find(&log_files::commit_name(version)));
         if last.transpose().map_err(storage_error)?.flatten().is_none() {
             let end = LogEnd::list(folder)?;
             *self = Self { read_from: end.next, end, latest: Latest::default() };
         }
-        while let Some(actions) = store::read_commit(folder, self.next())? {
+        while let Some(actions) = log_files::read_commit(folder, self.next())? {
             self.advance(&actions);
         }
         Ok(())
@@ -98,7 +98,7 @@ impl Log {
                     self.read_from = 0;
                 }
                 _ => {
-                    let actions = store::read_listed_commit(folder, self.read_from - 1)?;
+                    let actions = log_files::read_listed_commit(folder, self.read_from - 1)?;
                     actions.iter().for_each(|action| self.latest.add(action, false));
                     self.read_from -= 1;
                 }
@@ -107,10 +107,11 @@ impl Log {
         Ok(&self.latest)
     }
 
-    /// False if another writer took the version.
+    /// Writes the next commit. Gives false if another writer took that version.
     pub fn append(&mut self, folder: &dyn Folder, actions: &[Value]) -> Result<bool, SinkError> {
         let lines: String = actions.iter().map(|action| format!("{action}\n")).collect();
-        let is_ours = folder.create(&store::commit_name(self.next()), lines.into()).map_err(storage_error)?;
+        let is_ours =
+            folder.create(&log_files::commit_name(self.next()), lines.into()).map_err(storage_error)?;
         if is_ours {
             self.advance(actions);
         }
@@ -125,7 +126,7 @@ pub struct DataFile {
 }
 
 impl DataFile {
-    /// Of an `add` or a `remove` action, whose path is a URI.
+    /// The file of an `add` or a `remove` action, whose path is a URI.
     pub fn of(action: &Value) -> Option<Self> {
         let file = [&action["add"], &action["remove"]].into_iter().find(|file| file.is_object())?;
         let name =
@@ -138,8 +139,8 @@ impl DataFile {
 pub fn find_files(folder: &dyn Folder, wanted: impl Fn(&str) -> bool) -> Result<Vec<DataFile>, SinkError> {
     let (end, mut found) = (LogEnd::list(folder)?, Vec::new());
     let pick = |action: &Value| DataFile::of(action).filter(|file| wanted(&file.name));
-    for version in (end.uncovered()..end.next).rev() {
-        found.extend(store::read_listed_commit(folder, version)?.iter().filter_map(pick));
+    for version in (end.first_after_checkpoint()..end.next).rev() {
+        found.extend(log_files::read_listed_commit(folder, version)?.iter().filter_map(pick));
         if !found.is_empty() {
             return Ok(found);
         }

@@ -7,7 +7,7 @@ mod checkpoint;
 mod checkpointer;
 mod layout;
 mod log;
-mod store;
+mod log_files;
 
 use std::sync::Arc;
 
@@ -19,7 +19,7 @@ use tidemark_runtime::{BatchId, Delivery, Sink, SinkError};
 use self::checkpointer::Checkpointer;
 use self::layout::Layout;
 use self::log::{DataFile, Log};
-use crate::files::storage::{fetch, storage_error};
+use crate::files::storage::{read_whole, storage_error};
 use crate::files::{Encoded, FileSink, Refused, batch_id, name};
 
 /// How often in a row another writer may take the next version before this one backs off.
@@ -57,8 +57,9 @@ impl DeltaSink {
         format!("{}/{}/{}", self.layout.owner, id.topic, id.partition)
     }
 
-    /// A later offset is in the log if this copy was frozen, and also after a reset or a move to another Kafka
-    /// cluster. So the offset alone does not settle it, and the batch's files are looked for.
+    /// Whether the table has this batch already. The log may have a later offset because this copy was frozen while
+    /// another went on, but also after a reset or a move to another Kafka cluster. So the offset alone does not
+    /// settle it, and the batch's files are looked for.
     fn is_committed(&mut self, id: &BatchId, files: &[NewFile]) -> Result<bool, SinkError> {
         let (writer, folder) = (self.writer_id(id), &*self.files.folder);
         let offsets = &self.log.read_back(folder, |latest| latest.offsets.contains_key(&writer))?.offsets;
@@ -79,7 +80,7 @@ impl DeltaSink {
         earlier.retain(|file| batch_of(&file.name).as_ref() == Some(id));
         for file in &earlier {
             if !self.is_among(file, files)? {
-                return Err(self.files.other_rows(&file.name));
+                return Err(self.files.other_rows_error(&file.name));
             }
         }
         Ok(!earlier.is_empty())
@@ -94,7 +95,7 @@ impl DeltaSink {
             return Ok(false);
         };
         Ok(*name == earlier.name
-            || match fetch(&*self.files.folder, &earlier.name)? {
+            || match read_whole(&*self.files.folder, &earlier.name)? {
                 Some(contents) => self.files.format.has_same_rows(&contents, &encoded.contents),
                 // It has been vacuumed. Version 0.1.0 put no hash in the name, which leaves the size to go by.
                 None => {
@@ -104,7 +105,8 @@ impl DeltaSink {
             })
     }
 
-    /// A table would not list the files of an export to `files`, and a vacuum would then delete them.
+    /// Refuses to make a table in a folder that an export to `files` has written to. The table would not list those
+    /// files, and a vacuum would then delete them.
     fn check_new_folder(&self, id: &BatchId) -> Result<(), SinkError> {
         // A crash before the table's first commit may have left files too, but only of each partition's first batch.
         let is_foreign = |file: name::Parsed<'_>| {
@@ -114,7 +116,7 @@ impl DeltaSink {
         let files = self.files.folder.list("").map_err(storage_error)?;
         match files.iter().find(|file| name::parse(&file.name).is_some_and(is_foreign)) {
             // Another copy may have made the table meanwhile.
-            Some(file) if store::LogEnd::list(&*self.files.folder)?.next == 0 => {
+            Some(file) if log_files::LogEnd::list(&*self.files.folder)?.next == 0 => {
                 Err(self.layout.refusal(&format!(
                     "cannot be made among exported files such as {}, since its vacuum would delete them",
                     file.name
@@ -167,7 +169,7 @@ impl Sink for DeltaSink {
         for attempt in 0..MAX_CONFLICTS {
             self.log.refresh(&*folder)?;
             if self.is_committed(id, &files)? {
-                folder.sync(&store::commit_name(self.log.next() - 1)).map_err(storage_error)?;
+                folder.sync(&log_files::commit_name(self.log.next() - 1)).map_err(storage_error)?;
                 return Ok(refused);
             }
             if self.log.next() == 0 {
@@ -240,7 +242,7 @@ mod tests {
         let folder = tempfile::tempdir().unwrap();
         let mut first = sink(folder.path(), "p", "a = 'int'");
         (0..25).for_each(|n| _ = write(&mut first, 0, n, n + 1));
-        (0..20).for_each(|version| first.files.folder.delete(&store::commit_name(version)).unwrap());
+        (0..20).for_each(|version| first.files.folder.delete(&log_files::commit_name(version)).unwrap());
         let mut wider = sink(folder.path(), "p", "a = 'int', b = 'int'");
         assert_eq!(
             [write(&mut wider, 0, 3, 4), write(&mut wider, 0, 24, 25), write(&mut wider, 0, 25, 26)],
@@ -269,7 +271,7 @@ mod tests {
     fn a_column_that_its_owner_made_required_must_be_so_in_the_stream() {
         let folder = tempfile::tempdir().unwrap();
         write(&mut sink(folder.path(), "p", "a = 'int'"), 0, 0, 1);
-        let commit = folder.path().join("t").join(store::commit_name(0));
+        let commit = folder.path().join("t").join(log_files::commit_name(0));
         let text = std::fs::read_to_string(&commit).unwrap();
         std::fs::write(commit, text.replace(r#"nullable\":true"#, r#"nullable\":false"#)).unwrap();
         let opens = |fields| sink(folder.path(), "p", fields).open().is_ok();
@@ -282,9 +284,9 @@ mod tests {
         let mut first = sink(folder.path(), "p", "a = 'int'");
         (0..3).for_each(|n| _ = write(&mut first, 0, n, n + 1));
         let refusal = || sink(folder.path(), "p", "b = 'int'").open().unwrap_err().to_string();
-        first.files.folder.put(&store::commit_name(1), Vec::new()).unwrap();
+        first.files.folder.put(&log_files::commit_name(1), Vec::new()).unwrap();
         assert!(refusal().contains("1.json is damaged: it is empty"));
-        first.files.folder.delete(&store::commit_name(1)).unwrap();
+        first.files.folder.delete(&log_files::commit_name(1)).unwrap();
         assert!(refusal().contains("commit 1 is missing"));
     }
 

@@ -68,7 +68,7 @@ impl Format {
         }
     }
 
-    /// Empty if the file has gone or is not of this format.
+    /// The columns of a stored file. Empty if the file has gone or is not of this format.
     pub fn columns_in(self, folder: &dyn Folder, file: &Entry) -> Result<Vec<FileColumn>, SinkError> {
         let head = || folder.read_range(&file.name, 0..file.bytes.min(HEAD_BYTES)).map_err(storage_error);
         Ok(match self {
@@ -79,7 +79,8 @@ impl Format {
         })
     }
 
-    /// Whether two files agree in all the columns that both have, as a batch does with itself from before an edit.
+    /// Whether two files agree in all the columns that both have. So a repeated batch is still recognised after an
+    /// edit has added or dropped a column.
     pub fn has_same_rows(self, first: &[u8], second: &[u8]) -> bool {
         if first == second {
             return true;

@@ -2,12 +2,12 @@
 //! and no other rows do.
 
 mod columns;
+mod compatibility;
 pub mod format;
 pub mod name;
 #[cfg(feature = "columnar")]
 mod parquet;
 pub mod storage;
-mod survey;
 mod text;
 mod text_columns;
 
@@ -21,7 +21,7 @@ use tidemark_runtime::{BatchId, Delivery, Sink, SinkError};
 use tidemark_storage::Folder;
 
 use self::format::Format;
-use self::storage::{fetch, storage_error};
+use self::storage::{read_whole, storage_error};
 
 /// From 0001-01-01 until 9999-12-30, the days that [`EventTime`] spells and readers take for dates. A column's
 /// times are within that, but a row's event time may be its record's Kafka timestamp, which can be anything.
@@ -33,7 +33,7 @@ pub struct FileSink {
     pub partition_by: Option<PartitionBy>,
     pub format: Format,
     is_in_s3: bool,
-    is_surveyed: bool,
+    is_folder_checked: bool,
     /// The keys to the bucket allow writing only, so nothing in it can be checked.
     is_write_only: bool,
 }
@@ -65,7 +65,7 @@ impl FileSink {
             stream: Arc::clone(stream),
             partition_by: settings.partition_by,
             is_in_s3: matches!(settings.location, Location::S3(_)),
-            is_surveyed: false,
+            is_folder_checked: false,
             is_write_only: false,
         })
     }
@@ -95,7 +95,7 @@ impl FileSink {
     }
 
     /// The refusal of a batch whose offsets the destination has already, with other rows in the file `name`.
-    pub fn other_rows(&self, name: &str) -> SinkError {
+    pub fn other_rows_error(&self, name: &str) -> SinkError {
         SinkError::Fatal(format!(
             "{} holds other rows for the offsets that are to be written now, and is left as it is. After a reset or a \
              move to another Kafka cluster, give this export another `path`. After an edit that changes values, run \
@@ -105,12 +105,12 @@ impl FileSink {
     }
 
     fn check_folder(&self) -> Result<(), SinkError> {
-        survey::check(&*self.folder, self.format, &self.stream.schema, self.partition_by)
+        compatibility::check(&*self.folder, self.format, &self.stream.schema, self.partition_by)
     }
 
-    /// Whether the name is free, or is that of these rows.
+    /// Whether no file has this name, or the one that has it holds the same rows.
     fn may_write(&self, name: &str, file: &Encoded) -> Result<bool, SinkError> {
-        let existing = if self.is_write_only { None } else { fetch(&*self.folder, name)? };
+        let existing = if self.is_write_only { None } else { read_whole(&*self.folder, name)? };
         Ok(existing.is_none_or(|existing| self.format.has_same_rows(&existing, &file.contents)))
     }
 }
@@ -127,7 +127,7 @@ pub fn batch_id<'a>(delivery: &Delivery<'a>) -> &'a BatchId {
 
 impl Sink for FileSink {
     fn open(&mut self) -> Result<(), SinkError> {
-        if self.is_surveyed {
+        if self.is_folder_checked {
             return Ok(());
         }
         match self.check_folder() {
@@ -139,7 +139,7 @@ impl Sink for FileSink {
             }
             checked => checked?,
         }
-        self.is_surveyed = true;
+        self.is_folder_checked = true;
         Ok(())
     }
 
@@ -149,7 +149,7 @@ impl Sink for FileSink {
             |file: &Encoded| name::plain(&file.folders(), batch_id(delivery), self.format.extension());
         for file in &files {
             if !self.may_write(&name_of(file), file)? {
-                return Err(self.other_rows(&name_of(file)));
+                return Err(self.other_rows_error(&name_of(file)));
             }
         }
         for file in files {

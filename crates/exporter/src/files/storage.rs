@@ -6,7 +6,7 @@ use tidemark_runtime::SinkError;
 use tidemark_storage::Folder;
 
 /// The whole of a file, or `None` if there is no such file.
-pub fn fetch(folder: &dyn Folder, name: &str) -> Result<Option<Vec<u8>>, SinkError> {
+pub fn read_whole(folder: &dyn Folder, name: &str) -> Result<Option<Vec<u8>>, SinkError> {
     let Some(mut file) = folder.read(name).map_err(storage_error)? else { return Ok(None) };
     let mut contents = Vec::new();
     let cut = |error| SinkError::Transient(format!("cannot read {}: {error}", folder.show(name)));

@@ -19,25 +19,25 @@ use tidemark_runtime::{Delivery, Sink, SinkError};
 
 use self::server::Server;
 use self::sql::Statements;
-use self::table::Checked;
+use self::table::CheckedTable;
 
 const ROWS_PER_STATEMENT: usize = 5000;
-/// How often old tombstones are removed.
-const REVISIT: Duration = Duration::from_secs(3600);
+/// A session is replaced after this long, because connecting is what removes old tombstones.
+const MAX_SESSION_AGE: Duration = Duration::from_secs(3600);
 
 pub struct PostgresSink {
     server: Server,
     stream: Arc<Stream>,
     sql: Statements,
     /// The comment on a table that this job may write.
-    mark: String,
+    owner_comment: String,
     session: Option<Session>,
 }
 
 struct Session {
     client: Client,
     since: Instant,
-    table: Checked,
+    table: CheckedTable,
 }
 
 /// A row that the server will not take.
@@ -55,7 +55,7 @@ impl PostgresSink {
             server: Server::new(settings)?,
             stream: Arc::clone(stream),
             sql: Statements::new(&settings.table, stream),
-            mark: format!("tidemark: {owner}"),
+            owner_comment: format!("tidemark: {owner}"),
             session: None,
         })
     }
@@ -67,7 +67,7 @@ impl PostgresSink {
     fn connect(&self) -> Result<Session, SinkError> {
         let failure = |error| self.server.failure(&error);
         let mut client = self.server.connect().map_err(failure)?;
-        match table::prepare(&mut client, &self.sql, &self.mark).map_err(failure)? {
+        match table::prepare(&mut client, &self.sql, &self.owner_comment).map_err(failure)? {
             Ok(table) => Ok(Session { client, since: Instant::now(), table }),
             Err(why) => Err(SinkError::Fatal(self.table_error(&format!(
                 "{why}; undo the change, rename the table, or give this export another `table`"
@@ -75,14 +75,15 @@ impl PostgresSink {
         }
     }
 
-    /// Finds the rows that the server will not take by halving, and sends the others.
+    /// Sends the rows. If the server refuses some, it halves the set until it has found them, and sends the others.
     fn upsert(
         &self,
         session: &mut Session,
         batch: &Batch,
         rows: &[usize],
     ) -> Result<Vec<Refusal>, SinkError> {
-        let (json, Checked { upsert, signature }) = (rows::json(&self.stream, batch, rows), &session.table);
+        let (json, CheckedTable { upsert, signature }) =
+            (rows::json(&self.stream, batch, rows), &session.table);
         let error = match session.client.query_typed(upsert, &[(&json, Type::TEXT), (signature, Type::TEXT)])
         {
             Ok(answer) if answer.first().is_some_and(|row| row.get(0)) => return Ok(Vec::new()),
@@ -124,7 +125,8 @@ impl PostgresSink {
         })
     }
 
-    /// Sends rows that met a duplicate again, for as long as that gets any of them in.
+    /// Sends all the rows. Those that broke a unique index are sent again, for as long as each round gets any of
+    /// them in.
     fn upsert_all(
         &self,
         session: &mut Session,
@@ -155,9 +157,10 @@ impl Sink for PostgresSink {
     }
 
     fn write(&mut self, delivery: &Delivery<'_>) -> Result<Vec<(usize, String)>, SinkError> {
-        let session = self.session.take().filter(|session| session.since.elapsed() < REVISIT);
+        let session = self.session.take().filter(|session| session.since.elapsed() < MAX_SESSION_AGE);
         let (mut session, batch) = (session.map_or_else(|| self.connect(), Ok)?, delivery.rows);
-        // A statement may touch a row only once, so the last of each id stands for all. Their order avoids deadlocks.
+        // A statement may touch a row only once, so only the last row of each id is sent. Sending them in the order
+        // of their ids avoids deadlocks.
         let newest: BTreeMap<_, _> = batch.ids.iter().zip(0..).collect();
         let (mut sent, mut refused) = (Vec::new(), Vec::new());
         for row in newest.into_values() {
@@ -166,7 +169,8 @@ impl Sink for PostgresSink {
                 None => sent.push(row),
             }
         }
-        // A row may take the place of a deleted one in a unique index of the user's, as a session that grows does.
+        // Deletions go first: a new row may take a deleted one's value in a unique index of the user's, as happens
+        // when a session window grows.
         sent.sort_by_key(|row| !rows::is_deletion(&self.stream, batch, *row));
         refused.extend(self.upsert_all(&mut session, batch, sent)?.into_iter().map(|it| (it.row, it.reason)));
         self.session = Some(session);

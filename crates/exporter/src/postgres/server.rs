@@ -1,4 +1,4 @@
-//! Connects, and tells the failures that pass from those that do not.
+//! Connects, and tells transient failures from permanent ones.
 
 use std::time::Duration;
 
@@ -73,8 +73,9 @@ impl Server {
     }
 
     pub fn failure(&self, error: &Error) -> SinkError {
-        // Connection, roll-back, resources, locks, operator and system; and a standby that is not yet promoted.
-        const PASSING: [&str; 7] = ["08", "40", "53", "55", "57", "58", "25006"];
+        // The SQLSTATE classes of connection, roll-back, resources, locks, operator and system, and the code of a
+        // standby that is not yet promoted.
+        const TRANSIENT: [&str; 7] = ["08", "40", "53", "55", "57", "58", "25006"];
         let Some(answer) = error.as_db_error() else {
             let cause = std::error::Error::source(error).map(ToString::to_string).unwrap_or_default();
             if error.to_string().contains("configuration") || cause.contains("does not support TLS") {
@@ -83,7 +84,7 @@ impl Server {
             return connection::unreachable(&self.name, error);
         };
         let message = format!("{} says: {}", self.name, answer.message());
-        if PASSING.iter().any(|class| answer.code().code().starts_with(class)) {
+        if TRANSIENT.iter().any(|class| answer.code().code().starts_with(class)) {
             SinkError::Transient(message)
         } else {
             SinkError::Fatal(message)

@@ -3,7 +3,7 @@
 use tidemark_core::{DataType, Field};
 use tidemark_pipeline::{Postgres, Stream};
 
-/// A frozen copy that wakes later than this could bring a deleted row back.
+/// How long a deletion is remembered. A frozen copy that wakes later than this could bring a deleted row back.
 const TOMBSTONE_DAYS: u32 = 7;
 
 pub fn quote(name: &str) -> String {
@@ -33,9 +33,10 @@ pub struct Statements {
     pub table: String,
     /// As the server's errors give it: with no quotes and no schema.
     pub name: String,
-    /// The versions at which an aggregate's rows were deleted, so that an older update cannot undo that.
+    /// The table of the versions at which an aggregate's rows were deleted, so that an older update cannot undo a
+    /// deletion.
     tombstones: Option<String>,
-    /// The stream's, but for `is_deleted`.
+    /// The stream's fields without `is_deleted`.
     pub fields: Vec<Field>,
     /// The names and types of all the members of a row that is sent.
     sent: String,
@@ -69,13 +70,16 @@ impl Statements {
     }
 
     /// Every column may be null, so that the stream can gain and lose columns later.
-    pub fn create(&self, mark: &str) -> String {
+    pub fn create(&self, owner_comment: &str) -> String {
         let (table, id, columns) = (&self.table, Postgres::ID, self.list(|name, ty| format!("{name} {ty}")));
-        format!("CREATE TABLE {table} ({columns}, {id} uuid PRIMARY KEY); {}", self.mark(mark))
+        format!(
+            "CREATE TABLE {table} ({columns}, {id} uuid PRIMARY KEY); {}",
+            self.set_comment(owner_comment)
+        )
     }
 
-    pub fn mark(&self, mark: &str) -> String {
-        format!("COMMENT ON TABLE {} IS '{}'", self.table, mark.replace('\'', "''"))
+    pub fn set_comment(&self, owner_comment: &str) -> String {
+        format!("COMMENT ON TABLE {} IS '{}'", self.table, owner_comment.replace('\'', "''"))
     }
 
     pub fn tidy_tombstones(&self) -> Option<String> {
@@ -98,7 +102,7 @@ impl Statements {
         )
     }
 
-    /// One statement, so that no transaction is ever left open by a copy that freezes.
+    /// The upsert. It is one statement, so that no transaction is ever left open by a copy that freezes.
     ///
     /// It takes the rows and the table's signature, and answers whether that still holds. If not, it writes nothing.
     /// `former` are columns that the stream has lost: in a row that is updated, their values would be out of date.
@@ -109,7 +113,8 @@ impl Statements {
              incoming AS (SELECT * FROM json_to_recordset($1::text::json) AS r({id} uuid, {sent})
                  WHERE (SELECT is_unchanged FROM checked))"
         );
-        // Set in each transaction, so that it also holds behind a pool and after the server's settings are reloaded.
+        // `synchronous_commit` is turned on in each transaction, so that it also holds behind a pool and after the
+        // server's settings are reloaded.
         let answer = "SELECT is_unchanged, CASE current_setting('synchronous_commit')
             WHEN 'off' THEN set_config('synchronous_commit', 'on', true) END FROM checked";
         let names = self.list(|name, _| name);

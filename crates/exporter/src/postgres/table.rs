@@ -6,10 +6,10 @@ use tidemark_core::{DataType, Field};
 use super::sql::{self, Statements};
 
 /// The comment on a column that Tidemark fills or once filled. A column without it is the user's.
-const COLUMN_MARK: &str = "tidemark";
+const COLUMN_COMMENT: &str = "tidemark";
 
-/// A table that has passed.
-pub struct Checked {
+/// A table that has passed the checks, with the statement that writes to it.
+pub struct CheckedTable {
     pub upsert: String,
     /// What the table was like then. `upsert` writes nothing once that has changed.
     pub signature: String,
@@ -25,12 +25,16 @@ struct Column {
 }
 
 /// The inner error says why the table is not ours to change, or does not fit.
-pub fn prepare(client: &mut Client, sql: &Statements, mark: &str) -> Result<Result<Checked, String>, Error> {
+pub fn prepare(
+    client: &mut Client,
+    sql: &Statements,
+    owner_comment: &str,
+) -> Result<Result<CheckedTable, String>, Error> {
     let (table, mut change) = (&sql.table, client.transaction()?);
     // Copies that start together would otherwise both create it.
     change.execute("SELECT pg_advisory_xact_lock(hashtext($1))", &[table])?;
     if change.query_one("SELECT to_regclass($1) IS NULL", &[table])?.get(0) {
-        change.batch_execute(&sql.create(mark))?;
+        change.batch_execute(&sql.create(owner_comment))?;
     }
     // Nobody may alter the table between the check and the signature.
     change.batch_execute(&format!("LOCK {table} IN ACCESS SHARE MODE"))?;
@@ -43,14 +47,14 @@ pub fn prepare(client: &mut Client, sql: &Statements, mark: &str) -> Result<Resu
     let columns = columns(&mut change, table)?;
     let refusal = match comment.strip_prefix("tidemark: ") {
         None => Some("was not made by Tidemark".into()),
-        Some(owner) if comment != mark => {
-            Some(format!("belongs to {owner} (to hand it over: {})", sql.mark(mark)))
+        Some(owner) if comment != owner_comment => {
+            Some(format!("belongs to {owner} (to hand it over: {})", sql.set_comment(owner_comment)))
         }
         _ if is_unlogged => Some("is UNLOGGED, so a crash of the server would empty it".into()),
         _ => sql
             .fields
             .iter()
-            .find_map(|field| misfit(field, columns.iter().find(|it| it.name == field.name)?)),
+            .find_map(|field| type_mismatch(field, columns.iter().find(|it| it.name == field.name)?)),
     };
     if let Some(why) = refusal {
         return Ok(Err(why));
@@ -61,19 +65,19 @@ pub fn prepare(client: &mut Client, sql: &Statements, mark: &str) -> Result<Resu
             change.batch_execute(&format!("ALTER TABLE {table} ADD {name} {}", sql::type_name(field.ty)))?;
         }
         if is_owner && existing.is_none_or(|column| column.comment.is_none()) {
-            change.batch_execute(&format!("COMMENT ON COLUMN {table}.{name} IS '{COLUMN_MARK}'"))?;
+            change.batch_execute(&format!("COMMENT ON COLUMN {table}.{name} IS '{COLUMN_COMMENT}'"))?;
         }
     }
     sql.tidy_tombstones().map(|tidy| change.batch_execute(&tidy)).transpose()?;
     let signature = change.query_one(&sql.signature(), &[])?.get(0);
     change.commit()?;
     let is_former = |column: &&Column| {
-        column.comment.as_deref() == Some(COLUMN_MARK)
+        column.comment.as_deref() == Some(COLUMN_COMMENT)
             && column.is_nullable
             && sql.fields.iter().all(|field| field.name != column.name)
     };
     let former = Vec::from_iter(columns.iter().filter(is_former).map(|column| column.name.as_str()));
-    Ok(Ok(Checked { upsert: sql.upsert(&former), signature }))
+    Ok(Ok(CheckedTable { upsert: sql.upsert(&former), signature }))
 }
 
 fn columns(change: &mut Transaction<'_>, table: &str) -> Result<Vec<Column>, Error> {
@@ -93,8 +97,10 @@ fn columns(change: &mut Transaction<'_>, table: &str) -> Result<Vec<Column>, Err
     Ok(rows.iter().map(column).collect())
 }
 
-/// Too few places would round values in silence. Too few digits before the point are an error, and so a dead letter.
-fn misfit(field: &Field, Column { name, ty, full_type, .. }: &Column) -> Option<String> {
+/// Why the column cannot hold the field's values, if it cannot. Too few decimal places are refused, since values
+/// would be rounded in silence. Too few digits before the point are not: such a row fails and becomes a dead
+/// letter.
+fn type_mismatch(field: &Field, Column { name, ty, full_type, .. }: &Column) -> Option<String> {
     let wanted = sql::type_name(field.ty);
     if ty != wanted {
         return Some(format!(

@@ -69,7 +69,8 @@ impl Alertmanager {
     }
 }
 
-/// Of the detectors that feed a stream, also through transforms.
+/// The metric and method of each watch that announces the end of its incidents, in the detectors that feed this
+/// stream directly or through other jobs.
 fn resolving(pipeline: &Pipeline, stream: &Stream) -> Vec<(String, &'static str)> {
     let Some(maker) = pipeline.job(&stream.name) else { return Vec::new() };
     match &maker.kind {

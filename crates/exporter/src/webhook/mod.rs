@@ -21,8 +21,9 @@ use self::alertmanager::Alertmanager;
 use self::message::Message;
 use crate::connection;
 
-/// A write hands back after this long, so that a backlog cannot keep the job from Kafka or from stopping.
-const TURN: Duration = Duration::from_secs(10);
+/// A write returns after this long, and the runtime calls it again. So a backlog cannot keep the job from polling
+/// Kafka or from stopping.
+const MAX_WRITE_TIME: Duration = Duration::from_secs(10);
 const MAX_RETRY_AFTER: Duration = Duration::from_secs(600);
 /// How much of an answer goes into a message.
 const QUOTED_CHARS: usize = 200;
@@ -37,7 +38,7 @@ pub struct WebhookSink {
     format: Format,
     stream: Arc<Stream>,
     /// The rows of the write at hand that need not be posted again, with the reason if they were refused.
-    settled: HashMap<String, Option<String>>,
+    outcomes: HashMap<String, Option<String>>,
     not_before: Instant,
 }
 
@@ -76,7 +77,7 @@ impl Format {
 impl WebhookSink {
     pub fn new(settings: &Webhook, pipeline: &Pipeline, stream: &Arc<Stream>) -> anyhow::Result<Self> {
         let mut url = Url::parse(settings.url.expose()).context("`url` is not an address")?;
-        // As it is sent, which may not be as it was written.
+        // Parsing may respell the address, so the form that is sent is registered as a secret too.
         secrets::register(|secrets| secrets.add_webhook_url(url.as_str()));
         let format = match settings.format {
             WebhookFormat::Json => Format::Json,
@@ -92,18 +93,19 @@ impl WebhookSink {
             url,
             format,
             stream: Arc::clone(stream),
-            settled: HashMap::new(),
+            outcomes: HashMap::new(),
             not_before: Instant::now(),
         })
     }
 
-    /// If the receiver finds fault with several rows, they are posted one by one to find which.
-    fn settle(&mut self, messages: &[Message<'_>]) -> Result<(), SinkError> {
+    /// Posts the rows and notes each one's outcome. If the receiver refuses a post of several, they are posted one
+    /// by one to find which is at fault.
+    fn deliver(&mut self, messages: &[Message<'_>]) -> Result<(), SinkError> {
         let refusal = self.post(messages)?;
         if refusal.is_some() && messages.len() > 1 {
-            return messages.chunks(1).try_for_each(|message| self.settle(message));
+            return messages.chunks(1).try_for_each(|message| self.deliver(message));
         }
-        self.settled.extend(messages.iter().map(|message| (message.id.clone(), refusal.clone())));
+        self.outcomes.extend(messages.iter().map(|message| (message.id.clone(), refusal.clone())));
         Ok(())
     }
 
@@ -164,17 +166,17 @@ impl Sink for WebhookSink {
         }
         let messages = || (0..delivery.rows.len()).map(|row| Message::new(&stream, delivery.rows, row));
         let waiting: Vec<_> =
-            messages().filter(|it| self.format.wants(it) && !self.settled.contains_key(&it.id)).collect();
+            messages().filter(|it| self.format.wants(it) && !self.outcomes.contains_key(&it.id)).collect();
         for messages in waiting.chunks(self.format.rows_per_post(&waiting)) {
-            if start.elapsed() > TURN {
+            if start.elapsed() > MAX_WRITE_TIME {
                 return Err(SinkError::Transient(format!("{} is working through a backlog", self.peer)));
             }
-            self.settle(messages)?;
+            self.deliver(messages)?;
         }
-        let mut settled = std::mem::take(&mut self.settled);
+        let mut outcomes = std::mem::take(&mut self.outcomes);
         Ok(messages()
             .enumerate()
-            .filter_map(|(row, message)| Some((row, settled.remove(&message.id)??)))
+            .filter_map(|(row, message)| Some((row, outcomes.remove(&message.id)??)))
             .collect())
     }
 }

@@ -10,7 +10,7 @@ const MAX_ROWS_PER_POST: usize = 20;
 /// Slack cuts a longer text.
 const MAX_POST_CHARS: usize = 40_000;
 
-/// As many as surely fit, so that no line is cut off.
+/// How many rows surely fit in one post, so that no line is cut off.
 pub fn rows_per_post(messages: &[Message<'_>]) -> usize {
     let longest = messages.iter().map(|message| line(message).chars().count()).max().unwrap_or(0);
     (MAX_POST_CHARS / (longest + 1)).clamp(1, MAX_ROWS_PER_POST)

@@ -35,13 +35,13 @@ pub fn plan(
     let history = Span(HISTORY_A_CORE.0 * cores as i64).clamp(SHORTEST_HISTORY, LONGEST_HISTORY);
     let start = tidemark_generator::backfill(cluster, pipeline, &mut options, history)?;
     let incident = options.incident.map(|_| format!(", with a click flood at {}", clock(incident_at)));
-    let told = format!(
+    let announcement = format!(
         "Sending `{kind}` events from {} on{}; then {} a second, live.",
         clock(start),
         incident.unwrap_or_default(),
         options.rate
     );
-    Ok((options, told))
+    Ok((options, announcement))
 }
 
 /// `14:32 UTC`.

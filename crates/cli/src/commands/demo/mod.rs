@@ -38,7 +38,8 @@ pub struct Args {
     api: ApiArgs,
 }
 
-/// A console export would otherwise push the demo's own lines off the screen.
+/// Builds jobs as `up` does, but a console export prints only samples, or it would push the demo's lines off the
+/// screen.
 fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<Work>> {
     match tidemark_exporter::console_sample(pipeline, job) {
         Some(work) => Ok(Some(work)),
@@ -70,12 +71,12 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     };
     let classify =
         |error: anyhow::Error| error.downcast().unwrap_or_else(|other| Failure::Fatal(format!("{other:#}")));
-    let Some(((options, told), mut screen)) =
+    let Some(((options, announcement), mut screen)) =
         cluster.patiently(&process.stop, &|_| (), || look().map_err(classify))?
     else {
         return Ok(());
     };
-    print(&format!("{told}\n"))?;
+    print(&format!("{announcement}\n"))?;
     if pipeline.jobs.iter().any(|job| matches!(job.kind, JobKind::Store(_))) {
         let listener = tidemark_api::listen(tidemark_api::DEFAULT_ADDRESS)
             .or_else(|_| tidemark_api::listen("127.0.0.1:0"))?;

@@ -41,7 +41,7 @@ impl Guess {
         has_word(&self.name, IDS)
     }
 
-    pub fn is_nearly_whole(&self, records: usize) -> bool {
+    pub fn is_rarely_missing(&self, records: usize) -> bool {
         self.missing * NOISE <= records
     }
 }
@@ -58,7 +58,7 @@ pub fn fields(sample: &Sample) -> Vec<Guess> {
     let is_unnamed = |column: &sample::Column| sample.is_csv && column.source.starts_with("column_");
     for column in &sample.columns {
         let count = column.values.len();
-        if count > 0 && count * NOISE < sample.records && is_slip_of_another(column, sample)
+        if count > 0 && count * NOISE < sample.records && is_typo_of_another(column, sample)
             || count == 0 && (is_parent(column) || is_unnamed(column))
         {
             continue;
@@ -77,7 +77,7 @@ pub fn fields(sample: &Sample) -> Vec<Guess> {
 }
 
 /// A rare key such as `timestmp` comes from damaged records, and declaring it would hide them.
-fn is_slip_of_another(column: &sample::Column, sample: &Sample) -> bool {
+fn is_typo_of_another(column: &sample::Column, sample: &Sample) -> bool {
     let mut common = sample.columns.iter().filter(|other| other.values.len() * 2 > sample.records);
     common.any(|other| tidemark_formats::is_slip(&other.source, &column.source))
 }
@@ -102,12 +102,12 @@ fn guess(name: String, column: &sample::Column, sample: &Sample) -> Guess {
 /// Why a column that stays text may be meant as something else.
 fn doubt(name: &str, values: &[String]) -> Option<&'static str> {
     let is_like_date = |value: &String| {
-        value.matches('/').count() == 2 && bare(value).starts_with(|it: char| it.is_ascii_digit())
+        value.matches('/').count() == 2 && unquoted(value).starts_with(|it: char| it.is_ascii_digit())
     };
     if !values.is_empty() && values.iter().all(is_like_date) {
         return Some(DATE_IN_DOUBT);
     }
-    let amounts = values.iter().filter(|value| is_numberlike(bare(value).trim_matches(UNITS))).count();
+    let amounts = values.iter().filter(|value| is_numberlike(unquoted(value).trim_matches(UNITS))).count();
     let is_spoilt = amounts * 2 > values.len() && !values.iter().all(|value| is_numberlike(value));
     (is_spoilt && !has_word(name, IDS)).then_some(NUMBER_IN_DOUBT)
 }
@@ -147,15 +147,17 @@ impl Fit {
 /// The types to try, in order. What fits none is text.
 fn candidates(name: &str, values: &[String]) -> Vec<(DataType, Option<&'static str>)> {
     let numbers = values.iter().filter(|value| is_numberlike(value)).count() * 2 > values.len();
-    let padded = values.iter().any(|value| matches!(bare(value).as_bytes(), [b'0', b'0'..=b'9', ..]));
+    let padded = values.iter().any(|value| matches!(unquoted(value).as_bytes(), [b'0', b'0'..=b'9', ..]));
     let mut types = Vec::new();
     if !numbers || has_word(name, TIMES) {
-        // Ten digits that all spell a date and an hour are not seconds, though each alone could be.
+        // The date patterns come first: ten digits could be seconds since 1970, but not if every value also spells
+        // a date and an hour.
         let mut formats: Vec<_> = PATTERNS.into_iter().filter(|_| numbers).map(Some).collect();
         formats.push(None);
         types.extend(formats.into_iter().map(|format| (DataType::Timestamp, format)));
     }
-    if !numbers && values.iter().any(|value| ["true", "false"].contains(&bare(value).to_lowercase().as_str()))
+    if !numbers
+        && values.iter().any(|value| ["true", "false"].contains(&unquoted(value).to_lowercase().as_str()))
     {
         types.push((DataType::Bool, None));
     }
@@ -169,13 +171,14 @@ fn candidates(name: &str, values: &[String]) -> Vec<(DataType, Option<&'static s
     types
 }
 
-/// The values that can be read as this type. CSV cells are read together, since they settle one another.
+/// The values that can be read as this type. CSV cells are read together, since one can decide how the others are
+/// read.
 fn read(values: &[String], ty: DataType, format: Option<&str>, is_csv: bool) -> Option<Column> {
     let field = ReadField { field: Field::optional("x", ty), from: None, format: format.map(str::to_owned) };
     let spec =
         ReadSpec { fields: vec![field], delimiter: Some(b'\t'), ..ReadSpec::plain(&Schema::default()) };
     let line = |value: &String| match is_csv {
-        true => format!("{}\n", bare(value)),
+        true => format!("{}\n", unquoted(value)),
         false => format!("{{\"x\":{}}}\n", value.replace(['\r', '\n'], " ")),
     };
     let (name, header) = if is_csv { ("x.csv", "x\n") } else { ("x.jsonl", "") };
@@ -190,12 +193,12 @@ fn read(values: &[String], ty: DataType, format: Option<&str>, is_csv: bool) -> 
     columns.into_iter().next()
 }
 
-fn bare(value: &str) -> &str {
+fn unquoted(value: &str) -> &str {
     value.trim_matches('"')
 }
 
 fn is_numberlike(value: &str) -> bool {
-    bare(value).replacen(',', ".", 1).parse::<f64>().is_ok_and(f64::is_finite)
+    unquoted(value).replacen(',', ".", 1).parse::<f64>().is_ok_and(f64::is_finite)
 }
 
 fn has_word(name: &str, words: &str) -> bool {

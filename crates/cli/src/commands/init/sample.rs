@@ -31,9 +31,9 @@ pub struct Column {
 pub struct Sample {
     pub records: usize,
     pub columns: Vec<Column>,
-    /// Every value is then a string, and an empty one is a null.
+    /// In CSV every value is a string, and an empty one is a null.
     pub is_csv: bool,
-    places: HashMap<String, usize>,
+    column_indexes: HashMap<String, usize>,
     bytes: usize,
 }
 
@@ -100,11 +100,11 @@ impl Sample {
     }
 
     fn add_value(&mut self, source: String, value: &str) {
-        if !self.places.contains_key(&source) && self.columns.len() < MAX_COLUMNS {
-            self.places.insert(source.clone(), self.columns.len());
+        if !self.column_indexes.contains_key(&source) && self.columns.len() < MAX_COLUMNS {
+            self.column_indexes.insert(source.clone(), self.columns.len());
             self.columns.push(Column { source: source.clone(), values: Vec::new() });
         }
-        if let Some(&place) = self.places.get(&source)
+        if let Some(&place) = self.column_indexes.get(&source)
             && value != "null"
             && !(self.is_csv && matches!(value, r#""""# | r#""\\N""#))
         {

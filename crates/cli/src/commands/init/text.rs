@@ -21,8 +21,8 @@ const RESERVED: [&str; 6] =
 
 pub fn pipeline(args: &Args, records: usize, fields: &[Guess]) -> String {
     let times =
-        fields.iter().filter(|field| field.ty == DataType::Timestamp && field.is_nearly_whole(records));
-    // Of several, an event's own time is more likely the one that differs most.
+        fields.iter().filter(|field| field.ty == DataType::Timestamp && field.is_rarely_missing(records));
+    // Of several time columns, the one with the most distinct values is most likely the event's own time.
     let time = times.rev().max_by_key(|field| field.distinct);
     let name = name(&args.sample);
     let mut lines = vec![
@@ -107,7 +107,8 @@ fn aggregate(pipeline: &str, records: usize, fields: &[Guess], time: Option<&Gue
     lines
 }
 
-/// The column is quoted only if it is a word of SQL, which the checker knows best.
+/// A call such as `sum(price)`. The column is quoted only if it is a word of SQL, which is found out by checking a
+/// trial pipeline with the plain name.
 fn call(function: &str, column: &str) -> String {
     let plain = format!("{function}({column})");
     let trial = format!(
@@ -139,7 +140,7 @@ fn shell_word(text: &str) -> String {
     }
 }
 
-/// The pipeline's, from the sample's.
+/// The pipeline's name, made from that of the sample.
 fn name(sample: &str) -> String {
     let stem = sample.rsplit('/').next().and_then(|file| file.split('.').next()).unwrap_or_default();
     let ascii: String = stem.chars().filter(char::is_ascii).take(MAX_NAME_LENGTH).collect();

@@ -9,7 +9,7 @@ use tidemark_runtime::files::{self, FileInput};
 use tidemark_runtime::{Tally, Usage, find_stream};
 
 use self::results::Results;
-use super::{PipelineFile, account, account_fields};
+use super::{PipelineFile, row_count_fields, row_counts};
 use crate::input::Inputs;
 use crate::table;
 
@@ -121,9 +121,9 @@ fn paths_read(pipeline: &Pipeline, inputs: &[FileInput]) -> Vec<PathBuf> {
 
 fn summary(tallies: &[(String, Tally)]) -> String {
     let fields: Vec<Field> =
-        [Field::required("job", DataType::String)].into_iter().chain(account_fields()).collect();
+        [Field::required("job", DataType::String)].into_iter().chain(row_count_fields()).collect();
     let row = |(job, tally): &(String, Tally)| {
-        [job.clone()].into_iter().chain(account(tally).map(|(_, count)| count.to_string())).collect()
+        [job.clone()].into_iter().chain(row_counts(tally).map(|(_, count)| count.to_string())).collect()
     };
     table::render(&fields, tallies.iter().map(row))
 }

@@ -120,7 +120,7 @@ impl Results {
 
 impl Drop for Results {
     fn drop(&mut self) {
-        // After a success they have been renamed already.
+        // Removes the partial files of a failed run. After a success they have been renamed already.
         self.files.values().for_each(|(path, _)| drop(std::fs::remove_file(path)));
     }
 }

@@ -10,7 +10,8 @@ use crate::client::{connect, runtime};
 use crate::sql::micros;
 use crate::ttl;
 
-/// An aggregate's versions are the clock in microseconds, so a lower one was written by someone else.
+/// The SQL condition for rows that a user copied in from an older table. An aggregate's versions are the clock in
+/// microseconds, so a lower version is not Tidemark's.
 pub const CARRIED_OVER: &str = "`version` < 1000000000000000";
 
 /// The tables of a pipeline's stores, for the planning of a reset.
@@ -22,7 +23,7 @@ impl Tables for StoredRows<'_> {
         runtime()?.block_on(async {
             let catalog = Catalog::read(&connection, &table).await?;
             let Some(storage) = catalog.storage(&table) else { return Ok(None) };
-            let layout = &storage.mark.layout;
+            let layout = &storage.metadata.layout;
             let condition = match rows {
                 Rows::All => "true".to_owned(),
                 Rows::CarriedOver if layout.versioned => CARRIED_OVER.to_owned(),
@@ -49,14 +50,15 @@ pub async fn find(
     catalog: &Catalog,
     condition: &str,
 ) -> Result<Option<Found>, Error> {
-    let Some(Object { name, mark, .. }) = catalog.get(&table.rows_name()).or_else(|| catalog.storage(table))
+    let Some(Object { name, metadata, .. }) =
+        catalog.get(&table.rows_name()).or_else(|| catalog.storage(table))
     else {
         return Ok(None);
     };
-    let shown = if mark.layout.versioned { "NOT `is_deleted` AND " } else { "" };
+    let shown = if metadata.layout.versioned { "NOT `is_deleted` AND " } else { "" };
     let query = format!(
         "SELECT count(), max({}) FROM {} FINAL WHERE {shown}({condition}) HAVING count() > 0",
-        micros(&mark.layout.time),
+        micros(&metadata.layout.time),
         table.path(name)
     );
     let found: Vec<(u64, i64)> = connection.select(&query.into()).await?;

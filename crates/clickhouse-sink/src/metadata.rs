@@ -1,4 +1,4 @@
-//! The comment by which a table or view says who made it, and how.
+//! The JSON in the comment of a table or view, which says which job made it, and how.
 
 use std::collections::BTreeMap;
 
@@ -10,7 +10,7 @@ use tidemark_core::RowId;
 pub const FORMAT: u32 = 1;
 
 #[derive(Debug, PartialEq, Eq, Serialize, Deserialize)]
-pub struct Mark {
+pub struct Metadata {
     #[serde(rename = "tidemark_format")]
     pub format: u32,
     pub pipeline: String,
@@ -25,7 +25,7 @@ pub struct Mark {
     pub origins: BTreeMap<String, String>,
 }
 
-/// What no `ALTER` can change.
+/// The properties of a table that no `ALTER` can change.
 #[derive(Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Layout {
@@ -51,7 +51,7 @@ impl Layout {
     }
 }
 
-impl Mark {
+impl Metadata {
     pub fn of(table: &Table) -> Self {
         let (pipeline, job) = (table.pipeline.clone(), table.job.clone());
         Self {
@@ -73,7 +73,7 @@ impl Mark {
     }
 
     pub fn clause(&self) -> String {
-        format!("COMMENT {}", literal(&serde_json::to_string(self).expect("a mark is plain data")))
+        format!("COMMENT {}", literal(&serde_json::to_string(self).expect("metadata is plain data")))
     }
 }
 

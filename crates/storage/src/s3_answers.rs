@@ -1,4 +1,5 @@
-//! Edits S3's answers before object_store reads them: a listing may hold any key, and a refusal holds no credential.
+//! Edits S3's answers before object_store reads them: escapes odd keys in a listing, and hides credentials in a
+//! refusal.
 //!
 //! object_store fails a whole listing for one key that is no valid path, such as `in//a.csv`. So such a key is
 //! escaped in S3's answer before object_store reads it, and [`key_of`] gives it back.

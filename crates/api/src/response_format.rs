@@ -7,16 +7,16 @@ use tidemark_core::Value;
 
 use crate::failure::Failure;
 use crate::params::Params;
-use crate::sheet::{Format, Sheet};
+use crate::result_set::{Format, ResultSet};
 
 const TRUNCATED_HEADER: &str = "tidemark-truncated";
 
-pub struct Reply {
+pub struct ResponseFormat {
     format: Format,
     must_be_whole: bool,
 }
 
-impl Reply {
+impl ResponseFormat {
     /// `greatest_limit` is for a route that takes a `limit`. A CSV request that sets none gets this one.
     pub fn take(params: &mut Params, greatest_limit: Option<usize>) -> Result<Self, Failure> {
         let format = Format::take(params)?;
@@ -27,15 +27,15 @@ impl Reply {
         Ok(Self { format, must_be_whole })
     }
 
-    pub fn with(&self, sheet: &Sheet) -> Result<Response, Failure> {
-        let is_truncated = sheet.about.contains(&("truncated", Value::Bool(true)));
+    pub fn respond(&self, result_set: &ResultSet) -> Result<Response, Failure> {
+        let is_truncated = result_set.metadata.contains(&("truncated", Value::Bool(true)));
         if is_truncated && self.must_be_whole {
             return Err(Failure::bad_request(format!(
                 "the file would have more than {} rows; ask for less, or for only the first rows with `limit`",
-                sheet.rows.len()
+                result_set.rows.len()
             )));
         }
-        let mut response = sheet.respond(self.format);
+        let mut response = result_set.respond(self.format);
         if is_truncated {
             response.headers_mut().insert(TRUNCATED_HEADER, HeaderValue::from_static("true"));
         }

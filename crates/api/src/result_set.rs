@@ -8,11 +8,11 @@ use crate::failure::Failure;
 use crate::params::Params;
 
 #[derive(Debug, Default)]
-pub struct Sheet {
+pub struct ResultSet {
     /// Names the file of a download.
     pub name: String,
     /// What the JSON says beside the rows.
-    pub about: Vec<(&'static str, Value<'static>)>,
+    pub metadata: Vec<(&'static str, Value<'static>)>,
     pub columns: Vec<String>,
     pub rows: Vec<Vec<Value<'static>>>,
 }
@@ -29,7 +29,7 @@ impl Format {
     }
 }
 
-impl Sheet {
+impl ResultSet {
     pub fn respond(&self, format: Format) -> Response {
         let Format::Csv = format else {
             return ([(CONTENT_TYPE, "application/json")], self.json()).into_response();
@@ -45,7 +45,7 @@ impl Sheet {
     /// Values are spelled as on the topics, so a decimal keeps all its places.
     fn json(&self) -> Vec<u8> {
         let mut out = b"{".to_vec();
-        for (name, value) in &self.about {
+        for (name, value) in &self.metadata {
             member(name, value, &mut out);
             out.push(b',');
         }
@@ -92,29 +92,29 @@ mod tests {
 
     use super::*;
 
-    fn sheet() -> Sheet {
+    fn result_set() -> ResultSet {
         let row = |text: &str, number: Value<'static>| vec![text.to_owned().into(), number];
-        Sheet {
-            about: vec![("truncated", false.into())],
+        ResultSet {
+            metadata: vec![("truncated", false.into())],
             columns: vec!["name".to_owned(), "sum".to_owned()],
             rows: vec![
                 row("=1+1", Decimal::new(-10_i128.pow(24) - 1, 6).into()),
                 row(" @a,\"b\"", Value::Null),
             ],
-            ..Sheet::default()
+            ..ResultSet::default()
         }
     }
 
     #[test]
     fn text_is_no_formula_in_csv_but_a_negative_number_stays_one() {
         let expected = "name,sum\n'=1+1,-1000000000000000000.000001\n\"' @a,\"\"b\"\"\",\n";
-        assert_eq!(String::from_utf8(sheet().csv()).unwrap(), expected);
+        assert_eq!(String::from_utf8(result_set().csv()).unwrap(), expected);
     }
 
     #[test]
     fn json_keeps_every_place() {
         assert_eq!(
-            String::from_utf8(sheet().json()).unwrap(),
+            String::from_utf8(result_set().json()).unwrap(),
             r#"{"truncated":false,"rows":[{"name":"=1+1","sum":-1000000000000000000.000001},{"name":" @a,\"b\"","sum":null}]}"#
         );
     }

@@ -1,7 +1,7 @@
 //! Whether this export's files can be read together with those that its folder has already.
 //!
-//! Readers take a folder for one table. What is in the folder is asked, and not a record of it, so the check holds
-//! for the files of any release, and passes again once the old files have been moved away.
+//! Readers take a folder for one table. The check looks at the files themselves, not at a record of what was
+//! written. So it holds for the files of any release, and passes again once the old files have been moved away.
 
 use tidemark_core::{Field, RowId};
 use tidemark_pipeline::PartitionBy;
@@ -11,11 +11,12 @@ use tidemark_storage::{Entry, Folder};
 use super::columns::FileColumn;
 use super::format::Format;
 use super::name;
-use super::storage::{fetch, storage_error};
+use super::storage::{read_whole, storage_error};
 
 /// Of a folder with more files than this, only so many are looked into, evenly spread over time.
 const MAX_FILES_READ: usize = 500;
-/// In such a folder, holds a hash of the layout that passed last, so that a start with no edit lists nothing.
+/// In a folder that large, this file holds a hash of the layout that passed last, so that a start with no edit
+/// lists nothing.
 const LAST_PASSED: &str = ".tidemark-layout";
 
 pub fn check(
@@ -30,7 +31,7 @@ pub fn check(
     layout
         .extend(columns.iter().map(|it| format!("\0{}\0{}", it.name, it.ty.as_deref().unwrap_or_default())));
     let layout = RowId::of_bytes(layout.as_bytes()).to_string().into_bytes();
-    let last_passed = fetch(folder, LAST_PASSED)?;
+    let last_passed = read_whole(folder, LAST_PASSED)?;
     if last_passed.as_ref() == Some(&layout) {
         return Ok(());
     }
@@ -54,7 +55,7 @@ pub fn check(
     files.retain(|file| file.name.ends_with(format.extension()));
     files.sort_by_key(|file| file.modified);
     let read = |file: &Entry| Ok((file.name.clone(), format.columns_in(folder, file)?));
-    let found = spread(&files).map(read).collect::<Result<Vec<_>, SinkError>>()?;
+    let found = sample_evenly(&files).map(read).collect::<Result<Vec<_>, SinkError>>()?;
     if let Some(why) = clash_in_columns(&found, &columns, matches!(format, Format::Csv { .. })) {
         return Err(refusal(why));
     }
@@ -64,15 +65,15 @@ pub fn check(
     Ok(())
 }
 
-/// At most [`MAX_FILES_READ`] of them, with the first and the last.
-fn spread<T>(all: &[T]) -> impl Iterator<Item = &T> {
+/// At most [`MAX_FILES_READ`] evenly spaced items, among them the first and the last.
+fn sample_evenly<T>(all: &[T]) -> impl Iterator<Item = &T> {
     let count = all.len().min(MAX_FILES_READ);
     (0..count).map(move |at| &all[at * (all.len() - 1) / (count - 1).max(1)])
 }
 
 /// A file that has something other than `wanted`, and what that is.
 ///
-/// If any file has `wanted` there is none: that folder was mixed before, and more such files make it no worse.
+/// Gives `None` if any file has `wanted`: the folder was then mixed before, and more such files make it no worse.
 fn clash<'a, T: PartialEq>(found: impl Iterator<Item = (&'a str, T)>, wanted: T) -> Option<(&'a str, T)> {
     let mut other = None;
     for (file, value) in found {
@@ -131,7 +132,7 @@ mod tests {
     fn a_large_folder_is_sampled_from_end_to_end() {
         for count in [0, 1, 2, MAX_FILES_READ, 100_000] {
             let all = Vec::from_iter(0..count);
-            let sample = Vec::from_iter(spread(&all).copied());
+            let sample = Vec::from_iter(sample_evenly(&all).copied());
             assert_eq!(
                 (sample.len(), sample.first(), sample.last()),
                 (count.min(MAX_FILES_READ), all.first(), all.last())

@@ -10,7 +10,7 @@ use serde_json::Value;
 use tidemark_runtime::SinkError;
 use tidemark_storage::{Entry, Folder};
 
-use crate::files::storage::{fetch, storage_error};
+use crate::files::storage::{read_whole, storage_error};
 
 const LOG: &str = "_delta_log";
 pub const LAST_CHECKPOINT: &str = "_delta_log/_last_checkpoint";
@@ -35,7 +35,7 @@ pub fn damaged(folder: &dyn Folder, name: &str, cause: impl std::fmt::Display) -
 
 pub fn read_commit(folder: &dyn Folder, version: u64) -> Result<Option<Vec<Value>>, SinkError> {
     let name = commit_name(version);
-    let Some(contents) = fetch(folder, &name)? else { return Ok(None) };
+    let Some(contents) = read_whole(folder, &name)? else { return Ok(None) };
     let actions =
         serde_json::Deserializer::from_slice(&contents).into_iter().collect::<Result<Vec<Value>, _>>();
     match actions.map_err(|error| damaged(folder, &name, error))? {
@@ -71,7 +71,7 @@ impl LogEnd {
     pub fn list(folder: &dyn Folder) -> Result<Self, SinkError> {
         // `_last_checkpoint` is only a hint at where to start: it may be missing, cut short or old.
         let hint =
-            fetch(folder, LAST_CHECKPOINT)?.and_then(|text| serde_json::from_slice::<Value>(&text).ok());
+            read_whole(folder, LAST_CHECKPOINT)?.and_then(|text| serde_json::from_slice::<Value>(&text).ok());
         if let Some(version) = hint.and_then(|hint| hint["version"].as_u64()) {
             let end =
                 Self::of(folder.list_after(LOG, &format!("{LOG}/{version:020}")).map_err(storage_error)?);
@@ -96,13 +96,13 @@ impl LogEnd {
                 checkpoints.entry((version, parts)).or_default().push(file.name.clone());
             }
         }
-        // One in several parts may still be being written.
+        // A checkpoint in several parts may still be being written, and counts only once all are there.
         let whole = checkpoints.into_iter().rfind(|((_, parts), names)| names.len() == *parts);
         Self { checkpoint: whole.map(|((version, _), parts)| Checkpoint { version, parts }), next }
     }
 
     /// The first version that the checkpoint does not cover.
-    pub fn uncovered(&self) -> u64 {
+    pub fn first_after_checkpoint(&self) -> u64 {
         self.checkpoint.as_ref().map_or(0, |checkpoint| checkpoint.version + 1)
     }
 }
@@ -122,7 +122,7 @@ impl Checkpoint {
     ) -> Result<(), SinkError> {
         for name in &self.parts {
             let unreadable = |error: ParquetError| damaged(folder, name, error);
-            let contents = fetch(folder, name)?.ok_or_else(|| went_away(folder, name))?;
+            let contents = read_whole(folder, name)?.ok_or_else(|| went_away(folder, name))?;
             let reader = SerializedFileReader::new(bytes::Bytes::from(contents)).map_err(unreadable)?;
             let projection =
                 project(reader.metadata().file_metadata().schema(), kinds).map_err(unreadable)?;
