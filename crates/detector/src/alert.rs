@@ -6,7 +6,7 @@ use tidemark_pipeline::{Method, Watch};
 use crate::adaptive::Cause;
 use crate::entry::Reading;
 use crate::method::Verdict;
-use crate::series::{Incident, Status};
+use crate::series::{CALM_ROWS, Incident, Status};
 use crate::watches::Watches;
 
 /// Why there is something to say.
@@ -96,7 +96,9 @@ impl Alert<'_> {
             (expected, _) => (expected.unwrap_or_default(), String::new()),
         };
         let finding = match (status, verdict.cause(), watch.method) {
-            (Status::Resolved, ..) if verdict.has_settled() => format!("has settled at a new level, {value}"),
+            (Status::Resolved, ..) if verdict.has_settled_within(2 * CALM_ROWS) => {
+                format!("has settled at a new level, {value}")
+            }
             (Status::Resolved, ..) => format!("is back to normal at {value}"),
             _ if !verdict.is_anomalous => format!("is {value}, and the incident is still open"),
             (.., Method::Threshold { .. }) => format!("is {value}, {side} the limit of {expected}"),

@@ -6,7 +6,6 @@ use tidemark_pipeline::Method;
 
 use crate::adaptive::{self, Adaptive, Cause, Judgement, Sample};
 use crate::entry::Reading;
-use crate::series::CALM_ROWS;
 use crate::stored::Stored;
 use crate::zscore::History;
 
@@ -65,8 +64,9 @@ impl Verdict {
         if let Basis::Adaptive { judgement, .. } = self.basis { judgement.cause } else { Cause::Single }
     }
 
-    pub fn has_settled(&self) -> bool {
-        matches!(self.basis, Basis::Adaptive { judgement, .. } if judgement.has_settled_within(2 * CALM_ROWS))
+    /// Whether `adaptive` accepted a new level within the last `rows`.
+    pub fn has_settled_within(&self, rows: u64) -> bool {
+        matches!(self.basis, Basis::Adaptive { judgement, .. } if judgement.has_settled_within(rows))
     }
 
     fn of_zscore(value: f64, mean: f64, spread: f64, threshold: f64) -> Self {

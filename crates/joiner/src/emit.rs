@@ -8,7 +8,7 @@ use tidemark_core::{
 };
 
 use crate::entry::{Entry, Record, Role};
-use crate::{LEFT, Plan, RIGHT};
+use crate::plan::{LEFT, Plan, RIGHT};
 
 pub struct Emitter {
     plan: Arc<Plan>,

@@ -8,9 +8,9 @@ use tidemark_pipeline::{JoinKind, Matching};
 
 use crate::emit::Emitter;
 use crate::entry::{Entry, Record, Role};
+use crate::plan::{LEFT, Plan, RIGHT};
 use crate::slice::{Fate, Hit};
 use crate::store::{Store, TAGS, Want};
-use crate::{LEFT, Plan, RIGHT};
 
 /// How many of a row's partners are found at a time.
 const PARTNERS_AT_ONCE: usize = 256;

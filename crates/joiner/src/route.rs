@@ -8,7 +8,7 @@ use tidemark_core::{BatchRow, EventTime, Fault, Output, Prepare, Row, Rows, Shuf
 use tidemark_pipeline::Side;
 
 use crate::entry::{Entry, Record, Role};
-use crate::{LEFT, Plan, RIGHT};
+use crate::plan::{LEFT, Plan, RIGHT};
 
 /// More than the flags, time, id and lengths of an entry take.
 const ENTRY_OVERHEAD: usize = 64;

@@ -6,6 +6,7 @@
 mod dedupe;
 mod explode;
 mod lookup;
+mod plan;
 mod step;
 mod table_file;
 mod wide;
@@ -13,9 +14,10 @@ mod wide;
 use std::sync::Arc;
 
 use tidemark_core::{Fault, Logic, Operator, Prepare};
-use tidemark_pipeline::{Job, JobKind, Pipeline, Transform};
+use tidemark_pipeline::{Job, JobKind, Pipeline};
 use tidemark_runtime::Work;
 
+use crate::plan::Plan;
 use crate::table_file::TableFile;
 
 pub use explode::{MAX_EXPLODED_BYTES, MAX_PARTS};
@@ -27,20 +29,6 @@ pub fn build(pipeline: &Arc<Pipeline>, job: &Arc<Job>) -> anyhow::Result<Option<
     let table = transform.lookup.as_ref().map(|lookup| TableFile::new(Arc::clone(&lookup.table)));
     let plan = Plan { job: Arc::clone(job), table, max_keys: pipeline.limits.max_dedupe_keys };
     Ok(Some(Work::Logic(Arc::new(Transformer(Arc::new(plan))))))
-}
-
-/// What all the steps of one job share.
-struct Plan {
-    job: Arc<Job>,
-    table: Option<TableFile>,
-    max_keys: u64,
-}
-
-impl Plan {
-    fn transform(&self) -> &Transform {
-        let JobKind::Transform(transform) = &self.job.kind else { unreachable!("checked by `build`") };
-        transform
-    }
 }
 
 struct Transformer(Arc<Plan>);

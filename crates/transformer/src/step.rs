@@ -7,10 +7,10 @@ use tidemark_core::expr::{EvalError, Expr};
 use tidemark_core::{Column, DataType, EventTime, Fault, Output, Prepare, Row, RowId, Rows, Shuffle, Value};
 use tidemark_pipeline::Transform;
 
-use crate::Plan;
 use crate::dedupe::Staged;
 use crate::explode::{MAX_EXPLODED_BYTES, split_array};
 use crate::lookup::Table;
+use crate::plan::Plan;
 use crate::wide::{self, Slot, Wide};
 
 pub struct Step {

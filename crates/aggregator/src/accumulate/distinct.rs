@@ -6,9 +6,10 @@ use tidemark_core::{Fault, Value};
 use tidemark_pipeline::Function;
 use xxhash_rust::xxh3::xxh3_64;
 
+use super::accumulator::Failure;
+use super::kind::Kind;
 use super::pick::kept;
 use super::state::{Place, State, read_value, weight};
-use super::{Failure, Kind};
 use crate::word;
 
 #[derive(Default)]

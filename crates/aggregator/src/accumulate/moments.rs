@@ -5,8 +5,9 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Fault, Value};
 use tidemark_pipeline::Function;
 
+use super::accumulator::Failure;
+use super::kind::Kind;
 use super::state::{Place, State};
-use super::{Failure, Kind};
 use crate::exact::{Binary, ExactSum, split};
 
 /// A number as digits and a power of two. A decimal's scale is left for the result.

@@ -6,8 +6,9 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Fault, Value};
 use tidemark_pipeline::Function;
 
+use super::accumulator::Failure;
+use super::kind::Kind;
 use super::state::{Place, State};
-use super::{Failure, Kind};
 
 /// Floats share a bucket when they agree in sign, exponent and this many leading bits.
 const BUCKET_BITS: u32 = 7;

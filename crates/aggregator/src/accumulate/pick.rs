@@ -6,8 +6,9 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Fault, Value};
 use tidemark_pipeline::Function;
 
+use super::accumulator::Failure;
+use super::kind::Kind;
 use super::state::{Place, State, read_value, weight};
-use super::{Failure, Kind};
 
 /// A value to keep. -0.0 becomes 0.0, as it does when written.
 pub fn kept(value: Value<'_>) -> Value<'static> {

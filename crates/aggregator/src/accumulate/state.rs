@@ -6,7 +6,8 @@ use tidemark_core::codec::Reader;
 use tidemark_core::{EventTime, Fault, RowId, Value};
 use tidemark_pipeline::Function;
 
-use super::{Accumulator, Failure, Input, Kind, Move, same_kind};
+use super::accumulator::{Accumulator, Failure, Input, Move, same_kind};
+use super::kind::Kind;
 
 /// A row's place in the order of event time, then arrival.
 pub type Place = (EventTime, RowId);

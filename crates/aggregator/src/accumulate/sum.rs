@@ -6,7 +6,8 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Column, ColumnData, DataType, Decimal, Fault, Fraction, Value};
 use tidemark_pipeline::Function;
 
-use super::{Accumulator, Failure, Input, Kind, Move, same_kind};
+use super::accumulator::{Accumulator, Failure, Input, Move, same_kind};
+use super::kind::Kind;
 use crate::exact::ExactSum;
 
 #[derive(Default)]

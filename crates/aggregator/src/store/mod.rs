@@ -1,117 +1,16 @@
 //! The second step's open groups: in panes for fixed windows and running totals, or in sessions.
 
+mod group_store;
 mod pane;
 mod sessions;
 mod sweep;
 mod totals;
 mod windows;
 
-use std::ops::ControlFlow;
 use std::sync::Arc;
 
-use tidemark_core::codec::Reader;
-use tidemark_core::{Advance, Changes, EventTime, Fault};
-
-use crate::accumulate::Cells;
-use crate::entry::Entry;
-use crate::grid::Bounds;
+pub use self::group_store::{Closer, Discard, Group, Place, Store, Which};
 use crate::spec::Spec;
-
-/// One group in one window.
-#[derive(Clone, Copy)]
-pub struct Group<'a> {
-    pub window: Bounds,
-    pub key: &'a [u8],
-    pub cells: &'a Cells,
-    pub slot: u32,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Which {
-    /// Those that changed since the last sweep began, and that this watermark leaves open.
-    Changed(EventTime),
-    /// All that have had no final row.
-    All,
-}
-
-/// How far a sweep has come: the number of a window, and how many of its groups have been visited.
-pub type Place = (i64, usize);
-
-pub type Visit<'a> = dyn FnMut(Group<'_>) -> ControlFlow<()> + 'a;
-
-/// Takes the groups that close.
-pub trait Closer {
-    /// False if a visit would do nothing. Such groups need not be sorted.
-    fn wants(&self, group: Group<'_>) -> bool;
-
-    /// Breaks when it is full.
-    fn visit(&mut self, group: Group<'_>) -> ControlFlow<()>;
-}
-
-/// Drops the groups unseen.
-pub struct Discard;
-
-impl Closer for Discard {
-    fn wants(&self, _: Group<'_>) -> bool {
-        false
-    }
-
-    fn visit(&mut self, _: Group<'_>) -> ControlFlow<()> {
-        ControlFlow::Continue(())
-    }
-}
-
-/// Groups are visited in an order that depends only on their windows and keys.
-pub trait Store: Send {
-    /// Takes an entry, or gives the window that it is too late for. `outgrown` is told of each window of
-    /// the entry's key that no longer exists.
-    fn merge(
-        &mut self,
-        entry: &Entry<'_>,
-        watermark: EventTime,
-        outgrown: &mut dyn FnMut(Bounds),
-    ) -> Result<Option<Bounds>, Fault>;
-
-    /// Visits and forgets the groups that the watermark has closed, until the visitor is full.
-    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance;
-
-    /// Begins a sweep: a visit to open groups that may take several calls. Nothing may be merged or closed
-    /// until it is done.
-    fn begin_sweep(&mut self, which: Which);
-
-    /// Goes on with the sweep until `visit` breaks.
-    fn sweep(&mut self, visit: &mut Visit<'_>) -> Advance;
-
-    /// Spells which groups the unfinished sweep is for.
-    fn write_sweep(&self, out: &mut Vec<u8>);
-
-    fn sweep_place(&self) -> Place;
-
-    /// Takes up a sweep again, after all groups have been restored.
-    fn restore_sweep(&mut self, written: Reader<'_>, place: Place) -> Result<(), Fault>;
-
-    /// A whole sweep of all groups in one call.
-    fn visit_all(&mut self, visit: &mut dyn FnMut(Group<'_>)) {
-        self.begin_sweep(Which::All);
-        self.sweep(&mut |group| {
-            visit(group);
-            ControlFlow::Continue(())
-        });
-    }
-
-    fn save(&mut self, changes: &mut Changes);
-
-    fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault>;
-
-    /// The earliest start of a window that may still close.
-    fn earliest_start(&self, watermark: EventTime) -> EventTime;
-
-    /// How many cells are open.
-    fn cells(&self) -> u64;
-
-    /// How many distinct values they remember.
-    fn held(&self) -> u64;
-}
 
 pub fn new(spec: &Arc<Spec>) -> Box<dyn Store> {
     match spec.gap() {
@@ -119,6 +18,3 @@ pub fn new(spec: &Arc<Spec>) -> Box<dyn Store> {
         None => Box::new(windows::Windows::new(spec)),
     }
 }
-
-const UNKNOWN_KEY: Fault = Fault::Damaged("the saved state has an entry of an unknown kind");
-const UNKNOWN_GROUP: Fault = Fault::Damaged("a row that is still to be sent belongs to no open group");

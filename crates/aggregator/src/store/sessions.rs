@@ -10,7 +10,7 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, Span};
 use tidemark_pipeline::Mode;
 
-use super::{Closer, Group, Place, Store, UNKNOWN_GROUP, UNKNOWN_KEY, Visit, Which};
+use super::group_store::{Closer, Group, Place, Store, UNKNOWN_GROUP, UNKNOWN_KEY, Visit, Which};
 use crate::accumulate::Cells;
 use crate::entry::{Body, Entry};
 use crate::grid::Bounds;

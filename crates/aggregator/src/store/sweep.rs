@@ -9,9 +9,9 @@ use foldhash::HashMap;
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, EventTime, Fault};
 
+use super::group_store::{Group, Place, UNKNOWN_GROUP, Visit};
 use super::pane::Pane;
 use super::totals::Totals;
-use super::{Group, Place, UNKNOWN_GROUP, Visit};
 use crate::accumulate::Move;
 use crate::grid::Bounds;
 use crate::keys::{self, Keys};

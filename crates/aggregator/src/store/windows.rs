@@ -8,10 +8,10 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, OutputLimit};
 use tidemark_pipeline::Mode;
 
+use super::group_store::{Closer, Group, Place, Store, UNKNOWN_KEY, Visit, Which};
 use super::pane::Pane;
 use super::sweep::{Open, Sweep};
 use super::totals::Totals;
-use super::{Closer, Group, Place, Store, UNKNOWN_KEY, Visit, Which};
 use crate::accumulate::Cells;
 use crate::entry::{Body, Entry};
 use crate::grid::Bounds;

@@ -3,9 +3,10 @@
 //! Twelve moving averages compete: four speeds, each with no season, the daily one or the weekly one. The one
 //! that has lately erred least speaks.
 
+use super::median::median;
 use super::noise::{Noise, memory};
+use super::sample::Sample;
 use super::season::{CYCLES_KNOWN, Season};
-use super::{Sample, median};
 use crate::stored::stored;
 
 /// The rows that the first forecast is made from.

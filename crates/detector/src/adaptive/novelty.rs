@@ -5,7 +5,7 @@
 
 use std::ops::Range;
 
-use super::median;
+use super::median::median;
 use super::noise::TINY;
 use super::peaks::Peaks;
 use super::shapes::Shapes;

@@ -3,7 +3,7 @@
 //! A slot remembers the rise from the slot before it, not the height, and answers with the median of the
 //! last few cycles. An incident or a change of level is then one odd rise, and leaves no echo a day later.
 
-use super::median;
+use super::median::median;
 use crate::stored::stored;
 
 const HOUR: i64 = 3_600_000_000;

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use tidemark_core::{EventTime, Span};
 
-use super::{Event, Model, Slots, ids};
+use super::event::{Event, Model};
+use super::ids::ids;
+use super::slots::Slots;
 use crate::agenda::Agenda;
 use crate::json::Json;
 use crate::options::{DEFAULT_CAMPAIGNS, DEFAULT_USERS, Incident, Options};

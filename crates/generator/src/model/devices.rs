@@ -1,6 +1,7 @@
 //! Sensor readings, with spikes.
 
-use super::{Event, Model, Slots};
+use super::event::{Event, Model};
+use super::slots::Slots;
 use crate::json::Json;
 use crate::options::{DEFAULT_DEVICES, Options};
 use crate::random::{Purpose, Random, pick};

@@ -2,7 +2,7 @@
 
 use tidemark_core::EventTime;
 
-use super::{Event, Model};
+use super::event::{Event, Model};
 use crate::json::Json;
 use crate::options::Options;
 use crate::timeline::Timeline;

@@ -9,6 +9,8 @@ use tidemark_core::prefetch;
 
 const SHARDS: usize = 64;
 const MIN_SLOTS: usize = 8;
+/// How many keys ahead of its current one a loop calls [`Index::prefetch`].
+pub const LOOK_AHEAD: usize = 12;
 
 pub type Place = NonZeroU32;
 

@@ -9,8 +9,7 @@ use std::ops::Range;
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Changes, EventTime, Fault, Ledger, Span};
 
-use super::LOOK_AHEAD;
-use super::index::{Index, Place};
+use super::index::{Index, LOOK_AHEAD, Place};
 
 const BLOCK_KEYS: usize = 256;
 /// A key outlives `within` by at most this fraction of it.

@@ -1,0 +1,16 @@
+//! The trait that every model implements, and what it says of each event.
+
+use tidemark_core::EventTime;
+
+use crate::json::Json;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Event {
+    /// An index into [`crate::Kind::streams`].
+    pub(crate) stream: usize,
+    pub(crate) time: EventTime,
+}
+
+pub(crate) trait Model: Send {
+    fn next(&mut self, json: &mut Json) -> Event;
+}

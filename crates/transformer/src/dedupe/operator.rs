@@ -1,0 +1,80 @@
+//! The second step: passes the first row of each key.
+
+use tidemark_core::codec::Reader;
+use tidemark_core::{Advance, Changes, EventTime, Fault, Operator, Output, Progress, Span};
+
+use super::entry::Entry;
+use super::index::LOOK_AHEAD;
+use super::keys::Keys;
+
+pub struct Dedupe {
+    job: String,
+    within: Span,
+    max_keys: u64,
+    keys: Keys,
+}
+
+impl Dedupe {
+    pub fn new(job: &str, within: Span, max_keys: u64) -> Self {
+        Self { job: job.to_owned(), within, max_keys, keys: Keys::new(within) }
+    }
+
+    #[cold]
+    fn too_many(&self) -> Fault {
+        Fault::Limit(format!(
+            "`{}` remembers more than {} keys in one partition: shorten `within`, or raise `max_dedupe_keys` \
+             under [limits]",
+            self.job, self.max_keys
+        ))
+    }
+}
+
+impl Operator for Dedupe {
+    fn merge(&mut self, chunk: &[u8], at: &Progress, out: &mut Output) -> Result<(), Fault> {
+        let entries = Entry::read_all(chunk)?;
+        for (number, entry) in entries.iter().enumerate() {
+            if let Some(coming) = entries.get(number + LOOK_AHEAD) {
+                self.keys.prefetch(coming.key);
+            }
+            // The life of a key that comes behind the watermark starts now, or it could be over already.
+            if !self.keys.insert(entry.key, entry.time.max(at.watermark) + self.within)? {
+                out.counts.duplicate += u64::from(entry.counts);
+                continue;
+            }
+            if self.keys.len() > self.max_keys {
+                return Err(self.too_many());
+            }
+            let mut values = Reader::new(entry.values);
+            out.rows.columns.iter_mut().try_for_each(|column| values.value_into(column))?;
+            out.rows.times.push(entry.time);
+            out.rows.ids.push(entry.id);
+            out.counts.used += u64::from(entry.counts);
+        }
+        Ok(())
+    }
+
+    fn advance(&mut self, at: &Progress, _out: &mut Output) -> Result<Advance, Fault> {
+        self.keys.expire(at.watermark);
+        Ok(Advance::Done)
+    }
+
+    fn save(&mut self, changes: &mut Changes) {
+        self.keys.save(changes);
+    }
+
+    fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
+        self.keys.restore(key, value)
+    }
+
+    fn output_watermark(&self, at: &Progress) -> EventTime {
+        at.watermark
+    }
+
+    fn holds_rows(&self) -> bool {
+        false
+    }
+
+    fn state_rows(&self) -> u64 {
+        self.keys.len()
+    }
+}
