@@ -1,4 +1,4 @@
-//! The first step: filters rows and combines them into partial results, a column at a time.
+//! The read step: filters rows and combines them into partial results, a column at a time.
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -7,17 +7,18 @@ use tidemark_core::{EventTime, Fault, Output, Prepare, RowId, Rows, Shuffle};
 
 use crate::accumulate::Input;
 use crate::operand::{Block, Formula, Operand, View};
+use crate::partial_table::PartialTable;
 use crate::spec::Spec;
-use crate::table::Table;
 
 /// Few enough that a block's keys and slots stay in the processor's cache.
 const BLOCK_ROWS: usize = 512;
-/// The table is handed over early when it has this many partial results, or this much text in keys and
-/// rows that travel alone.
+/// The table is handed over early when it has this many partial results, or this much text in keys and the
+/// JSON of rows that may be late.
 const MAX_SLOTS: usize = 1 << 18;
 const MAX_TABLE_TEXT_BYTES: usize = 16 << 20;
 
-/// It is also handed over when its lists and sets have grown by this much, which may all be in one entry.
+/// The table is also handed over when its lists and sets have grown by this much, which may all be in one
+/// entry.
 fn max_grown_bytes(shuffle: &Shuffle) -> usize {
     shuffle.max_entry_bytes() / 6
 }
@@ -38,7 +39,7 @@ pub struct Combiner {
 
 struct Partials {
     spec: Arc<Spec>,
-    table: Table,
+    table: PartialTable,
     grown_bytes: usize,
 }
 
@@ -46,7 +47,8 @@ struct Partials {
 struct Views<'a> {
     by: Vec<View<'a>>,
     arguments: Vec<Option<View<'a>>>,
-    /// Those whose text goes into an entry as it is.
+    /// The operands whose text is copied into an entry: the `by` columns, and arguments such as that of
+    /// `min`.
     kept: Vec<View<'a>>,
 }
 
@@ -65,7 +67,7 @@ impl Combiner {
             by: by_formulas(spec).map(Operand::new).collect(),
             arguments: argument_formulas(spec).map(Operand::new).collect(),
             slots: Vec::new(),
-            partials: Partials { spec: Arc::clone(spec), table: Table::new(spec), grown_bytes: 0 },
+            partials: Partials { spec: Arc::clone(spec), table: PartialTable::new(spec), grown_bytes: 0 },
         }
     }
 
@@ -125,9 +127,9 @@ impl Partials {
         let in_batch = start + part.start..start + part.end;
         let (times, ids) = (&rows.batch.times[in_batch.clone()], &rows.batch.ids[in_batch]);
         let slots = &mut block.slots[part.clone()];
-        let watermark = spec.heeded(rows.watermark);
-        let alone = |index| alone(spec, rows, start + index, most_text);
-        self.table.assign(spec, (&views.by, part.clone()), (times, watermark), slots, alone);
+        let watermark = spec.effective_watermark(rows.watermark);
+        let maybe_late_row = |index| maybe_late_row(spec, rows, start + index, most_text);
+        self.table.assign(spec, (&views.by, part.clone()), (times, watermark), slots, maybe_late_row);
         for (accumulator, view) in views.arguments.iter().enumerate() {
             let first = view.map_or(0, |view| view.first + part.start);
             let input = Input { column: view.map(|view| view.column), first, times, ids };
@@ -147,11 +149,11 @@ impl Partials {
     }
 }
 
-/// The identity and JSON of a row behind its partition's watermark, if the second step may find it late.
+/// The identity and JSON of a row behind its partition's watermark, if the merge step may find it late.
 #[cold]
-fn alone(spec: &Spec, rows: &Rows<'_>, row: usize, most_text: usize) -> Option<(RowId, String)> {
-    // For a session that depends on the key's other sessions, which only the second step knows.
-    let may_be_late = spec.gap().is_some() || spec.grid.is_late(rows.batch.times[row], rows.watermark);
+fn maybe_late_row(spec: &Spec, rows: &Rows<'_>, row: usize, most_text: usize) -> Option<(RowId, String)> {
+    // With sessions, lateness depends on the key's other sessions, which only the merge step knows.
+    let may_be_late = spec.gap().is_some() || spec.assigner.is_late(rows.batch.times[row], rows.watermark);
     let json = may_be_late.then(|| rows.json(row, &spec.job.inputs[rows.input].schema))?;
     (json.len() <= most_text).then(|| (rows.batch.ids[row], json))
 }
@@ -170,11 +172,11 @@ impl Prepare for Combiner {
 
     fn is_affected(&self, _input: usize, time: EventTime, sent: EventTime, new: EventTime) -> bool {
         let spec = &self.partials.spec;
-        let (sent, new) = (spec.heeded(sent), spec.heeded(new));
+        let (sent, new) = (spec.effective_watermark(sent), spec.effective_watermark(new));
         if spec.gap().is_some() {
             time < new && sent < new
         } else {
-            spec.grid.closes_between(time, sent, new)
+            spec.assigner.closes_between(time, sent, new)
         }
     }
 }

@@ -6,12 +6,12 @@ use foldhash::HashSet;
 use tidemark_core::{Advance, EventTime, Value};
 
 use crate::accumulate::Failure;
-use crate::grid::Bounds;
-use crate::line::{self, Line};
-use crate::results::Sender;
-use crate::shown::Shown;
+use crate::emit::Emitter;
+use crate::group_row::{self, GroupRow};
+use crate::sent_rows::SentRows;
 use crate::spec::Spec;
 use crate::store::Store;
+use crate::window_assigner::Bounds;
 
 /// With a `limit`, the rows are cut back to it whenever there are twice as many and this many more.
 const SPARE_ROWS: usize = 1024;
@@ -23,13 +23,13 @@ struct Ranked {
 }
 
 impl Ranked {
-    fn line<'a>(&'a self, spec: &'a Spec) -> Line<'a> {
-        Line { spec, window: self.window, key: &self.key, values: &self.values }
+    fn as_row<'a>(&'a self, spec: &'a Spec) -> GroupRow<'a> {
+        GroupRow { spec, window: self.window, key: &self.key, values: &self.values }
     }
 }
 
 pub struct Ranking {
-    /// The names of the rows that readers have and that have left the result, the next one last.
+    /// The names of the rows that were sent earlier and have left the result. The last is retracted first.
     gone: Vec<Vec<u8>>,
     rows: Vec<Ranked>,
     /// The groups that have no result.
@@ -37,7 +37,7 @@ pub struct Ranking {
 }
 
 impl Ranking {
-    pub fn new(spec: &Spec, store: &mut dyn Store, shown: &Shown, now: EventTime) -> Self {
+    pub fn new(spec: &Spec, store: &mut dyn Store, sent_rows: &SentRows, now: EventTime) -> Self {
         let (mut rows, mut failed) = (Vec::new(), Vec::new());
         let limit = spec.plan().limit.unwrap_or(usize::MAX);
         let cut = |rows: &mut Vec<Ranked>| {
@@ -47,7 +47,7 @@ impl Ranking {
         };
         store.visit_all(&mut |group| {
             let mut values = Vec::new();
-            let is_kept = line::compute(spec, group, now, &mut values);
+            let is_kept = group_row::compute(spec, group, now, &mut values);
             let row = || Ranked { window: group.window, key: group.key.to_vec(), values };
             match is_kept {
                 Ok(true) => rows.push(row()),
@@ -59,41 +59,43 @@ impl Ranking {
             }
         });
         cut(&mut rows);
-        Self { gone: gone(spec, shown, &rows), rows, failed }
+        Self { gone: gone(spec, sent_rows, &rows), rows, failed }
     }
 
-    /// Takes back the rows that have left, then sends the result and its dead letters, until the sender is full.
+    /// Retracts the rows that have left, then sends the result and its dead letters, until the emitter is
+    /// full.
     ///
-    /// `sent` counts the latter two. A row that was taken back is no longer shown, and so needs no count.
-    pub fn send(&mut self, spec: &Spec, sent: &mut usize, sender: &mut Sender<'_>) -> Advance {
+    /// `sent` counts the result's rows and dead letters, so that a restored job can skip them. Retractions
+    /// need no count, since a retracted row is no longer in [`SentRows`].
+    pub fn send(&mut self, spec: &Spec, sent: &mut usize, emitter: &mut Emitter<'_>) -> Advance {
         loop {
             if let Some(name) = self.gone.pop() {
-                Line::named(spec, &name).into_iter().for_each(|line| _ = sender.take_back(line));
+                GroupRow::from_name(spec, &name).into_iter().for_each(|row| _ = emitter.retract(row));
             } else if let Some(row) = self.rows.get(*sent) {
-                sender.send(row.line(spec));
+                emitter.send(row.as_row(spec));
                 *sent += 1;
             } else if let Some((row, failure)) = self.failed.get(*sent - self.rows.len()) {
-                sender.reject(row.line(spec), failure.clone());
+                emitter.reject(row.as_row(spec), failure.clone());
                 *sent += 1;
             }
             if self.gone.is_empty() && *sent >= self.rows.len() + self.failed.len() {
                 return Advance::Done;
             }
-            if sender.is_full() {
+            if emitter.is_full() {
                 return Advance::More;
             }
         }
     }
 }
 
-fn gone(spec: &Spec, shown: &Shown, rows: &[Ranked]) -> Vec<Vec<u8>> {
-    let (mut gone, mut name): (HashSet<&[u8]>, _) = (shown.names().collect(), Vec::new());
+fn gone(spec: &Spec, sent_rows: &SentRows, rows: &[Ranked]) -> Vec<Vec<u8>> {
+    let (mut gone, mut name): (HashSet<&[u8]>, _) = (sent_rows.names().collect(), Vec::new());
     for row in rows {
-        row.line(spec).name(&mut name);
+        row.as_row(spec).write_name(&mut name);
         gone.remove(name.as_slice());
     }
     let mut gone: Vec<_> =
-        gone.into_iter().filter_map(|name| Some((Line::named(spec, name).ok()?, name))).collect();
+        gone.into_iter().filter_map(|name| Some((GroupRow::from_name(spec, name).ok()?, name))).collect();
     gone.sort_unstable_by(|left, right| right.0.compare(&left.0));
     gone.into_iter().map(|(_, name)| name.to_vec()).collect()
 }

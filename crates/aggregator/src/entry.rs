@@ -1,4 +1,4 @@
-//! The spelling of a partial result on its way from the first step to the second.
+//! The encoding of a partial result on its way from the read step to the merge step.
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{EventTime, Fault, RowId, Span};
@@ -18,7 +18,8 @@ pub struct Head<'a> {
     pub first: EventTime,
     pub last: EventTime,
     pub rows: u64,
-    /// A row that may be late travels alone, with its identity and JSON. `first` is then its own time.
+    /// A row that may be late is combined with no other, so that `late_events` can show it whole. This is its
+    /// identity and JSON, and `first` is its own time.
     pub row: Option<(RowId, &'a str)>,
 }
 
@@ -55,7 +56,7 @@ pub struct Body<'a> {
 }
 
 impl<'a> Body<'a> {
-    /// The body of a slot, whose cell is spelled in `buffer`.
+    /// The body of a slot, whose cell is encoded into `buffer`.
     #[inline]
     pub fn of(key: &'a [u8], cells: &Cells, slot: u32, buffer: &'a mut Vec<u8>) -> Self {
         buffer.clear();

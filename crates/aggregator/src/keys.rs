@@ -10,7 +10,7 @@ use tidemark_core::codec::Reader;
 use tidemark_core::expr::Expr;
 use tidemark_core::{Fault, Value};
 
-/// The values of a key, which was checked when it came.
+/// The values of a key that has passed [`check`].
 pub fn values(key: &[u8]) -> impl Iterator<Item = Value<'_>> {
     let mut reader = Reader::new(key);
     std::iter::from_fn(move || reader.value().ok())
@@ -29,7 +29,7 @@ pub fn compare(left: &[u8], right: &[u8]) -> Ordering {
     orders.find(|order| order.is_ne()).unwrap_or(Ordering::Equal)
 }
 
-/// A number that never orders two keys against [`compare`], and mostly tells them apart.
+/// A number to sort by first, made from the key's first value. Where two differ, they agree with [`compare`].
 fn prefix(key: &[u8]) -> u128 {
     let signed = |number: i128| number as u128 ^ 1 << 127;
     match values(key).next() {
@@ -75,7 +75,8 @@ impl Keys {
         self.index.find(self.hasher.hash_one(key), |group| self.get(*group) == key).copied()
     }
 
-    /// The key's group. The caller must `hold` a new one.
+    /// The number of the key's group, which is made if it is new. The caller must then call `hold`, which
+    /// counts a reference to it.
     #[inline]
     pub fn intern(&mut self, key: &[u8], by: &[Expr]) -> Result<u32, Fault> {
         self.find(key).map_or_else(|| self.insert(key, by), Ok)
@@ -111,7 +112,7 @@ impl Keys {
         }
     }
 
-    /// Groups, each with a number of the caller's, in the order of their keys.
+    /// Sorts pairs of a group and any other number, such as its slot, by the groups' keys.
     pub fn sorted(&self, groups: impl Iterator<Item = (u32, u32)>) -> Vec<(u32, u32)> {
         let mut keyed: Vec<_> =
             groups.map(|(group, other)| (prefix(self.get(group)), group, other)).collect();

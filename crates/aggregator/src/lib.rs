@@ -1,31 +1,32 @@
 //! `[aggregate]`: windows, sessions and running totals.
 //!
-//! The first step combines rows into partial results, one for each pane and group. The second merges them,
+//! The read step combines rows into partial results, one for each pane and group. The merge step merges them,
 //! closes windows and emits. Every accumulator merges exactly, in any order, so a result does not depend on
 //! how rows were batched or partitioned.
 //!
-//! Nothing here knows Kafka, files or the clock. Internal topics hold the entries of `entry`, the
-//! accumulators' bytes and the stores' journals, so those spellings never change.
+//! Nothing here knows Kafka, files or the clock. Users' internal topics hold the entries of `entry`, the
+//! accumulators' bytes and the changelogs, so those encodings never change.
 
 mod accumulate;
+mod changelog;
 mod combine;
 mod complete;
+mod emit;
 mod entry;
-mod exact;
-mod grid;
+mod exact_sum;
+mod fingerprint;
+mod group_row;
 mod keys;
-mod line;
-mod log;
 mod merge;
 mod operand;
-mod results;
+mod output_hash;
+mod partial_table;
 mod round;
-mod shape;
-mod shown;
+mod sent_rows;
 mod spec;
+mod state_key;
 mod store;
-mod table;
-mod word;
+mod window_assigner;
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! The columns that the first step works on: the input's own, or computed from them a block at a time.
+//! The columns that the read step works on: the input's own, or computed from them a block at a time.
 
 use std::ops::Range;
 
@@ -17,7 +17,8 @@ pub struct Block<'a> {
 }
 
 impl Block<'_> {
-    /// Takes a row out, unless it is out already. `index` counts from the block's start.
+    /// Makes a row a dead letter, unless it is already filtered or rejected. `index` counts from the block's
+    /// start.
     pub fn reject(&mut self, index: usize, reason: impl FnOnce() -> String) {
         if std::mem::replace(&mut self.slots[index], SKIP) != SKIP {
             self.out.reject(self.rows.reject(self.range.start + index, reason()));

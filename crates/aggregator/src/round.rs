@@ -6,14 +6,14 @@
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Changes, EventTime, Fault};
 
-use crate::log::key;
-use crate::store::{Place, Store};
+use crate::state_key;
+use crate::store::{Store, SweepPosition};
 
 #[derive(Clone, Copy)]
 pub enum Round {
     /// Update mode's groups that changed.
     Changed,
-    /// All of update mode's groups, after an edit of the file.
+    /// All of update mode's groups, after an edit of the pipeline file.
     All,
     /// Complete mode's result. Its expressions see one `now`, so that it keeps its order.
     Result { now: EventTime },
@@ -22,12 +22,12 @@ pub enum Round {
 /// The entries that an unfinished round has in the saved state.
 #[derive(Default)]
 pub struct SavedRound {
-    /// The value under [`key::ROUND`].
+    /// The value under [`state_key::ROUND`].
     saved: Option<Vec<u8>>,
-    /// The entry under [`key::ROUND_GROUPS`] is this round's. It may be long, so it is written once.
+    /// The entry under [`state_key::ROUND_GROUPS`] is this round's. It may be long, so it is written once.
     has_groups: bool,
-    /// As restored, until the groups follow.
-    place: Place,
+    /// The restored position of the sweep, kept until `restore_groups` needs it.
+    position: SweepPosition,
 }
 
 impl SavedRound {
@@ -39,45 +39,46 @@ impl SavedRound {
     pub fn save(&mut self, round: Option<Round>, store: &dyn Store, changes: &mut Changes) {
         let Some(round) = round else {
             if self.saved.take().is_some() {
-                changes.delete(vec![key::ROUND]);
-                changes.delete(vec![key::ROUND_GROUPS]);
+                changes.delete(vec![state_key::ROUND]);
+                changes.delete(vec![state_key::ROUND_GROUPS]);
             }
             return;
         };
         let (kind, (number, visited)) = match round {
-            Round::Changed => (0, store.sweep_place()),
-            Round::All => (1, store.sweep_place()),
+            Round::Changed => (0, store.sweep_position()),
+            Round::All => (1, store.sweep_position()),
             Round::Result { now } => (2, (now.0, 0)),
         };
         let mut value = vec![kind];
         value.put_i64(number);
         value.put_usize(visited);
         if self.saved.as_ref() != Some(&value) {
-            changes.put(vec![key::ROUND], value.clone());
+            changes.put(vec![state_key::ROUND], value.clone());
             self.saved = Some(value);
         }
         if !matches!(round, Round::Result { .. }) && !std::mem::replace(&mut self.has_groups, true) {
             let mut groups = Vec::new();
             store.write_sweep(&mut groups);
-            changes.put(vec![key::ROUND_GROUPS], groups);
+            changes.put(vec![state_key::ROUND_GROUPS], groups);
         }
     }
 
     pub fn restore(&mut self, value: &[u8]) -> Result<Round, Fault> {
         let mut reader = Reader::new(value);
         let kind = reader.u8()?;
-        (self.place, self.saved) = ((reader.i64()?, reader.usize()?), Some(value.to_vec()));
+        (self.position, self.saved) = ((reader.i64()?, reader.usize()?), Some(value.to_vec()));
         match kind {
             0 => Ok(Round::Changed),
             1 => Ok(Round::All),
-            2 => Ok(Round::Result { now: EventTime(self.place.0) }),
+            2 => Ok(Round::Result { now: EventTime(self.position.0) }),
             _ => Err(Fault::Damaged("a saved round of updates is of an unknown kind")),
         }
     }
 
-    /// Its key sorts after those of the round and of the store's groups.
+    /// Needs the round and the store's groups to be restored already. They are, since their keys sort
+    /// earlier.
     pub fn restore_groups(&mut self, value: &[u8], store: &mut dyn Store) -> Result<(), Fault> {
         self.has_groups = true;
-        store.restore_sweep(Reader::new(value), self.place)
+        store.restore_sweep(Reader::new(value), self.position)
     }
 }

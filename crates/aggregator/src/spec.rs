@@ -6,13 +6,13 @@ use tidemark_core::{EventTime, Field, Span};
 use tidemark_pipeline::{Aggregate, Job, JobKind, Limits, Mode, Stream, Window};
 
 use crate::accumulate::Layout;
-use crate::grid::Grid;
+use crate::window_assigner::WindowAssigner;
 
 pub struct Spec {
     pub job: Arc<Job>,
     output: Arc<Stream>,
     /// For sessions, cuts time into panes one gap long: a key's rows in such a pane share a session.
-    pub grid: Grid,
+    pub assigner: WindowAssigner,
     pub layout: Layout,
     pub max_groups: u64,
 }
@@ -23,7 +23,7 @@ impl Spec {
         Some(Self {
             job: Arc::clone(job),
             output: Arc::clone(job.output.as_ref()?),
-            grid: Grid::new(plan.window.as_ref()),
+            assigner: WindowAssigner::new(plan.window.as_ref()),
             layout: Layout::new(&plan.calls),
             max_groups: limits.max_groups,
         })
@@ -57,17 +57,18 @@ impl Spec {
 
     /// Whether one partition holds all groups. Complete mode emits its result whole, and may be given
     /// `order_by` or `limit` while it has state.
-    pub fn is_gathered(&self) -> bool {
+    pub fn is_single_partition(&self) -> bool {
         self.plan().mode == Mode::Complete
     }
 
-    /// Whether rows leave the result in the ordinary course of this job, so that it must remember those sent.
+    /// Whether rows leave the result in the ordinary course of this job, so that it must remember those sent
+    /// in order to retract them.
     pub fn remembers_rows(&self) -> bool {
         self.plan().having.is_some() || self.plan().mode == Mode::Complete || self.gap().is_some()
     }
 
-    /// The watermark as this job heeds it: complete mode closes nothing until the input ends.
-    pub fn heeded(&self, watermark: EventTime) -> EventTime {
+    /// The watermark that this job acts on: complete mode closes nothing until the input ends.
+    pub fn effective_watermark(&self, watermark: EventTime) -> EventTime {
         if self.plan().mode == Mode::Complete && watermark != EventTime::MAX {
             EventTime::MIN
         } else {

@@ -9,12 +9,15 @@ use crate::method::Verdict;
 use crate::series::{CALM_ROWS, Incident, Status};
 use crate::watches::Watches;
 
-/// Why there is something to say.
+/// What made the detector write this row.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Occasion {
+pub enum Reason {
     Row,
+    /// A window had no row, and was scored as the watch's `missing` value.
     Missing,
+    /// A window that is still open is already too high.
     Early,
+    /// The key is no longer watched, which ends its open incident.
     Forgotten,
 }
 
@@ -23,7 +26,7 @@ pub struct Alert<'a> {
     pub reading: &'a Reading,
     pub verdict: Verdict,
     pub incident: Option<(Status, Incident)>,
-    pub occasion: Occasion,
+    pub reason: Reason,
 }
 
 impl Alert<'_> {
@@ -71,8 +74,8 @@ impl Alert<'_> {
         let subject =
             if key.is_empty() { watch.metric.clone() } else { format!("{} of {key}", watch.metric) };
         let Some(value) = verdict.value else {
-            return match self.occasion {
-                Occasion::Forgotten => {
+            return match self.reason {
+                Reason::Forgotten => {
                     format!("{subject} has had no rows for {}, and is no longer watched.", watch.forget)
                 }
                 _ => format!("{subject} has no value."),
@@ -82,16 +85,16 @@ impl Alert<'_> {
         let limit = if verdict.is_high { range.1 } else { range.0 }.filter(|limit| *limit != value);
         let digits =
             (3..17).find(|digits| limit.is_none_or(|limit| round(limit, *digits) != round(value, *digits)));
-        let spell = |number: f64| round(number, digits.unwrap_or(17));
-        let value = match self.occasion {
-            Occasion::Missing => format!("{} (no rows came)", spell(value)),
-            Occasion::Early => format!("already {}", spell(value)),
-            _ => spell(value),
+        let rounded = |number: f64| round(number, digits.unwrap_or(17));
+        let value = match self.reason {
+            Reason::Missing => format!("{} (no rows came)", rounded(value)),
+            Reason::Early => format!("already {}", rounded(value)),
+            _ => rounded(value),
         };
         let side = if verdict.is_high { "above" } else { "below" };
-        let (expected, usual) = match (verdict.expected.map(spell), range) {
+        let (expected, usual) = match (verdict.expected.map(rounded), range) {
             (Some(expected), (Some(low), Some(high))) => {
-                (expected, format!(" (normal is {} to {})", spell(low), spell(high)))
+                (expected, format!(" (normal is {} to {})", rounded(low), rounded(high)))
             }
             (expected, _) => (expected.unwrap_or_default(), String::new()),
         };
@@ -132,7 +135,7 @@ fn round(number: f64, digits: usize) -> String {
     if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.').to_owned() } else { text }
 }
 
-/// What is known of a late row whose sender took it to be on time: its key and its value.
+/// What is known of a late row for which the read step sent no JSON: its key and its value.
 pub fn late_json(watches: &Watches, series: &[u8], reading: &Reading) -> Result<String, Fault> {
     let key = watches.key(series)?.into_iter().map(|(column, value)| (watches.fields[column].clone(), value));
     let metric = (Field::optional(&watches.of(series)?.metric, DataType::Float), reading.value.into());

@@ -1,4 +1,4 @@
-//! What the first step sends to the second.
+//! What the read step sends to the merge step.
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{EventTime, Fault, RowId};
@@ -21,20 +21,21 @@ pub struct Reading {
 stored!(Reading { time, end, source, value, extras });
 
 pub enum Entry<'a> {
-    Row(Sent<'a>),
-    /// The newest time of an input. Every partition hears it, to know where the data ends.
+    Row(RoutedReading<'a>),
+    /// The newest time of an input. Every partition is sent it, to know where the data ends.
     Newest {
         input: usize,
         time: EventTime,
     },
 }
 
-pub struct Sent<'a> {
+pub struct RoutedReading<'a> {
     pub series: &'a [u8],
     pub reading: Reading,
     /// False while the window is open.
     pub is_final: bool,
-    /// Set for one of a row's watches, which answers for the row in the job's counts.
+    /// A row makes one entry for each watch that takes it. Only the first has this set, so that the row is
+    /// counted once.
     pub is_counted: bool,
     /// The whole row, if it may be late.
     pub json: &'a str,
@@ -46,11 +47,11 @@ const NEWEST: u8 = 1;
 impl<'a> Entry<'a> {
     pub fn put(&self, out: &mut Vec<u8>) {
         match self {
-            Self::Row(sent) => {
-                out.put_raw(&[ROW, sent.is_final.into(), sent.is_counted.into()]);
-                out.put_bytes(sent.series);
-                sent.reading.put(out);
-                out.put_str(sent.json);
+            Self::Row(routed) => {
+                out.put_raw(&[ROW, routed.is_final.into(), routed.is_counted.into()]);
+                out.put_bytes(routed.series);
+                routed.reading.put(out);
+                out.put_str(routed.json);
             }
             Self::Newest { input, time } => {
                 out.put_u8(NEWEST);
@@ -62,7 +63,7 @@ impl<'a> Entry<'a> {
 
     pub fn load(from: &mut Reader<'a>) -> Result<Self, Fault> {
         match from.u8()? {
-            ROW => Ok(Self::Row(Sent {
+            ROW => Ok(Self::Row(RoutedReading {
                 is_final: from.bool()?,
                 is_counted: from.bool()?,
                 series: from.bytes()?,

@@ -1,17 +1,18 @@
 //! The detector: scores rows against their key's past and reports the anomalous ones.
 //!
-//! [`route`] sends each row to the partition that owns its key, where [`operator`] holds it until the watermark
-//! has passed and then scores it in event-time order. Nothing here knows of Kafka, files or the clock.
+//! The read step ([`route`]) sends each row to the partition that owns its key. The merge step ([`operator`])
+//! holds the row until the watermark has passed and then scores it in event-time order. Nothing here knows of
+//! Kafka, files or the clock.
 
 mod adaptive;
 mod alert;
 mod entry;
-mod held;
-mod keys;
 mod method;
 mod operator;
+mod reorder_buffer;
 mod route;
 mod series;
+mod series_store;
 mod stored;
 mod watches;
 mod zscore;

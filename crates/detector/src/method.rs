@@ -1,4 +1,4 @@
-//! The four methods behind one face: a reading goes in and a verdict comes out.
+//! The four methods behind one interface: a reading goes in and a verdict comes out.
 
 use tidemark_core::Fault;
 use tidemark_core::codec::{Put, Reader};
@@ -9,9 +9,9 @@ use crate::entry::Reading;
 use crate::stored::Stored;
 use crate::zscore::History;
 
-/// What `window_zscore` takes a null or zero standard deviation for.
+/// `window_zscore` uses this in place of a null or zero standard deviation.
 const FLAT_STDDEV: f64 = 0.001;
-/// An open window is looked at many times, so `adaptive` asks this much more of it.
+/// An open window is scored many times, so `adaptive` multiplies the threshold by this for an early alert.
 const EARLY_MARGIN: f64 = 1.25;
 
 /// What a method remembers of one key.
@@ -40,7 +40,7 @@ pub enum Basis {
         low: Option<f64>,
         high: Option<f64>,
     },
-    /// Its range takes a search, which is put off until a row is written.
+    /// Finding the normal range takes a search, which is put off until a row is written.
     Adaptive {
         judgement: Judgement,
         threshold: f64,

@@ -1,40 +1,46 @@
-//! The second step: puts rows in order, fills missing windows, scores, and follows incidents.
+//! The merge step: puts rows in order, fills missing windows, scores, and follows incidents.
 
 use std::sync::Arc;
 
 use tidemark_core::codec::Reader;
 use tidemark_core::{Advance, Changes, EventTime, Fault, Late, Operator, Output, OutputLimit, Progress};
 
-use crate::alert::{Alert, Occasion, late_json};
-use crate::entry::{Entry, Reading, Sent};
-use crate::held::{self, Held, MAX_HELD_ROWS};
-use crate::keys::Keys;
+use crate::alert::{Alert, Reason, late_json};
+use crate::entry::{Entry, Reading, RoutedReading};
 use crate::method::{Model, Verdict};
+use crate::reorder_buffer::{self, MAX_HELD_ROWS, ReorderBuffer};
 use crate::series::{Incident, Status};
+use crate::series_store::SeriesStore;
 use crate::watches::{SeriesId, Watches};
 
 pub struct Detector {
     watches: Arc<Watches>,
-    held: Held,
-    keys: Keys,
+    buffer: ReorderBuffer,
+    store: SeriesStore,
     limit: OutputLimit,
 }
 
 enum Task {
     /// Score the first held row of this input.
     Row(usize),
-    /// No row came for this series by this time.
-    Silence(EventTime, SeriesId),
+    /// No row came for this series by this time: fill a missing window, or forget the series.
+    Timer(EventTime, SeriesId),
 }
 
 impl Detector {
     pub fn new(watches: Arc<Watches>) -> Self {
         let inputs = watches.job.inputs.len();
-        Self { watches, held: Held::new(inputs), keys: Keys::new(inputs), limit: OutputLimit::default() }
+        Self {
+            watches,
+            buffer: ReorderBuffer::new(inputs),
+            store: SeriesStore::new(inputs),
+            limit: OutputLimit::default(),
+        }
     }
 
-    fn admit(&mut self, sent: &Sent<'_>, at: &Progress, out: &mut Output) -> Result<(), Fault> {
-        let Sent { series, reading, is_final, is_counted, json } = *sent;
+    /// Reports a reading as late, scores it at once, or holds it until the watermark has passed.
+    fn admit(&mut self, routed: &RoutedReading<'_>, at: &Progress, out: &mut Output) -> Result<(), Fault> {
+        let RoutedReading { series, reading, is_final, is_counted, json } = *routed;
         let watch = self.watches.of(series)?;
         let watermark = at.inputs[watch.input];
         if reading.time < watermark {
@@ -47,38 +53,32 @@ impl Detector {
         }
         out.counts.used += u64::from(is_counted);
         if !is_final {
-            self.look_early(series, &reading, out)
+            self.alert_early(series, &reading, out)
         } else if watch.remembers() || self.watches.emit_all {
-            self.held.push(watch.input, series, reading, MAX_HELD_ROWS)
+            self.buffer.push(watch.input, series, reading, MAX_HELD_ROWS)
         } else {
             // The order makes no difference, so the alert need not wait.
-            self.score(series, &reading, Occasion::Row, out)
+            self.score(series, &reading, Reason::Row, out)
         }
     }
 
-    /// The earliest thing that the watermarks allow. A row goes before a silence at the same time.
+    /// The earliest task that the watermarks allow. A row goes before a timer at the same time.
     fn next_task(&self, at: &Progress) -> Option<Task> {
-        let row = self.held.first(|input, time| time < at.inputs[input]);
-        let silence = self.keys.first_due(|input, time| match at.inputs[input] {
+        let row = self.buffer.first(|input, time| time < at.inputs[input]);
+        let timer = self.store.first_due(|input, time| match at.inputs[input] {
             // The end of the input says nothing of the time after its last row.
-            EventTime::MAX => Some(time) <= self.held.newest(input),
+            EventTime::MAX => Some(time) <= self.buffer.newest(input),
             watermark => time < watermark,
         });
-        match silence {
+        match timer {
             Some((time, series)) if row.is_none_or(|(first, _)| *time < first) => {
-                Some(Task::Silence(*time, Arc::clone(series)))
+                Some(Task::Timer(*time, Arc::clone(series)))
             }
             _ => row.map(|(_, input)| Task::Row(input)),
         }
     }
 
-    fn score(
-        &mut self,
-        id: &[u8],
-        reading: &Reading,
-        occasion: Occasion,
-        out: &mut Output,
-    ) -> Result<(), Fault> {
+    fn score(&mut self, id: &[u8], reading: &Reading, reason: Reason, out: &mut Output) -> Result<(), Fault> {
         let (watches, time) = (&*self.watches, reading.time);
         let watch = watches.of(id)?;
         let row_id = watches.row_id(id, time, reading.source)?;
@@ -86,17 +86,16 @@ impl Detector {
             verdict.is_anomalous.then(|| (Status::Firing, Incident::new(row_id, time, verdict)))
         };
         let (verdict, incident) = if watch.remembers() {
-            self.keys.update(watches, id, time, Some(reading), |series| {
-                let (verdict, standing) =
-                    (series.model.observe(&watch.method, reading), &mut series.standing);
-                standing.scored = Some([time, reading.end]);
-                if occasion == Occasion::Row {
-                    standing.seen = time;
+            self.store.update(watches, id, time, Some(reading), |series| {
+                let (verdict, state) = (series.model.observe(&watch.method, reading), &mut series.state);
+                state.scored = Some([time, reading.end]);
+                if reason == Reason::Row {
+                    state.seen = time;
                 }
-                let followed = standing.follow_incident(time, &verdict).filter(|_| watch.incidents);
+                let followed = state.follow_incident(time, &verdict).filter(|_| watch.incidents);
                 let incident = followed.or_else(|| begun(&verdict));
                 if let (true, Some((Status::Firing, incident))) = (watch.incidents, incident) {
-                    standing.incident = Some(incident);
+                    state.incident = Some(incident);
                 }
                 (verdict, incident)
             })?
@@ -106,17 +105,17 @@ impl Detector {
         };
         let incident = incident.filter(|(status, _)| *status != Status::Ok);
         if watches.emit_all || incident.is_some_and(|(status, _)| status != Status::Ongoing) {
-            Alert { series: id, reading, verdict, incident, occasion }.write(watches, row_id, out)?;
+            Alert { series: id, reading, verdict, incident, reason }.write(watches, row_id, out)?;
         }
         Ok(())
     }
 
     /// Raises an alert for an open window that is already too high. One that is low may yet fill up.
-    fn look_early(&mut self, id: &[u8], reading: &Reading, out: &mut Output) -> Result<(), Fault> {
+    fn alert_early(&mut self, id: &[u8], reading: &Reading, out: &mut Output) -> Result<(), Fault> {
         let (watches, time) = (&*self.watches, reading.time);
         let method = &watches.of(id)?.method;
-        let verdict = match self.keys.get(id) {
-            Some(series) if series.standing.incident.is_some() => return Ok(()),
+        let verdict = match self.store.get(id) {
+            Some(series) if series.state.incident.is_some() => return Ok(()),
             Some(series) => series.model.preview(method, reading),
             None => Model::None.preview(method, reading),
         };
@@ -124,27 +123,26 @@ impl Detector {
             return Ok(());
         }
         let incident = Incident::new(watches.row_id(id, time, reading.source)?, time, &verdict);
-        self.keys.update(watches, id, time, None, |series| series.standing.incident = Some(incident))?;
+        self.store.update(watches, id, time, None, |series| series.state.incident = Some(incident))?;
         // With `emit = "all"` the window's final row follows, and must not replace this one in a table.
         let row_id = if watches.emit_all { incident.id.with(1) } else { incident.id };
         let incident = Some((Status::Firing, incident));
-        Alert { series: id, reading, verdict, incident, occasion: Occasion::Early }
-            .write(watches, row_id, out)
+        Alert { series: id, reading, verdict, incident, reason: Reason::Early }.write(watches, row_id, out)
     }
 
-    fn mind_silence(&mut self, id: &[u8], time: EventTime, out: &mut Output) -> Result<(), Fault> {
-        let standing = self.keys.get(id).ok_or(Fault::Damaged("a timer has no key"))?.standing;
-        if let Some(reading) = standing.next_missing(self.watches.of(id)?) {
-            return self.score(id, &reading, Occasion::Missing, out);
+    fn on_timer(&mut self, id: &[u8], time: EventTime, out: &mut Output) -> Result<(), Fault> {
+        let state = self.store.get(id).ok_or(Fault::Damaged("a timer has no key"))?.state;
+        if let Some(reading) = state.next_missing(self.watches.of(id)?) {
+            return self.score(id, &reading, Reason::Missing, out);
         }
-        self.keys.forget(&self.watches, id)?;
-        let Some(incident) = standing.incident else { return Ok(()) };
+        self.store.forget(&self.watches, id)?;
+        let Some(incident) = state.incident else { return Ok(()) };
         let alert = Alert {
             series: id,
             reading: &Reading { time, end: time, source: None, value: None, extras: [None; 3] },
             verdict: Verdict::unscored(None),
             incident: Some((Status::Resolved, incident)),
-            occasion: Occasion::Forgotten,
+            reason: Reason::Forgotten,
         };
         alert.write(&self.watches, incident.id.with(2), out)
     }
@@ -155,8 +153,8 @@ impl Operator for Detector {
         let mut from = Reader::new(chunk);
         while !from.is_empty() {
             match Entry::load(&mut from)? {
-                Entry::Row(sent) => self.admit(&sent, at, out)?,
-                Entry::Newest { input, time } => self.held.note_newest(input, time)?,
+                Entry::Row(routed) => self.admit(&routed, at, out)?,
+                Entry::Newest { input, time } => self.buffer.note_newest(input, time)?,
             }
         }
         Ok(())
@@ -170,10 +168,10 @@ impl Operator for Detector {
             }
             steps += 1;
             match task {
-                Task::Silence(time, id) => self.mind_silence(&id, time, out)?,
+                Task::Timer(time, id) => self.on_timer(&id, time, out)?,
                 Task::Row(input) => {
-                    if let Some((id, reading)) = self.held.pop(input) {
-                        self.score(&id, &reading, Occasion::Row, out)?;
+                    if let Some((id, reading)) = self.buffer.pop(input) {
+                        self.score(&id, &reading, Reason::Row, out)?;
                     }
                 }
             }
@@ -186,34 +184,34 @@ impl Operator for Detector {
     }
 
     fn save(&mut self, changes: &mut Changes) {
-        self.held.save(changes);
-        self.keys.save(changes);
+        self.buffer.save(changes);
+        self.store.save(changes);
     }
 
     fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
         match key {
-            [held::MARKS] => self.held.restore_marks(value),
-            [held::ROWS, ..] => self.held.restore_rows(&self.watches, key, value),
-            _ => self.keys.restore(&self.watches, key, value),
+            [reorder_buffer::PROGRESS] => self.buffer.restore_progress(value),
+            [reorder_buffer::ROWS, ..] => self.buffer.restore_rows(&self.watches, key, value),
+            _ => self.store.restore(&self.watches, key, value),
         }
     }
 
     fn output_watermark(&self, at: &Progress) -> EventTime {
-        let row = self.held.first(|_, _| true).map(|(time, _)| time);
-        let silence = match self.next_task(at) {
-            Some(Task::Silence(time, _)) => Some(time),
+        let row = self.buffer.first(|_, _| true).map(|(time, _)| time);
+        let timer = match self.next_task(at) {
+            Some(Task::Timer(time, _)) => Some(time),
             _ => None,
         };
-        row.into_iter().chain(silence).fold(at.watermark, EventTime::min)
+        row.into_iter().chain(timer).fold(at.watermark, EventTime::min)
     }
 
     fn holds_rows(&self) -> bool {
-        let speaks_in_silence =
+        let has_timer_output =
             self.watches.list.iter().any(|watch| watch.missing.is_some() || watch.incidents);
-        self.held.len() > 0 || (speaks_in_silence && self.keys.len() > 0)
+        self.buffer.len() > 0 || (has_timer_output && self.store.len() > 0)
     }
 
     fn state_rows(&self) -> u64 {
-        (self.held.len() + self.keys.len()) as u64
+        (self.buffer.len() + self.store.len()) as u64
     }
 }

@@ -1,4 +1,4 @@
-//! The first step: takes each watch's numbers from a row and routes them by key.
+//! The read step: takes each watch's numbers from a row and routes them by key.
 
 use std::sync::Arc;
 
@@ -6,7 +6,7 @@ use tidemark_core::codec::Put;
 use tidemark_core::{Batch, EventTime, Fault, Output, Prepare, Rows, Shuffle, Value};
 use tidemark_pipeline::{Method, Watch};
 
-use crate::entry::{Entry, Reading, Sent};
+use crate::entry::{Entry, Reading, RoutedReading};
 use crate::watches::Watches;
 
 /// A row with a longer key is a dead letter.
@@ -26,8 +26,8 @@ impl Router {
         Self { watches, newest, series }
     }
 
-    /// Spells the row's key for each watch of its input, and gives the length of the longest.
-    fn spell_keys(&mut self, rows: &Rows<'_>, row: usize) -> usize {
+    /// Encodes the row's key for each watch of its input, and gives the length of the longest.
+    fn encode_keys(&mut self, rows: &Rows<'_>, row: usize) -> usize {
         for (number, (watch, series)) in self.watches.list.iter().zip(&mut self.series).enumerate() {
             series.clear();
             if watch.input == rows.input {
@@ -41,14 +41,14 @@ impl Router {
         self.series.iter().map(Vec::len).max().unwrap_or(0)
     }
 
-    /// Whether any watch took the row.
+    /// Routes the row's reading for each watch, and says whether any watch took the row.
     fn send(&self, rows: &Rows<'_>, row: usize, is_final: bool, shuffle: &mut Shuffle) -> bool {
         let mut is_taken = false;
         for (watch, series) in self.watches.list.iter().zip(&self.series) {
             if watch.input != rows.input || !(is_final || watch.early.is_some()) {
                 continue;
             }
-            let reading = read(watch, rows.batch, row, self.watches.has_row_a_window(watch));
+            let reading = read(watch, rows.batch, row, self.watches.has_one_row_per_window(watch));
             // A null is no value, but it does show that its window was not missing.
             if reading.value.is_none() && !(is_final && (self.watches.emit_all || watch.missing.is_some())) {
                 continue;
@@ -58,8 +58,8 @@ impl Router {
                 json = rows.json(row, &self.watches.job.inputs[rows.input].schema);
             }
             let json = if json.len() < shuffle.max_entry_bytes() / 2 { &json } else { "" };
-            let sent = Sent { series, reading, is_final, is_counted: !is_taken, json };
-            Entry::Row(sent).put(shuffle.entry(shuffle.route(series)));
+            let routed = RoutedReading { series, reading, is_final, is_counted: !is_taken, json };
+            Entry::Row(routed).put(shuffle.entry(shuffle.route(series)));
             is_taken = true;
         }
         is_taken
@@ -77,7 +77,7 @@ impl Prepare for Router {
                 out.counts.filtered += 1;
                 continue;
             }
-            let key_bytes = self.spell_keys(rows, row);
+            let key_bytes = self.encode_keys(rows, row);
             let most = MAX_KEY_BYTES.min(shuffle.max_entry_bytes() / 4);
             if key_bytes > most {
                 let reason = format!("a watch's key takes {key_bytes} bytes, and the limit is {most}");
@@ -106,7 +106,7 @@ impl Prepare for Router {
     }
 }
 
-fn read(watch: &Watch, batch: &Batch, row: usize, has_row_a_window: bool) -> Reading {
+fn read(watch: &Watch, batch: &Batch, row: usize, has_one_row_per_window: bool) -> Reading {
     let number = |column: usize| batch.columns[column].get(row).as_f64().filter(|number| number.is_finite());
     let time = batch.times[row];
     let (extras, has_value) = match watch.method {
@@ -121,7 +121,7 @@ fn read(watch: &Watch, batch: &Batch, row: usize, has_row_a_window: bool) -> Rea
     Reading {
         time,
         end: watch.window.and_then(|(_, end)| batch.columns[end].get(row).as_time()).unwrap_or(time),
-        source: (!has_row_a_window).then_some(batch.ids[row]),
+        source: (!has_one_row_per_window).then_some(batch.ids[row]),
         value: number(watch.value).filter(|_| has_value),
         extras,
     }

@@ -38,35 +38,35 @@ impl Incident {
 
 /// All of a series but its model. It is small, and saved whole with each row.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Standing {
+pub struct SeriesState {
     /// The time of the last row that really came.
     pub seen: EventTime,
-    /// The start and end of the last window that was scored, be it a missing one.
+    /// The start and end of the last window that was scored, which may be a missing window.
     pub scored: Option<[EventTime; 2]>,
     pub incident: Option<Incident>,
 }
 
-stored!(Standing { seen, scored, incident });
+stored!(SeriesState { seen, scored, incident });
 
 #[derive(Clone, Debug, PartialEq)]
 pub struct Series {
-    pub standing: Standing,
+    pub state: SeriesState,
     pub model: Model,
 }
 
-stored!(Series { standing, model });
+stored!(Series { state, model });
 
 impl Series {
     pub fn new(watch: &Watch, seen: EventTime) -> Self {
-        Self { standing: Standing { seen, scored: None, incident: None }, model: Model::new(&watch.method) }
+        Self { state: SeriesState { seen, scored: None, incident: None }, model: Model::new(&watch.method) }
     }
 }
 
-impl Standing {
+impl SeriesState {
     /// The reading that stands in for the next window, unless the key is forgotten by then.
     pub fn next_missing(&self, watch: &Watch) -> Option<Reading> {
         let (step, [start, end]) = watch.step.zip(self.scored)?;
-        // No rows are no trials, and so no evidence of a ratio.
+        // A missing window has no trials, so it says nothing of a ratio and is not filled.
         let has_trials = matches!(watch.method, Method::Adaptive { trials: Some(_), .. });
         let value = Some(watch.missing.filter(|_| !has_trials)?);
         let reading = Reading { time: start + step, end: end + step, source: None, value, extras: [None; 3] };
@@ -82,7 +82,8 @@ impl Standing {
     /// Takes a final row's verdict into the open incident, if there is one.
     pub fn follow_incident(&mut self, time: EventTime, verdict: &Verdict) -> Option<(Status, Incident)> {
         let incident = self.incident.as_mut()?;
-        // An early alert comes before the final rows of the windows ahead of it.
+        // An early alert can open an incident before the final rows of earlier windows come. Those rows do
+        // not count towards its end.
         if time < incident.start {
             return Some((if verdict.is_anomalous { Status::Ongoing } else { Status::Ok }, *incident));
         }

@@ -1,4 +1,4 @@
-//! The saved spelling of models. Fields are written in the order they are named, with nothing between them.
+//! The saved encoding of models. Fields are written in the order they are named, with nothing between them.
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{EventTime, Fault, RowId};

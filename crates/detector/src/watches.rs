@@ -46,7 +46,7 @@ impl Watches {
     }
 
     /// Whether a key has at most one row in a window. It has more if `by` is coarser than the aggregate's.
-    pub fn has_row_a_window(&self, watch: &Watch) -> bool {
+    pub fn has_one_row_per_window(&self, watch: &Watch) -> bool {
         let input = &self.job.inputs[watch.input];
         let Some((start, end)) = watch.window.filter(|_| input.stream.versions.is_some()) else {
             return false;

@@ -28,7 +28,7 @@ impl History {
         if self.0.len() < length.clamp(2, WARM_UP_ROWS) {
             return None;
         }
-        // It holds more than `length` rows after the file has shortened `history`.
+        // There are more than `length` rows after an edit of the pipeline file has shortened `history`.
         let recent = || self.0.iter().skip(self.0.len().saturating_sub(length));
         let rows = recent().len() as f64;
         let mean = recent().sum::<f64>() / rows;

@@ -14,7 +14,8 @@ use crate::publish::topics_in;
 /// A detector needs this much ordinary traffic before an incident to recognise it.
 const CALM: Span = Span::minutes(40);
 
-/// How many of a partition's last records are read for their time. If none has one, this many times more are.
+/// How many of a partition's last records are read for their time. If none has a time, this many times as
+/// many are read, and so on.
 const SAMPLE: i64 = 20;
 
 /// Makes a run start `history` ago, or just after the newest event in its topics if that is later.
@@ -50,7 +51,7 @@ pub fn backfill(
 
 /// The newest event time at the end of a stream's topics.
 fn newest_time(cluster: &Cluster, pipeline: &Pipeline, stream: &Stream) -> Result<EventTime, Failure> {
-    // Such a stream goes by Kafka's timestamps, so it cannot be given a past.
+    // A stream with no time field goes by Kafka's timestamps, so it cannot be given a past.
     let Some(field) = stream.time else { return Ok(EventTime::MAX) };
     let partitions = cluster.partitions_where(|topic| reads(pipeline, stream, topic))?;
     if partitions.is_empty() {

@@ -10,9 +10,9 @@ use tidemark_runtime::{Process, ProcessArgs, Usage, now};
 use crate::backfill::backfill;
 use crate::files;
 use crate::options::{Options, When, length};
-use crate::pace::Pace;
 use crate::publish::{Target, job_name, topics_in};
 use crate::records::Records;
+use crate::throttle::Throttle;
 
 #[derive(Clone, Debug, clap::Args)]
 pub struct Args {
@@ -59,7 +59,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
     }
     let mut records = Records::new(options, now())?;
     if let Some(path) = &args.output {
-        return files::write(&mut records, Pace::new(fast), path);
+        return files::write(&mut records, Throttle::new(fast), path);
     }
     let pipeline = args.pipeline.as_deref().map(Pipeline::load).transpose()?;
     let target = args.target(pipeline.as_ref())?;
@@ -74,7 +74,7 @@ pub fn run(mut args: Args) -> anyhow::Result<()> {
         }
         records = Records::new(&args.options, now())?;
     }
-    let sent = target.send(records, Pace::new(fast), &process.stop, &report)?;
+    let sent = target.send(records, Throttle::new(fast), &process.stop, &report)?;
     tracing::info!("sent {sent} records");
     Ok(())
 }

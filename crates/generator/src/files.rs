@@ -9,8 +9,8 @@ use anyhow::{Context, ensure};
 use tidemark_runtime::Usage;
 
 use crate::options::Kind;
-use crate::pace::Pace;
 use crate::records::Records;
+use crate::throttle::Throttle;
 
 const BUFFER_BYTES: usize = 256 << 10;
 
@@ -20,9 +20,9 @@ pub(crate) fn is_stdout(path: &Path) -> bool {
     path == Path::new("-")
 }
 
-pub(crate) fn write(records: &mut Records, pace: Pace, path: &Path) -> anyhow::Result<()> {
+pub(crate) fn write(records: &mut Records, throttle: Throttle, path: &Path) -> anyhow::Result<()> {
     let mut outputs = open(records.kind(), path)?;
-    match copy(records, pace, &mut outputs) {
+    match copy(records, throttle, &mut outputs) {
         // The reader, such as `head`, has had enough.
         Err(error) if error.kind() == io::ErrorKind::BrokenPipe => Ok(()),
         done => done.with_context(|| format!("cannot write to {}", path.display())),
@@ -51,9 +51,9 @@ fn open(kind: Kind, path: &Path) -> anyhow::Result<Vec<Lines>> {
     streams.iter().map(|stream| create(&path.join(format!("{stream}.jsonl")))).collect()
 }
 
-fn copy(records: &mut Records, mut pace: Pace, outputs: &mut [Lines]) -> io::Result<()> {
+fn copy(records: &mut Records, mut throttle: Throttle, outputs: &mut [Lines]) -> io::Result<()> {
     while let Some(record) = records.next_record() {
-        while let Some(wait) = pace.wait(record.due) {
+        while let Some(wait) = throttle.wait(record.due) {
             outputs.iter_mut().try_for_each(Write::flush)?;
             thread::sleep(wait);
         }

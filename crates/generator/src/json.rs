@@ -7,7 +7,7 @@ const UP_TO_FRACTION: usize = 20;
 
 pub(crate) struct Json {
     bytes: Vec<u8>,
-    /// The last second written and its spelling, since calendar arithmetic costs more than all the rest.
+    /// The last second written and its text, since calendar arithmetic costs more than all the rest.
     second: (EventTime, Vec<u8>),
 }
 
@@ -53,7 +53,7 @@ impl Json {
         self.name(name).digits(number, 1).put(",")
     }
 
-    /// `units` counts the last of the `places`.
+    /// Writes `units` divided by ten to the `places`: 1234 with two places is `12.34`.
     #[inline]
     pub(crate) fn decimal(&mut self, name: &str, units: u64, places: u32) -> &mut Self {
         let one = 10u64.pow(places);

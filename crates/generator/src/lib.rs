@@ -3,19 +3,19 @@
 //! The records of a run depend on its [`Options`] and its start alone. The clock only decides when they are
 //! sent. Nothing here knows what a job will do with them.
 
-mod agenda;
 mod backfill;
 mod command;
 mod damage;
+mod delay_queue;
 mod files;
 mod json;
 mod model;
 mod options;
-mod pace;
 mod program;
 mod publish;
 mod random;
 mod records;
+mod throttle;
 mod timeline;
 
 pub use backfill::backfill;

@@ -148,21 +148,21 @@ pub struct Options {
     #[arg(requires = "incident", help_heading = "Ads")]
     pub incident_for: Span,
     /// How many campaigns there are [default: 10]
-    #[arg(long, value_name = "N", value_parser = some(), help_heading = "Ads")]
+    #[arg(long, value_name = "N", value_parser = at_least_one(), help_heading = "Ads")]
     pub campaigns: Option<u64>,
     /// How many users there are, in the shop too [default: 100000]
-    #[arg(long, value_name = "N", value_parser = some(), help_heading = "Ads")]
+    #[arg(long, value_name = "N", value_parser = at_least_one(), help_heading = "Ads")]
     pub users: Option<u64>,
 
     /// How many devices there are [default: 10]
-    #[arg(long, value_name = "N", value_parser = some(), help_heading = "Devices")]
+    #[arg(long, value_name = "N", value_parser = at_least_one(), help_heading = "Devices")]
     pub devices: Option<u64>,
 
     /// Rise evenly from nothing to the rate over this time
     #[arg(long, value_name = "LENGTH", value_parser = length, help_heading = "Rate")]
     pub ramp_up: Option<Span>,
     /// In place of a rate: this many rows with the same time, for each step
-    #[arg(long, value_name = "N", value_parser = some(), conflicts_with_all = ["rate", "ramp_up"])]
+    #[arg(long, value_name = "N", value_parser = at_least_one(), conflicts_with_all = ["rate", "ramp_up"])]
     #[arg(help_heading = "Rate")]
     pub rows_per_step: Option<u64>,
     /// The event time from one step to the next
@@ -235,7 +235,7 @@ impl Options {
     }
 }
 
-fn some() -> clap::builder::RangedU64ValueParser {
+fn at_least_one() -> clap::builder::RangedU64ValueParser {
     clap::value_parser!(u64).range(1..)
 }
 

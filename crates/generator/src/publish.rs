@@ -11,13 +11,13 @@ use tidemark_runtime::topics::{Role, TopicSpec};
 use tidemark_runtime::{Failure, Stop, Tally, Usage, now};
 
 use crate::options::{Kind, Options};
-use crate::pace::Pace;
 use crate::records::Records;
+use crate::throttle::Throttle;
 
-/// How often it waits for Kafka to confirm what was sent, and counts that.
+/// How often the generator waits for Kafka to confirm what was sent, and counts that.
 const CONFIRM_EVERY: Duration = Duration::from_secs(1);
-/// At full speed, the records between two looks at the clock and for a stop.
-const STRIDE: u64 = 1024;
+/// At full speed, the clock and the stop signal are checked once in this many records.
+const RECORDS_PER_CHECK: u64 = 1024;
 
 /// Sends a run into the topics of a pipeline's streams, and creates those that are missing.
 ///
@@ -26,7 +26,7 @@ const STRIDE: u64 = 1024;
 pub fn publish(pipeline: &Pipeline, options: &Options, stop: &Stop) -> anyhow::Result<u64> {
     let target = Target { kafka: pipeline.kafka.clone(), topics: topics_in(pipeline, options.kind)? };
     let report = Monitor::default().job(&job_name(options.kind));
-    target.send(Records::new(options, now())?, Pace::new(false), stop, &report)
+    target.send(Records::new(options, now())?, Throttle::new(false), stop, &report)
 }
 
 impl Kind {
@@ -71,7 +71,7 @@ impl Target {
     pub(crate) fn send(
         &self,
         mut records: Records,
-        mut pace: Pace,
+        mut throttle: Throttle,
         stop: &Stop,
         report: &JobReport,
     ) -> anyhow::Result<u64> {
@@ -80,27 +80,27 @@ impl Target {
         }
         tracing::info!("sending to {}, from event time {}", self.topics.join(", "), records.start());
         let key = (records.kind() == Kind::Ads).then(|| Finder::new("\"user_id\":\""));
-        let mut outbox = Outbox::new(Publisher::new(&self.kafka)?, report);
+        let mut output = CountingPublisher::new(Publisher::new(&self.kafka)?, report);
         'run: while let Some(record) = records.next_record() {
-            while let Some(wait) = pace.wait(record.due) {
-                outbox.confirm_if_due(wait)?;
+            while let Some(wait) = throttle.wait(record.due) {
+                output.confirm_if_due(wait)?;
                 if stop.sleep(wait.min(CONFIRM_EVERY)) {
                     break 'run;
                 }
             }
             let key = key.as_ref().and_then(|before| text_after(before, record.bytes));
             let outgoing = Outgoing { key, value: Some(record.bytes), ..Outgoing::default() };
-            outbox.publisher.send(&self.topics[record.stream], outgoing)?;
-            outbox.sent += 1;
-            if outbox.sent.is_multiple_of(STRIDE) {
-                outbox.confirm_if_due(Duration::ZERO)?;
+            output.publisher.send(&self.topics[record.stream], outgoing)?;
+            output.sent += 1;
+            if output.sent.is_multiple_of(RECORDS_PER_CHECK) {
+                output.confirm_if_due(Duration::ZERO)?;
                 if stop.is_requested() {
                     break;
                 }
             }
         }
-        outbox.confirm()?;
-        Ok(outbox.sent)
+        output.confirm()?;
+        Ok(output.sent)
     }
 
     /// Waits for Kafka, creates the missing topics and calls `then`. False if a stop came first.
@@ -129,13 +129,14 @@ impl Target {
     }
 }
 
-/// Up to the next quote. A malformed record may have neither.
+/// The text between `before` and the next quote. A malformed record may lack either.
 fn text_after<'a>(before: &Finder<'_>, record: &'a [u8]) -> Option<&'a [u8]> {
     let rest = &record[before.find(record)? + before.needle().len()..];
     Some(&rest[..memchr::memchr(b'"', rest)?])
 }
 
-struct Outbox<'a> {
+/// Counts records in the job's report once Kafka has confirmed them.
+struct CountingPublisher<'a> {
     publisher: Publisher,
     report: &'a JobReport,
     sent: u64,
@@ -143,7 +144,7 @@ struct Outbox<'a> {
     confirmed_at: Instant,
 }
 
-impl<'a> Outbox<'a> {
+impl<'a> CountingPublisher<'a> {
     fn new(publisher: Publisher, report: &'a JobReport) -> Self {
         Self { publisher, report, sent: 0, confirmed: 0, confirmed_at: Instant::now() }
     }

@@ -1,4 +1,4 @@
-//! Random numbers whose sequence is ours to keep.
+//! Random numbers whose sequence never changes.
 //!
 //! A seed must give the same events in every release and on every machine. Libraries may change how they
 //! sample, and `ln` and `exp` differ between platforms, so this is SplitMix64 and plain arithmetic.
@@ -15,7 +15,8 @@ fn mix(mut bits: u64) -> u64 {
     bits ^ (bits >> 31)
 }
 
-/// Each purpose draws from a sequence of its own, so that a switch changes nothing but what it is for.
+/// Each purpose draws from a sequence of its own, so that a flag such as `--duplicates` leaves all other
+/// draws as they were.
 #[derive(Clone, Copy)]
 pub(crate) enum Purpose {
     Events = 1,

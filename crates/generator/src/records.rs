@@ -3,8 +3,8 @@
 use tidemark_core::{EventTime, Span};
 use tidemark_runtime::Usage;
 
-use crate::agenda::Agenda;
 use crate::damage::damage;
+use crate::delay_queue::DelayQueue;
 use crate::json::Json;
 use crate::model::{self, Event, Model};
 use crate::options::{Kind, Options};
@@ -29,7 +29,7 @@ pub struct Records {
     /// The event whose text is in `json`, while it waits behind held records.
     ahead: Option<Event>,
     json: Json,
-    held: Agenda<(usize, Vec<u8>)>,
+    held: DelayQueue<(usize, Vec<u8>)>,
     released: Vec<u8>,
     made: u64,
     duplicates: Random,
@@ -48,7 +48,7 @@ impl Records {
             timeline,
             ahead: None,
             json: Json::new(),
-            held: Agenda::new(),
+            held: DelayQueue::new(),
             released: Vec::new(),
             made: 0,
             duplicates: Random::new(Purpose::Duplicates, &[options.seed]),

@@ -16,14 +16,15 @@ pub struct Emitter {
     pair: Vec<Column>,
 }
 
-/// The row that `select` sees: the pair, then the entries that are already in the output's last row.
-struct Selecting<'a> {
+/// The row that `select` sees: the pair, then the `select` columns computed so far, which are in the output's
+/// last row.
+struct SelectRow<'a> {
     pair: &'a [Column],
     selected: &'a [Column],
     row: usize,
 }
 
-impl Row for Selecting<'_> {
+impl Row for SelectRow<'_> {
     #[inline]
     fn get(&self, column: usize) -> Value<'_> {
         match self.pair.get(column) {
@@ -56,7 +57,7 @@ impl Emitter {
         let rows = out.rows.len();
         for (entry, expr) in self.plan.join().select.iter().enumerate() {
             let (selected, rest) = out.rows.columns.split_at_mut(entry);
-            match expr.eval(&Selecting { pair: &self.pair, selected, row: rows }, now) {
+            match expr.eval(&SelectRow { pair: &self.pair, selected, row: rows }, now) {
                 Ok(value) => rest[0].push(&value),
                 Err(error) => {
                     out.rows.truncate(rows);
@@ -73,7 +74,8 @@ impl Emitter {
         Ok(())
     }
 
-    /// Without the first step's JSON, the report has the columns that were kept.
+    /// Reports a late entry. If the read step sent no JSON for it, the report has only the columns that were
+    /// kept.
     pub fn report_late(
         &mut self,
         entry: &Entry<'_>,
@@ -82,8 +84,8 @@ impl Emitter {
     ) -> Result<(), Fault> {
         let (rows, id) = match entry.role {
             Role::Counted => (1, entry.record.id),
-            Role::Apart => (0, entry.record.id.with(entry.side as u128)),
-            Role::Twin => return Ok(()),
+            Role::OtherPartition => (0, entry.record.id.with(entry.side as u128)),
+            Role::SamePartition => return Ok(()),
         };
         let row = match entry.json {
             Some(json) => json.to_owned(),
@@ -117,7 +119,7 @@ impl Emitter {
     }
 
     fn write_side(&self, side: usize, json: &mut Vec<u8>) {
-        let row = Selecting { pair: &self.pair[self.columns(side)], selected: &[], row: 0 };
+        let row = SelectRow { pair: &self.pair[self.columns(side)], selected: &[], row: 0 };
         write_json_object(&self.plan.kept[side], &row, json);
     }
 

@@ -1,4 +1,4 @@
-//! The spelling of rows in transit and at rest. Users' topics hold it, so it never changes.
+//! The encoding of rows in the `shuffle` and `state` topics. Users' topics hold it, so it never changes.
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{EventTime, Fault, RowId};
@@ -8,7 +8,7 @@ use tidemark_core::{EventTime, Fault, RowId};
 pub struct Record<'a> {
     pub time: EventTime,
     pub id: RowId,
-    /// Empty if it has a null, and so matches nothing.
+    /// Empty if a part of the key is null. Such a row matches nothing.
     pub key: &'a [u8],
     pub values: &'a [u8],
 }
@@ -22,7 +22,7 @@ impl<'a> Record<'a> {
         out.put_bytes(self.values);
     }
 
-    /// Gives its bytes as well.
+    /// Gives the record's encoded bytes as well.
     #[inline]
     pub fn read(from: &mut Reader<'a>) -> Result<(Self, &'a [u8]), Fault> {
         let start = from.rest();
@@ -31,18 +31,21 @@ impl<'a> Record<'a> {
     }
 }
 
-/// What an entry means for the account of input rows. A row on both sides of a join makes two entries.
+/// How an entry counts among the job's input rows. A row on both sides of a self-join makes two entries, and
+/// must be counted once.
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Role {
-    /// Its fate is that of the input row.
+    /// The input row counts as used or late according to this entry.
     Counted = 0,
-    /// It follows the counted entry to the same partition, so it is late only if that one is.
-    Twin = 1,
-    /// The counted entry went to another partition, where the watermark may be another.
-    Apart = 2,
+    /// A second entry that goes to the same partition as the counted one. It is late only if the counted one
+    /// is, so it is never reported.
+    SamePartition = 1,
+    /// A second entry that goes to another partition, whose watermark may differ. If late, it is reported but
+    /// not counted.
+    OtherPartition = 2,
 }
 
-/// A byte of flags, a record, and the row as JSON if the first step saw that it may be late.
+/// A byte of flags, a record, and the row as JSON if the read step saw that it may be late.
 pub struct Entry<'a> {
     pub side: usize,
     pub role: Role,
@@ -72,8 +75,8 @@ impl<'a> Entry<'a> {
         let flags = from.u8()?;
         let role = match flags >> ROLE_SHIFT {
             0 => Role::Counted,
-            1 => Role::Twin,
-            2 => Role::Apart,
+            1 => Role::SamePartition,
+            2 => Role::OtherPartition,
             _ => return Err(Fault::Damaged("a join's entry has unknown flags")),
         };
         let (record, bytes) = Record::read(from)?;

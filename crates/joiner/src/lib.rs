@@ -1,15 +1,18 @@
-//! The `[join]` job: pairs the rows of two streams that have one key and lie within a range of time.
+//! The `[join]` job: pairs the rows of two streams that have equal keys and lie within a range of time.
 //!
-//! It knows nothing of Kafka or the clock. Holding back a side that runs ahead is up to the runtime.
+//! A row is *settled* once the watermark shows that no more partners can come. If the join asks for it, the
+//! row is then emitted alone (an outer or anti join) or with its `first` or `last` partner.
+//!
+//! This crate knows nothing of Kafka or the clock. Holding back a side that runs ahead is up to the runtime.
 
 mod emit;
 mod entry;
 mod operator;
 mod plan;
 mod route;
-mod rules;
 mod slice;
 mod store;
+mod time_rules;
 
 use std::sync::Arc;
 
@@ -30,7 +33,7 @@ struct Joiner(Arc<Plan>);
 
 impl Logic for Joiner {
     fn prepare(&self) -> Result<Box<dyn Prepare>, Fault> {
-        Ok(Box::new(route::Route::new(Arc::clone(&self.0))))
+        Ok(Box::new(route::Router::new(Arc::clone(&self.0))))
     }
 
     fn operator(&self) -> Option<Box<dyn Operator>> {

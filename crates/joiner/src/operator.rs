@@ -1,4 +1,4 @@
-//! The second step: keeps each side's rows, pairs them, and settles them as the watermark passes.
+//! The merge step: keeps each side's rows, pairs them, and settles them as the watermark passes.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use tidemark_pipeline::{JoinKind, Matching};
 use crate::emit::Emitter;
 use crate::entry::{Entry, Record, Role};
 use crate::plan::{LEFT, Plan, RIGHT};
-use crate::slice::{Fate, Hit};
+use crate::slice::{Hit, RowStatus};
 use crate::store::{Store, TAGS, Want};
 
 /// How many of a row's partners are found at a time.
@@ -28,7 +28,7 @@ pub struct JoinOperator {
 
 /// The rest of a chunk that filled the output. A few rows of a busy key can make millions of pairs.
 struct Backlog {
-    /// The watermark that the chunk came under.
+    /// The watermark when the chunk arrived.
     watermark: EventTime,
     /// The last partner that the first entry has been paired with.
     after: Option<Hit>,
@@ -36,7 +36,7 @@ struct Backlog {
 }
 
 impl Backlog {
-    fn spell(&self) -> Vec<u8> {
+    fn encode(&self) -> Vec<u8> {
         let mut bytes = Vec::new();
         bytes.put_time(self.watermark);
         bytes.put_bool(self.after.is_some());
@@ -72,8 +72,8 @@ impl JoinOperator {
         }
     }
 
-    /// Takes entries until the output is full, and keeps the rest as the backlog.
-    fn take(
+    /// Pairs and stores entries until the output is full, and keeps the rest as the backlog.
+    fn process(
         &mut self,
         entries: &[u8],
         mut after: Option<Hit>,
@@ -96,8 +96,8 @@ impl JoinOperator {
                 self.backlog = Some(Backlog { watermark, after, entries: rest.to_vec() });
                 break;
             }
-            let fate = if after.take().is_some() { Fate::Matched } else { Fate::Open };
-            self.stores[entry.side].insert(&entry.record, bytes, fate)?;
+            let status = if after.take().is_some() { RowStatus::Matched } else { RowStatus::Open };
+            self.stores[entry.side].insert(&entry.record, bytes, status)?;
             out.counts.used += u64::from(entry.role == Role::Counted);
         }
         if self.state_rows() > self.plan.max_rows {
@@ -110,7 +110,8 @@ impl JoinOperator {
         Ok(())
     }
 
-    /// Emits a new row with each stored partner beyond `after`, which follows along.
+    /// Emits a new row with each stored partner beyond `after`, and moves `after` to the last partner
+    /// emitted.
     fn pair(
         &mut self,
         side: usize,
@@ -131,7 +132,7 @@ impl JoinOperator {
                     return Ok(Advance::More);
                 }
                 self.emitter.emit(side, row, Some(&other.record(hit.time, hit.row)), now, out)?;
-                other.decide(hit.time, hit.row, Fate::Matched);
+                other.set_status(hit.time, hit.row, RowStatus::Matched);
                 *after = Some(hit);
             }
             if self.hits.len() < PARTNERS_AT_ONCE {
@@ -164,13 +165,13 @@ impl JoinOperator {
             match self.hits.first() {
                 Some(&hit) if join.kind != JoinKind::Anti => {
                     self.emitter.emit(side, &record, Some(&other.record(hit.time, hit.row)), at.now, out)?;
-                    other.decide(hit.time, hit.row, Fate::Matched);
+                    other.set_status(hit.time, hit.row, RowStatus::Matched);
                 }
                 None if rules.is_outer => self.emitter.emit(side, &record, None, at.now, out)?,
                 _ => {}
             }
-            own.decide(time, row, Fate::Settled);
-            // Or the search for the next row would pass over ever more finished slices.
+            own.set_status(time, row, RowStatus::Settled);
+            // Dropped at once, or `next_to_settle` would pass over ever more finished slices.
             own.drop_finished(at.watermark);
         }
         Ok(Advance::Done)
@@ -180,7 +181,7 @@ impl JoinOperator {
 impl Operator for JoinOperator {
     fn merge(&mut self, chunk: &[u8], at: &Progress, out: &mut Output) -> Result<(), Fault> {
         let Some(backlog) = &mut self.backlog else {
-            return self.take(chunk, None, at.watermark, at.now, out);
+            return self.process(chunk, None, at.watermark, at.now, out);
         };
         // Nothing is settled while there is a backlog, so its watermark still holds.
         backlog.entries.put_raw(chunk);
@@ -189,7 +190,7 @@ impl Operator for JoinOperator {
 
     fn advance(&mut self, at: &Progress, out: &mut Output) -> Result<Advance, Fault> {
         if let Some(Backlog { watermark, after, entries }) = self.backlog.take() {
-            self.take(&entries, after, watermark, at.now, out)?;
+            self.process(&entries, after, watermark, at.now, out)?;
         }
         // Left rows first: they may still choose a right row.
         if self.backlog.is_some()
@@ -208,7 +209,7 @@ impl Operator for JoinOperator {
 
     fn save(&mut self, changes: &mut Changes) {
         match &self.backlog {
-            Some(backlog) => changes.put(BACKLOG_KEY.into(), backlog.spell()),
+            Some(backlog) => changes.put(BACKLOG_KEY.into(), backlog.encode()),
             None if self.is_backlog_saved => changes.delete(BACKLOG_KEY.into()),
             None => {}
         }

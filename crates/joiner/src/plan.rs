@@ -5,15 +5,15 @@ use std::sync::Arc;
 use tidemark_core::Field;
 use tidemark_pipeline::{Job, JobKind, Join, Side};
 
-use crate::rules::Rules;
+use crate::time_rules::TimeRules;
 
-/// Whatever there is one of for each side is an array, with the left side first.
+/// Indexes into the arrays that have one item for each side.
 pub const LEFT: usize = 0;
 pub const RIGHT: usize = 1;
 
 pub struct Plan {
     pub job: Arc<Job>,
-    pub rules: [Rules; 2],
+    pub rules: [TimeRules; 2],
     /// The columns that are kept of each side's rows.
     pub kept: [Vec<Field>; 2],
     pub max_rows: u64,
@@ -25,7 +25,7 @@ impl Plan {
         let kept = [&join.left, &join.right].map(|side| {
             side.columns.iter().map(|&column| job.inputs[side.input].schema[column].clone()).collect()
         });
-        Self { job: Arc::clone(job), rules: Rules::of(join), kept, max_rows }
+        Self { job: Arc::clone(job), rules: TimeRules::of(join), kept, max_rows }
     }
 
     pub fn join(&self) -> &Join {

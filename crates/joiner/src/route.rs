@@ -1,4 +1,4 @@
-//! The first step: filters each side and sends its rows to the partition that owns their key.
+//! The read step: filters each side and sends its rows to the partition that owns their key.
 
 use std::sync::Arc;
 
@@ -13,24 +13,24 @@ use crate::plan::{LEFT, Plan, RIGHT};
 /// More than the flags, time, id and lengths of an entry take.
 const ENTRY_OVERHEAD: usize = 64;
 
-pub struct Route {
+pub struct Router {
     plan: Arc<Plan>,
     /// The side whose rows turn late sooner comes first, so that it is the one counted.
     order: [usize; 2],
-    spelt: [Spelt; 2],
+    encoded: [EncodedRow; 2],
 }
 
-/// The current row, as one side sees it.
+/// The current row's key and kept values, encoded for one side.
 #[derive(Default)]
-struct Spelt {
+struct EncodedRow {
     is_wanted: bool,
     key: Vec<u8>,
     values: Vec<u8>,
 }
 
-impl Spelt {
+impl EncodedRow {
     #[inline]
-    fn take(
+    fn encode(
         &mut self,
         side: &Side,
         is_outer: bool,
@@ -66,22 +66,22 @@ impl Spelt {
     }
 }
 
-impl Route {
+impl Router {
     pub fn new(plan: Arc<Plan>) -> Self {
         let order =
             if plan.rules[LEFT].grace <= plan.rules[RIGHT].grace { [LEFT, RIGHT] } else { [RIGHT, LEFT] };
-        Self { plan, order, spelt: Default::default() }
+        Self { plan, order, encoded: Default::default() }
     }
 
-    /// Spells the row for both sides before either is sent, since a row that fails on one goes to neither.
+    /// Encodes the row for both sides before either is sent, since a row that fails on one goes to neither.
     #[inline]
-    fn spell(&mut self, rows: &Rows<'_>, row: usize, shuffle: &Shuffle) -> Result<(), String> {
-        for ((spelt, side), rules) in self.spelt.iter_mut().zip(self.plan.sides()).zip(&self.plan.rules) {
-            spelt.is_wanted = false;
+    fn encode(&mut self, rows: &Rows<'_>, row: usize, shuffle: &Shuffle) -> Result<(), String> {
+        for ((encoded, side), rules) in self.encoded.iter_mut().zip(self.plan.sides()).zip(&self.plan.rules) {
+            encoded.is_wanted = false;
             if side.input == rows.input {
-                spelt.take(side, rules.is_outer, &rows.batch.row(row), rows.now)?;
-                if spelt.is_wanted {
-                    shuffle.check_entry(spelt.bytes())?;
+                encoded.encode(side, rules.is_outer, &rows.batch.row(row), rows.now)?;
+                if encoded.is_wanted {
+                    shuffle.check_entry(encoded.bytes())?;
                 }
             }
         }
@@ -93,18 +93,18 @@ impl Route {
     fn send(&self, rows: &Rows<'_>, row: usize, shuffle: &mut Shuffle) -> bool {
         let (time, id) = (rows.batch.times[row], rows.batch.ids[row]);
         let mut counted_in = None;
-        for side in self.order.into_iter().filter(|&side| self.spelt[side].is_wanted) {
-            let spelt @ Spelt { key, values, .. } = &self.spelt[side];
+        for side in self.order.into_iter().filter(|&side| self.encoded[side].is_wanted) {
+            let encoded @ EncodedRow { key, values, .. } = &self.encoded[side];
             let partition =
                 if key.is_empty() { shuffle.route(&id.0.to_le_bytes()) } else { shuffle.route(key) };
             let role = match counted_in.replace(partition) {
                 None => Role::Counted,
-                Some(other) if other == partition => Role::Twin,
-                Some(_) => Role::Apart,
+                Some(other) if other == partition => Role::SamePartition,
+                Some(_) => Role::OtherPartition,
             };
-            let json = (role != Role::Twin && self.plan.rules[side].is_late(time, rows.watermark))
+            let json = (role != Role::SamePartition && self.plan.rules[side].is_late(time, rows.watermark))
                 .then(|| rows.json(row, &self.plan.job.inputs[rows.input].schema))
-                .filter(|json| spelt.bytes() + json.len() <= shuffle.max_entry_bytes());
+                .filter(|json| encoded.bytes() + json.len() <= shuffle.max_entry_bytes());
             let record = Record { time, id, key, values };
             Entry { side, role, record, json: json.as_deref() }.write(shuffle.entry(partition));
         }
@@ -112,10 +112,10 @@ impl Route {
     }
 }
 
-impl Prepare for Route {
+impl Prepare for Router {
     fn push(&mut self, rows: &Rows<'_>, shuffle: &mut Shuffle, out: &mut Output) -> Result<(), Fault> {
         for row in rows.range.clone() {
-            match self.spell(rows, row, shuffle) {
+            match self.encode(rows, row, shuffle) {
                 Ok(()) => out.counts.filtered += u64::from(!self.send(rows, row, shuffle)),
                 Err(reason) => out.reject(rows.reject(row, reason)),
             }

@@ -14,16 +14,17 @@ const PAGE_BITS: u32 = 16;
 const PAGE_BYTES: usize = 1 << PAGE_BITS;
 /// A search that finds a longer chain moves it into the tree.
 const MAX_CHAIN: usize = 8;
-/// The two ends of a chain: no more rows, or more in the tree.
+/// A chain links the rows whose keys have one hash. Its last link says that there are no more rows, or that
+/// the others are in the tree.
 const END: u32 = u32::MAX;
 const IN_TREE: u32 = u32::MAX - 1;
 /// What follows a slice's prefix in the keys of its saved entries.
 const ROWS: u8 = 0;
-const FATES: u8 = 1;
+const STATUSES: u8 = 1;
 
 /// What has become of a row, on a side that settles its rows. The numbers are saved.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Fate {
+pub enum RowStatus {
     Open = 0,
     Matched = 1,
     /// Its outcome has been emitted, so it takes no further partner.
@@ -36,7 +37,7 @@ pub enum Fate {
 pub struct Hit {
     pub time: EventTime,
     pub id: RowId,
-    /// Its number in its slice.
+    /// The row's number in its slice.
     pub row: u32,
 }
 
@@ -62,7 +63,7 @@ pub struct Slice {
     /// Records end to end. Pages are never moved, and a record larger than a page has its own.
     pages: Vec<Vec<u8>>,
     links: Vec<Link>,
-    fates: Vec<Fate>,
+    statuses: Vec<RowStatus>,
     /// The rows to settle, earliest first. The top is always open.
     waiting: BinaryHeap<Reverse<(EventTime, u32)>>,
     /// The newest row for each hash. Rows are indexed when the slice is searched, so some never are.
@@ -70,26 +71,27 @@ pub struct Slice {
     indexed: usize,
     /// The rows of busy keys, in order, so that a search need not look at them all.
     tree: BTreeSet<(u32, Hit)>,
-    pub saved: Saved,
-    /// Saved rows whose fate has changed since.
+    pub saved: SavedChunks,
+    /// The rows whose status has changed since they were saved.
     changed: Vec<u32>,
 }
 
+/// Which chunks of a slice are in the saved state.
 #[derive(Default)]
-pub struct Saved {
+pub struct SavedChunks {
     rows: Ledger,
-    /// Each chunk lists row numbers and fates.
-    fates: Journal,
+    /// Each chunk lists row numbers and their statuses.
+    statuses: Journal,
 }
 
-impl Saved {
+impl SavedChunks {
     pub fn is_empty(&self) -> bool {
         self.rows.saved() == 0
     }
 
     pub fn clear(mut self, prefix: &[u8], changes: &mut Changes) {
         self.rows.clear(&[prefix, &[ROWS]].concat(), changes);
-        self.fates.clear(&[prefix, &[FATES]].concat(), changes);
+        self.statuses.clear(&[prefix, &[STATUSES]].concat(), changes);
     }
 }
 
@@ -100,12 +102,12 @@ impl Slice {
             latest: EventTime::MIN,
             pages: vec![Vec::new()],
             links: Vec::new(),
-            fates: Vec::new(),
+            statuses: Vec::new(),
             waiting: BinaryHeap::new(),
             chains: HashMap::new(),
             indexed: 0,
             tree: BTreeSet::new(),
-            saved: Saved::default(),
+            saved: SavedChunks::default(),
             changed: Vec::new(),
         }
     }
@@ -114,14 +116,15 @@ impl Slice {
         self.links.len()
     }
 
-    /// Adds a record that has been read without fault. It has a fate if its side settles rows.
+    /// Adds a record that has been read without fault. `status` is `None` on a side that does not settle its
+    /// rows.
     #[inline]
     pub fn push(
         &mut self,
         time: EventTime,
         hash: u32,
         record: &[u8],
-        fate: Option<Fate>,
+        status: Option<RowStatus>,
     ) -> Result<(), Fault> {
         if self.pages.last().is_some_and(|page| page.len() + record.len() > PAGE_BYTES) {
             self.add_page(record.len())?;
@@ -129,8 +132,8 @@ impl Slice {
         let (row, page) = (self.links.len() as u32, self.pages.len() - 1);
         self.links.push(Link { address: (page << PAGE_BITS | self.pages[page].len()) as u32, next: hash });
         self.pages[page].put_raw(record);
-        self.fates.extend(fate);
-        if fate == Some(Fate::Open) {
+        self.statuses.extend(status);
+        if status == Some(RowStatus::Open) {
             self.waiting.push(Reverse((time, row)));
         }
         (self.earliest, self.latest) = (self.earliest.min(time), self.latest.max(time));
@@ -166,25 +169,25 @@ impl Slice {
         self.waiting.peek().map(|top| top.0)
     }
 
-    /// Gives an open row its fate, if its side settles rows.
-    pub fn decide(&mut self, row: u32, fate: Fate) {
-        if self.fates.get(row as usize) == Some(&Fate::Open) {
-            self.fates[row as usize] = fate;
+    /// Sets the status of an open row, if its side settles rows.
+    pub fn set_status(&mut self, row: u32, status: RowStatus) {
+        if self.statuses.get(row as usize) == Some(&RowStatus::Open) {
+            self.statuses[row as usize] = status;
             if (row as usize) < self.saved.rows.saved() {
                 self.changed.push(row);
             }
-            self.skip_decided();
+            self.skip_not_open();
         }
     }
 
-    fn skip_decided(&mut self) {
-        while self.next_to_settle().is_some_and(|(_, row)| self.fates[row as usize] != Fate::Open) {
+    fn skip_not_open(&mut self) {
+        while self.next_to_settle().is_some_and(|(_, row)| self.statuses[row as usize] != RowStatus::Open) {
             self.waiting.pop();
         }
     }
 
     fn is_settled(&self, row: u32) -> bool {
-        self.fates.get(row as usize) == Some(&Fate::Settled)
+        self.statuses.get(row as usize) == Some(&RowStatus::Settled)
     }
 
     /// Appends, in order, the rows that are searched for and not settled.
@@ -244,7 +247,7 @@ impl Slice {
     }
 
     pub fn save(&mut self, prefix: &[u8], changes: &mut Changes) {
-        let mut new_rows = self.saved.rows.saved()..self.fates.len();
+        let mut new_rows = self.saved.rows.saved()..self.statuses.len();
         if self.saved.rows.saved() < self.len() {
             let mut rows = std::mem::take(&mut self.saved.rows);
             rows.save(&[prefix, &[ROWS]].concat(), self.len(), changes, |range| {
@@ -257,20 +260,20 @@ impl Slice {
         if self.changed.is_empty() && new_rows.is_empty() {
             return;
         }
-        let prefix = [prefix, &[FATES]].concat();
-        if self.saved.fates.is_overgrown() {
-            self.saved.fates.clear(&prefix, changes);
+        let prefix = [prefix, &[STATUSES]].concat();
+        if self.saved.statuses.is_overgrown() {
+            self.saved.statuses.clear(&prefix, changes);
             self.changed.clear();
-            new_rows = 0..self.fates.len();
+            new_rows = 0..self.statuses.len();
         }
         let mut chunk = Vec::new();
         for row in self.changed.drain(..).map(|row| row as usize).chain(new_rows) {
-            if self.fates[row] != Fate::Open {
-                chunk.put_usize(row << 2 | self.fates[row] as usize);
+            if self.statuses[row] != RowStatus::Open {
+                chunk.put_usize(row << 2 | self.statuses[row] as usize);
             }
         }
         if !chunk.is_empty() {
-            self.saved.fates.append(&prefix, chunk, changes);
+            self.saved.statuses.append(&prefix, chunk, changes);
         }
     }
 
@@ -290,17 +293,17 @@ impl Slice {
                 }
                 self.saved.rows.restored(key.rest(), self.len() - rows_before)
             }
-            FATES => {
-                self.saved.fates.restored(u64::from_be_bytes(key.array()?), value.len());
+            STATUSES => {
+                self.saved.statuses.restored(u64::from_be_bytes(key.array()?), value.len());
                 while !chunk.is_empty() {
                     let mark = chunk.usize()?;
-                    match (self.fates.get_mut(mark >> 2), mark & 3) {
-                        (Some(fate), 1) => *fate = Fate::Matched,
-                        (Some(fate), 2) => *fate = Fate::Settled,
+                    match (self.statuses.get_mut(mark >> 2), mark & 3) {
+                        (Some(status), 1) => *status = RowStatus::Matched,
+                        (Some(status), 2) => *status = RowStatus::Settled,
                         _ => return Err(Fault::Damaged("a saved fate belongs to no row of the join")),
                     }
                 }
-                self.skip_decided();
+                self.skip_not_open();
                 Ok(())
             }
             _ => Err(Fault::Damaged("an entry of a join's saved state is of an unknown kind")),

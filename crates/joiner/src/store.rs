@@ -10,21 +10,21 @@ use tidemark_core::codec::Reader;
 use tidemark_core::{Changes, EventTime, Fault, Ledger, RowId, Span};
 
 use crate::entry::Record;
-use crate::rules::Rules;
-use crate::slice::{Fate, Hit, Saved, Search, Slice};
+use crate::slice::{Hit, RowStatus, SavedChunks, Search, Slice};
+use crate::time_rules::TimeRules;
 
 pub const TAGS: [u8; 2] = [b'l', b'r'];
 
 pub struct Store {
     tag: u8,
-    rules: Rules,
+    rules: TimeRules,
     width: Span,
     hasher: DefaultHashBuilder,
     /// By their start.
     slices: BTreeMap<EventTime, Slice>,
     len: u64,
     /// Saved slices that have been dropped since the last save.
-    dropped: Vec<(EventTime, Saved)>,
+    dropped: Vec<(EventTime, SavedChunks)>,
 }
 
 /// Which of a row's partners to find.
@@ -39,11 +39,11 @@ pub enum Want {
 }
 
 impl Store {
-    pub fn new(side: usize, rules: Rules) -> Self {
+    pub fn new(side: usize, rules: TimeRules) -> Self {
         Self {
             tag: TAGS[side],
             rules,
-            width: rules.slice(),
+            width: rules.slice_width(),
             hasher: DefaultHashBuilder::default(),
             slices: BTreeMap::new(),
             len: 0,
@@ -56,10 +56,10 @@ impl Store {
     }
 
     #[inline]
-    pub fn insert(&mut self, record: &Record<'_>, bytes: &[u8], fate: Fate) -> Result<(), Fault> {
+    pub fn insert(&mut self, record: &Record<'_>, bytes: &[u8], status: RowStatus) -> Result<(), Fault> {
         let slice = self.slices.entry(record.time.floor(self.width)).or_insert_with(Slice::new);
         self.len += 1;
-        slice.push(record.time, hash(&self.hasher, record.key), bytes, self.rules.settle.map(|_| fate))
+        slice.push(record.time, hash(&self.hasher, record.key), bytes, self.rules.settle.map(|_| status))
     }
 
     /// Fills `hits` with partners for a row of the other side, in order.
@@ -90,16 +90,16 @@ impl Store {
         }
     }
 
-    /// A row that was found, or is next to settle.
+    /// The stored row that `find_partners` or `next_to_settle` named.
     pub fn record(&self, time: EventTime, row: u32) -> Record<'_> {
         self.slices[&time.floor(self.width)].record(row)
     }
 
-    pub fn decide(&mut self, time: EventTime, row: u32, fate: Fate) {
+    pub fn set_status(&mut self, time: EventTime, row: u32, status: RowStatus) {
         if self.rules.settle.is_some()
             && let Some(slice) = self.slices.get_mut(&time.floor(self.width))
         {
-            slice.decide(row, fate);
+            slice.set_status(row, status);
         }
     }
 
@@ -109,7 +109,7 @@ impl Store {
         self.slices.values().find_map(Slice::next_to_settle)
     }
 
-    /// Not after the earliest row at or after `from`, and in the same slice.
+    /// A lower bound on the time of the earliest row at or after `from`. It lies in that row's slice.
     pub fn earliest_from(&self, from: EventTime) -> Option<EventTime> {
         let mut slices = self.slices.range(from.floor(self.width)..).map(|(_, slice)| slice);
         slices.find(|slice| slice.latest >= from).map(|slice| slice.earliest.max(from))
@@ -150,7 +150,7 @@ impl Store {
                 record.time,
                 hash(&self.hasher, record.key),
                 bytes,
-                self.rules.settle.map(|_| Fate::Open),
+                self.rules.settle.map(|_| RowStatus::Open),
             )
         })
     }

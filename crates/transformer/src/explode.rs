@@ -8,7 +8,8 @@ use tidemark_core::{Column, text};
 
 /// A row that would explode into more parts than this is a dead letter.
 pub const MAX_PARTS: usize = 100_000;
-/// So is one whose parts, each with its copy of the other columns, would take more than this.
+/// A row is also a dead letter if its parts, each with its copy of the other columns, would take more than
+/// this.
 pub const MAX_EXPLODED_BYTES: usize = 32 << 20;
 
 /// Appends each element to a string column: a string as its text, null as null, anything else as its JSON.

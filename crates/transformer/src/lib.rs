@@ -1,15 +1,15 @@
 //! The `[transform]` job: look up, explode, filter, derive and deduplicate.
 //!
-//! Rows keep their event time and, unless exploded, their identity. It knows nothing of Kafka, and the only
-//! file it reads is a look-up table.
+//! Rows keep their event time and, unless exploded, their identity. No row is ever late. This crate knows
+//! nothing of Kafka, and the only file it reads is a look-up table.
 
 mod dedupe;
 mod explode;
 mod lookup;
 mod plan;
-mod step;
 mod table_file;
-mod wide;
+mod transform;
+mod wide_row;
 
 use std::sync::Arc;
 
@@ -35,7 +35,7 @@ struct Transformer(Arc<Plan>);
 
 impl Logic for Transformer {
     fn prepare(&self) -> Result<Box<dyn Prepare>, Fault> {
-        Ok(Box::new(step::Step::new(Arc::clone(&self.0))?))
+        Ok(Box::new(transform::RowTransform::new(Arc::clone(&self.0))?))
     }
 
     fn operator(&self) -> Option<Box<dyn Operator>> {

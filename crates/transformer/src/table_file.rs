@@ -9,12 +9,12 @@ use tidemark_pipeline::Table as Spec;
 
 use crate::lookup::{MAX_TABLE_BYTES, Table};
 
-/// How often the file is looked at, and how long it must lie still before it is taken to be whole.
+/// How often the file is looked at, and how long it must be unchanged before it is taken to be whole.
 const SETTLE: Span = Span::seconds(1);
 
 /// What tells one version of a file from the next, even if both have the same date and size.
 #[derive(Clone, Copy, PartialEq, Eq)]
-struct Stamp {
+struct FileVersion {
     /// The file's date, which a copy or an archive may have set to anything.
     modified: EventTime,
     /// When it was last written, renamed or given a date, by the clock of its file system.
@@ -23,7 +23,7 @@ struct Stamp {
     bytes: u64,
 }
 
-impl Stamp {
+impl FileVersion {
     fn of(spec: &Spec) -> Option<Self> {
         let file = fs::metadata(&spec.path).ok()?;
         let time = |seconds, nanos: i64| EventTime(0) + Span::seconds(seconds) + Span(nanos / 1000);
@@ -35,7 +35,7 @@ impl Stamp {
         })
     }
 
-    /// A write sets both times, so the last one was no later than either.
+    /// A write sets both times, so the last write was no later than either.
     fn last_write(self) -> EventTime {
         self.modified.min(self.touched)
     }
@@ -44,9 +44,9 @@ impl Stamp {
 struct Loaded {
     table: Arc<Table>,
     /// The version that was last read, whether or not it was any good.
-    tried: Option<Stamp>,
+    tried: Option<FileVersion>,
     /// The version at the last look, and when it was first seen.
-    seen: (Option<Stamp>, EventTime),
+    seen: (Option<FileVersion>, EventTime),
     looked: EventTime,
     /// Whether the last look found a change that was too fresh to read.
     is_waiting: bool,
@@ -88,33 +88,33 @@ impl TableFile {
         if let Some(loaded) = slot {
             return Ok(loaded);
         }
-        let stamp = Stamp::of(&self.spec);
+        let version = FileVersion::of(&self.spec);
         let table = Table::read(&self.spec, MAX_TABLE_BYTES)
             .map_err(|cause| Fault::Unavailable(self.explain(&cause)))?;
         if table.rows() == 0 {
             tracing::warn!("table `{}` has no rows, so every look-up gives null", self.spec.name);
         }
         let (table, looked) = (Arc::new(table), EventTime::MIN);
-        Ok(slot.insert(Loaded { table, tried: stamp, seen: (stamp, looked), looked, is_waiting: false }))
+        Ok(slot.insert(Loaded { table, tried: version, seen: (version, looked), looked, is_waiting: false }))
     }
 
     fn refresh(&self, loaded: &mut Loaded, now: EventTime) {
-        let stamp = Stamp::of(&self.spec);
-        if stamp != loaded.seen.0 {
-            loaded.seen = (stamp, now);
+        let version = FileVersion::of(&self.spec);
+        if version != loaded.seen.0 {
+            loaded.seen = (version, now);
         }
-        loaded.is_waiting = stamp != loaded.tried && !self.is_settled(loaded, now);
-        if stamp == loaded.tried || loaded.is_waiting {
+        loaded.is_waiting = version != loaded.tried && !self.is_settled(loaded, now);
+        if version == loaded.tried || loaded.is_waiting {
             return;
         }
         let read = Table::read(&self.spec, MAX_TABLE_BYTES);
-        if Stamp::of(&self.spec) != stamp {
+        if FileVersion::of(&self.spec) != version {
             loaded.is_waiting = true;
             return;
         }
-        // A file that cannot be opened may be mended with no change of stamp, as when descriptors ran out.
-        if stamp.is_none() || File::open(&self.spec.path).is_ok() {
-            loaded.tried = stamp;
+        // A file that cannot be opened may be mended with no change of version, as when descriptors ran out.
+        if version.is_none() || File::open(&self.spec.path).is_ok() {
+            loaded.tried = version;
         }
         // An export that failed after its header must not turn every look-up into null.
         match read.and_then(|table| if table.rows() > 0 { Ok(table) } else { Err("it has no rows".into()) }) {
@@ -126,10 +126,10 @@ impl TableFile {
         }
     }
 
-    /// Whether the version that was just seen has lain still for [`SETTLE`].
+    /// Whether the version that was just seen has been unchanged for [`SETTLE`].
     fn is_settled(&self, loaded: &Loaded, now: EventTime) -> bool {
-        let (stamp, first_seen) = loaded.seen;
-        let last_write = stamp.map_or(first_seen, Stamp::last_write);
+        let (version, first_seen) = loaded.seen;
+        let last_write = version.map_or(first_seen, FileVersion::last_write);
         if last_write.min(first_seen) + SETTLE <= now {
             return true;
         }
@@ -137,7 +137,7 @@ impl TableFile {
         // the file is watched, but only once, so that a file that keeps changing does not slow the job.
         if last_write > now + SETTLE && !loaded.is_waiting {
             std::thread::sleep(SETTLE.to_duration());
-            return Stamp::of(&self.spec) == stamp;
+            return FileVersion::of(&self.spec) == version;
         }
         false
     }

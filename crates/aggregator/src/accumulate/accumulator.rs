@@ -6,10 +6,10 @@ use tidemark_core::codec::Reader;
 use tidemark_core::{Column, EventTime, Fault, Fraction, RowId, Value};
 use tidemark_pipeline::Function;
 
-/// The slot of a row that takes no part.
+/// The slot of a row that was filtered or rejected. It is out of range, so accumulators pass over the row.
 pub const SKIP: u32 = u32::MAX;
 
-/// One argument of consecutive rows.
+/// The values of one call's argument in consecutive rows.
 pub struct Input<'a> {
     /// `None` for `count(*)`.
     pub column: Option<&'a Column>,
@@ -39,7 +39,7 @@ pub trait Accumulator: Any + Send {
     /// Adds each row to its slot. Gives a bound on the bytes that lists and sets have grown by.
     fn update(&mut self, input: &Input<'_>, slots: &[u32]) -> usize;
 
-    /// `other` is of the same kind.
+    /// Adds slots of `other`, an accumulator of the same type, to slots of this one.
     fn merge(&mut self, other: &dyn Any, moves: &[Move]);
 
     /// Whether `subtract` undoes `merge`.
@@ -49,17 +49,17 @@ pub trait Accumulator: Any + Send {
 
     fn write(&self, slot: u32, out: &mut Vec<u8>);
 
-    /// Merges what was written into the slot.
+    /// Merges a state that `write` encoded into the slot.
     fn read(&mut self, slot: u32, reader: &mut Reader<'_>) -> Result<(), Fault>;
 
-    /// How many distinct values the slot remembers, where nothing but the job's limit bounds them.
-    fn held(&self, _slot: u32) -> u64 {
+    /// How many values the slot remembers for `count(DISTINCT)` or `mode`. They count towards `max_groups`.
+    fn distinct_values(&self, _slot: u32) -> u64 {
         0
     }
 
     fn result(&self, slot: u32, function: Function) -> Result<Value<'static>, Failure>;
 
-    /// The exact mean, if it sums ints or decimals and the slot has any.
+    /// The exact mean, if this accumulator sums ints or decimals and the slot has a value.
     fn mean(&self, _slot: u32) -> Option<Fraction> {
         None
     }

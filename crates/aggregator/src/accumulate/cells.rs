@@ -22,8 +22,8 @@ fn new_accumulator(kind: Kind) -> Box<dyn Accumulator> {
         Function::ApproxCountDistinct => States::<distinct::Sketch>::boxed(kind),
         Function::Mode => States::<distinct::Frequencies>::boxed(kind),
         Function::ApproxPercentile(_) => States::<percentile::Buckets>::boxed(kind),
-        Function::Min | Function::Max => States::<pick::Extreme>::boxed(kind),
-        Function::First | Function::Last => States::<pick::Edge>::boxed(kind),
+        Function::Min | Function::Max => States::<pick::MinOrMax>::boxed(kind),
+        Function::First | Function::Last => States::<pick::FirstOrLast>::boxed(kind),
         Function::CollectList(_) => States::<pick::List>::boxed(kind),
     }
 }
@@ -32,14 +32,14 @@ fn new_accumulator(kind: Kind) -> Box<dyn Accumulator> {
 #[derive(Clone, Copy, PartialEq, Eq)]
 pub enum Part {
     Invertible,
-    Others,
+    NonInvertible,
 }
 
 /// All of a job's accumulators. A cell is one slot across them: one group's state in one pane or window.
 pub struct Cells {
     accumulators: Vec<Box<dyn Accumulator>>,
     slots: usize,
-    holds_values: bool,
+    has_distinct_values: bool,
 }
 
 impl Cells {
@@ -48,7 +48,7 @@ impl Cells {
         Self {
             accumulators: kinds().map(new_accumulator).collect(),
             slots: 0,
-            holds_values: kinds()
+            has_distinct_values: kinds()
                 .any(|kind| matches!(kind.function, Function::CountDistinct | Function::Mode)),
         }
     }
@@ -61,7 +61,7 @@ impl Cells {
 
     /// Makes sure that there are this many slots, growing by several at a time.
     #[inline]
-    pub fn reach(&mut self, slots: usize) {
+    pub fn grow_to(&mut self, slots: usize) {
         if slots > self.slots {
             self.resize(slots + (slots / 8).min(256));
         }
@@ -95,7 +95,7 @@ impl Cells {
     }
 
     /// Empties the accumulators that `subtract` leaves alone.
-    pub fn clear_others(&mut self, slots: &[u32]) {
+    pub fn clear_non_invertible(&mut self, slots: &[u32]) {
         for accumulator in self.accumulators.iter_mut().filter(|accumulator| !accumulator.is_invertible()) {
             slots.iter().for_each(|slot| accumulator.clear(*slot));
         }
@@ -115,21 +115,25 @@ impl Cells {
         self.accumulators.iter().for_each(|accumulator| accumulator.write(slot, out));
     }
 
-    /// Merges a written cell into the slot. Gives how many more distinct values it then holds.
+    /// Merges an encoded cell into the slot. Gives how many distinct values the slot has gained.
     #[inline]
     pub fn read(&mut self, slot: u32, cell: &[u8]) -> Result<u64, Fault> {
-        let (before, mut reader) = (self.held(slot), Reader::new(cell));
+        let (before, mut reader) = (self.distinct_values(slot), Reader::new(cell));
         self.accumulators.iter_mut().try_for_each(|accumulator| accumulator.read(slot, &mut reader))?;
         if !reader.is_empty() {
             return Err(Fault::Damaged("a partial result is too long"));
         }
-        Ok(self.held(slot) - before)
+        Ok(self.distinct_values(slot) - before)
     }
 
     /// How many values the slot remembers for `count(DISTINCT)` and `mode`.
     #[inline]
-    pub fn held(&self, slot: u32) -> u64 {
-        if self.holds_values { self.accumulators.iter().map(|each| each.held(slot)).sum() } else { 0 }
+    pub fn distinct_values(&self, slot: u32) -> u64 {
+        if self.has_distinct_values {
+            self.accumulators.iter().map(|each| each.distinct_values(slot)).sum()
+        } else {
+            0
+        }
     }
 
     /// The result of one of the job's calls.

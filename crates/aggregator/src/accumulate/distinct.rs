@@ -9,15 +9,15 @@ use xxhash_rust::xxh3::xxh3_64;
 use super::accumulator::Failure;
 use super::kind::Kind;
 use super::pick::kept;
-use super::state::{Place, State, read_value, weight};
-use crate::word;
+use super::state::{Place, State, max_written_bytes, read_value};
+use crate::fingerprint;
 
 #[derive(Default)]
 pub struct Distinct(HashSet<u128>);
 
 impl State for Distinct {
     fn add(&mut self, _: Kind, value: Value<'_>, _: Place) -> usize {
-        if self.0.insert(word::of_value(&value)) { 17 } else { 0 }
+        if self.0.insert(fingerprint::of_value(&value)) { 17 } else { 0 }
     }
 
     fn merge(&mut self, _: Kind, other: &Self) {
@@ -26,17 +26,17 @@ impl State for Distinct {
 
     fn write(&self, out: &mut Vec<u8>) {
         out.put_usize(self.0.len());
-        self.0.iter().for_each(|value| word::write(*value, out));
+        self.0.iter().for_each(|value| fingerprint::write(*value, out));
     }
 
     fn read(&mut self, _: Kind, reader: &mut Reader<'_>) -> Result<(), Fault> {
         for _ in 0..reader.count()? {
-            self.0.insert(word::read(reader)?);
+            self.0.insert(fingerprint::read(reader)?);
         }
         Ok(())
     }
 
-    fn held(&self) -> u64 {
+    fn distinct_values(&self) -> u64 {
         self.0.len() as u64
     }
 
@@ -52,8 +52,8 @@ pub struct Frequencies(HashMap<u128, (u64, Value<'static>)>);
 impl Frequencies {
     fn count(&mut self, value: Value<'_>, times: u64) -> usize {
         let mut grown = 0;
-        let (count, _) = self.0.entry(word::of_value(&value)).or_insert_with(|| {
-            grown = weight(&value);
+        let (count, _) = self.0.entry(fingerprint::of_value(&value)).or_insert_with(|| {
+            grown = max_written_bytes(&value);
             (0, kept(value))
         });
         *count = count.saturating_add(times);
@@ -87,7 +87,7 @@ impl State for Frequencies {
         Ok(())
     }
 
-    fn held(&self) -> u64 {
+    fn distinct_values(&self) -> u64 {
         self.0.len() as u64
     }
 
@@ -169,7 +169,7 @@ fn estimate(registers: &[u8]) -> f64 {
 
 impl State for Sketch {
     fn add(&mut self, _: Kind, value: Value<'_>, _: Place) -> usize {
-        self.insert(xxh3_64(&word::of_value(&value).to_le_bytes()))
+        self.insert(xxh3_64(&fingerprint::of_value(&value).to_le_bytes()))
     }
 
     fn merge(&mut self, _: Kind, other: &Self) {

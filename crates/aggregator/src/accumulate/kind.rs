@@ -6,9 +6,9 @@ use tidemark_pipeline::{Call, Function};
 /// What an accumulator is for.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Kind {
-    /// One function stands for all that need the same state.
+    /// Functions that need the same state are one kind: `avg` is given as `sum`, and `stddev` as `variance`.
     pub function: Function,
-    /// Of the argument.
+    /// The type of the argument.
     pub ty: DataType,
 }
 

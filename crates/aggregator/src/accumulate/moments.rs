@@ -8,7 +8,7 @@ use tidemark_pipeline::Function;
 use super::accumulator::Failure;
 use super::kind::Kind;
 use super::state::{Place, State};
-use crate::exact::{Binary, ExactSum, split};
+use crate::exact_sum::{BigFloat, ExactSum, split};
 
 /// A number as digits and a power of two. A decimal's scale is left for the result.
 fn digits(value: &Value<'_>) -> (i128, i32) {
@@ -66,7 +66,7 @@ impl State for FloatSum {
         if self.count == 0 {
             return Ok(Value::Null);
         }
-        finite(self.sum.over(if function == Function::Avg { self.count } else { 1 }, 0), "a sum")
+        finite(self.sum.divided_by(if function == Function::Avg { self.count } else { 1 }, 0), "a sum")
     }
 }
 
@@ -90,7 +90,7 @@ impl State for Moments {
                 self.squares[0].add(square & ((1 << LOW_BITS) - 1), 2 * exponent);
                 self.squares[1].add(square >> LOW_BITS, 2 * exponent + LOW_BITS);
             }
-            None => self.squares[1].add_large(Binary::new(BigInt::from(digits) * digits, 2 * exponent)),
+            None => self.squares[1].add_large(BigFloat::new(BigInt::from(digits) * digits, 2 * exponent)),
         }
         self.values.add(kind, value, place)
     }
@@ -123,14 +123,17 @@ impl State for Moments {
         let (sum, mut spread) = (self.values.sum.total(), self.squares[0].total());
         spread.add(self.squares[1].total());
         spread.digits *= count;
-        spread.add(Binary::new(-(&sum.digits * &sum.digits), 2 * sum.exponent));
+        spread.add(BigFloat::new(-(&sum.digits * &sum.digits), 2 * sum.exponent));
         let divisor = BigUint::from(100_u8).pow(kind.scale().into()) * count * (count - 1);
         if function == Function::Variance {
-            return finite(spread.over(&divisor), "a variance");
+            return finite(spread.divided_by(&divisor), "a variance");
         }
         // Scaled first, since a deviation may fit in a float while its square does not.
         let half = ((spread.exponent + spread.digits.bits() as i32) / 2).clamp(-1000, 1000);
         spread.exponent -= 2 * half;
-        finite(spread.over(&divisor).sqrt() * f64::from_bits(((1023 + half) as u64) << 52), "a deviation")
+        finite(
+            spread.divided_by(&divisor).sqrt() * f64::from_bits(((1023 + half) as u64) << 52),
+            "a deviation",
+        )
     }
 }

@@ -8,22 +8,22 @@ use tidemark_pipeline::Function;
 
 use super::accumulator::Failure;
 use super::kind::Kind;
-use super::state::{Place, State, read_value, weight};
+use super::state::{Place, State, max_written_bytes, read_value};
 
 /// A value to keep. -0.0 becomes 0.0, as it does when written.
 pub fn kept(value: Value<'_>) -> Value<'static> {
     if let Value::Float(number) = value { Value::Float(number + 0.0) } else { value.into_owned() }
 }
 
-pub struct Extreme(Value<'static>);
+pub struct MinOrMax(Value<'static>);
 
-impl Default for Extreme {
+impl Default for MinOrMax {
     fn default() -> Self {
         Self(Value::Null)
     }
 }
 
-impl Extreme {
+impl MinOrMax {
     #[inline]
     fn offer(&mut self, kind: Kind, value: &Value<'_>) -> usize {
         let wanted = if kind.function == Function::Min { Ordering::Less } else { Ordering::Greater };
@@ -32,14 +32,14 @@ impl Extreme {
     }
 }
 
-/// Gives how much longer the text has become.
+/// Overwrites `old`, and gives by how many bytes its text has grown.
 fn replace(old: &mut Value<'static>, new: &Value<'_>) -> usize {
-    let grown = weight(new).saturating_sub(weight(old));
+    let grown = max_written_bytes(new).saturating_sub(max_written_bytes(old));
     *old = kept(new.borrowed());
     grown
 }
 
-impl State for Extreme {
+impl State for MinOrMax {
     #[inline]
     fn add(&mut self, kind: Kind, value: Value<'_>, _: Place) -> usize {
         self.offer(kind, &value)
@@ -89,17 +89,17 @@ fn read_placed(state: &mut impl State, kind: Kind, reader: &mut Reader<'_>) -> R
 
 /// `first` or `last`.
 #[derive(Default)]
-pub struct Edge(Option<Placed>);
+pub struct FirstOrLast(Option<Placed>);
 
-impl State for Edge {
+impl State for FirstOrLast {
     fn add(&mut self, kind: Kind, value: Value<'_>, place: Place) -> usize {
         let wanted = if kind.function == Function::First { Ordering::Less } else { Ordering::Greater };
-        if self.0.as_ref().is_some_and(|held| order(place, &value, held) != wanted) {
+        if self.0.as_ref().is_some_and(|stored| order(place, &value, stored) != wanted) {
             return 0;
         }
-        let held = self.0.get_or_insert((place, Value::Null));
-        held.0 = place;
-        replace(&mut held.1, &value)
+        let stored = self.0.get_or_insert((place, Value::Null));
+        stored.0 = place;
+        replace(&mut stored.1, &value)
     }
 
     fn merge(&mut self, kind: Kind, other: &Self) {
@@ -128,11 +128,11 @@ pub struct List(Vec<Placed>);
 impl State for List {
     fn add(&mut self, kind: Kind, value: Value<'_>, place: Place) -> usize {
         let Function::CollectList(most) = kind.function else { return 0 };
-        let position = self.0.partition_point(|held| order(place, &value, held).is_ge());
+        let position = self.0.partition_point(|stored| order(place, &value, stored).is_ge());
         if position >= most {
             return 0;
         }
-        let grown = weight(&value);
+        let grown = max_written_bytes(&value);
         self.0.truncate(most - 1);
         self.0.insert(position, (place, kept(value)));
         grown

@@ -1,4 +1,4 @@
-//! An accumulator made from the state of a single group.
+//! Lets a function define its state for one group, as a [`State`]. [`States`] makes an accumulator of that.
 
 use std::any::Any;
 
@@ -31,8 +31,8 @@ pub trait State: Default + Send + 'static {
     /// Merges a state that was written.
     fn read(&mut self, kind: Kind, reader: &mut Reader<'_>) -> Result<(), Fault>;
 
-    /// See [`Accumulator::held`].
-    fn held(&self) -> u64 {
+    /// See [`Accumulator::distinct_values`].
+    fn distinct_values(&self) -> u64 {
         0
     }
 
@@ -49,7 +49,7 @@ pub fn read_value<'a>(kind: Kind, reader: &mut Reader<'a>) -> Result<Value<'a>, 
 }
 
 /// A bound on the bytes that a value takes when written with its count or place.
-pub fn weight(value: &Value<'_>) -> usize {
+pub fn max_written_bytes(value: &Value<'_>) -> usize {
     48 + value.as_str().map_or(0, str::len)
 }
 
@@ -115,8 +115,8 @@ impl<S: State> Accumulator for States<S> {
         self.states[slot as usize].read(self.kind, reader)
     }
 
-    fn held(&self, slot: u32) -> u64 {
-        self.states[slot as usize].held()
+    fn distinct_values(&self, slot: u32) -> u64 {
+        self.states[slot as usize].distinct_values()
     }
 
     fn result(&self, slot: u32, function: Function) -> Result<Value<'static>, Failure> {

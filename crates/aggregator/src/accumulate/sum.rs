@@ -8,7 +8,7 @@ use tidemark_pipeline::Function;
 
 use super::accumulator::{Accumulator, Failure, Input, Move, same_kind};
 use super::kind::Kind;
-use crate::exact::ExactSum;
+use crate::exact_sum::ExactSum;
 
 #[derive(Default)]
 pub struct Counts(Vec<u64>);
@@ -77,11 +77,11 @@ struct Sum {
     count: u64,
 }
 
-/// A sum may pass any size on its way. Only its result has to fit.
+/// Sums of ints or decimals. A running sum may grow to any size: only the result has to fit its type.
 pub struct Sums {
     kind: Kind,
     sums: Vec<Sum>,
-    /// What did not fit in 64 bits. Reaches only as far as the last slot that needed it.
+    /// For each slot, the part of its sum that did not fit in 64 bits. Ends at the last slot that needed one.
     excess: Vec<ExactSum>,
 }
 
@@ -197,14 +197,18 @@ impl Accumulator for Sums {
             return Ok(Value::Null);
         }
         if function == Function::Avg {
-            return Ok(total.over(count, self.kind.scale()).into());
+            return Ok(total.divided_by(count, self.kind.scale()).into());
         }
         let fitted = total.to_i128().and_then(|units| match self.kind.ty {
             DataType::Decimal(scale) => Decimal::checked(units, scale).map(Value::from),
             _ => i64::try_from(units).ok().map(Value::from),
         });
         fitted.ok_or_else(|| {
-            format!("a sum of about {:e} is too great for {}", total.over(1, self.kind.scale()), self.kind.ty)
+            format!(
+                "a sum of about {:e} is too great for {}",
+                total.divided_by(1, self.kind.scale()),
+                self.kind.ty
+            )
         })
     }
 

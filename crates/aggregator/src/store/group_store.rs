@@ -7,7 +7,7 @@ use tidemark_core::{Advance, Changes, EventTime, Fault};
 
 use crate::accumulate::Cells;
 use crate::entry::Entry;
-use crate::grid::Bounds;
+use crate::window_assigner::Bounds;
 
 /// One group in one window.
 #[derive(Clone, Copy)]
@@ -18,8 +18,9 @@ pub struct Group<'a> {
     pub slot: u32,
 }
 
+/// Which groups a sweep visits.
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Which {
+pub enum SweepScope {
     /// Those that changed since the last sweep began, and that this watermark leaves open.
     Changed(EventTime),
     /// All that have had no final row.
@@ -27,23 +28,23 @@ pub enum Which {
 }
 
 /// How far a sweep has come: the number of a window, and how many of its groups have been visited.
-pub type Place = (i64, usize);
+pub type SweepPosition = (i64, usize);
 
 pub type Visit<'a> = dyn FnMut(Group<'_>) -> ControlFlow<()> + 'a;
 
-/// Takes the groups that close.
-pub trait Closer {
+/// Receives the groups whose windows close.
+pub trait CloseVisitor {
     /// False if a visit would do nothing. Such groups need not be sorted.
     fn wants(&self, group: Group<'_>) -> bool;
 
-    /// Breaks when it is full.
+    /// Breaks when the output is full.
     fn visit(&mut self, group: Group<'_>) -> ControlFlow<()>;
 }
 
 /// Drops the groups unseen.
 pub struct Discard;
 
-impl Closer for Discard {
+impl CloseVisitor for Discard {
     fn wants(&self, _: Group<'_>) -> bool {
         false
     }
@@ -55,36 +56,36 @@ impl Closer for Discard {
 
 /// Groups are visited in an order that depends only on their windows and keys.
 pub trait Store: Send {
-    /// Takes an entry, or gives the window that it is too late for. `outgrown` is told of each window of
-    /// the entry's key that no longer exists.
+    /// Merges an entry. If the entry is late, gives the window that it is too late for. `on_replaced` is
+    /// given the old bounds of each session that the entry extends or joins to another.
     fn merge(
         &mut self,
         entry: &Entry<'_>,
         watermark: EventTime,
-        outgrown: &mut dyn FnMut(Bounds),
+        on_replaced: &mut dyn FnMut(Bounds),
     ) -> Result<Option<Bounds>, Fault>;
 
     /// Visits and forgets the groups that the watermark has closed, until the visitor is full.
-    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance;
+    fn close(&mut self, watermark: EventTime, visitor: &mut dyn CloseVisitor) -> Advance;
 
     /// Begins a sweep: a visit to open groups that may take several calls. Nothing may be merged or closed
     /// until it is done.
-    fn begin_sweep(&mut self, which: Which);
+    fn begin_sweep(&mut self, scope: SweepScope);
 
     /// Goes on with the sweep until `visit` breaks.
     fn sweep(&mut self, visit: &mut Visit<'_>) -> Advance;
 
-    /// Spells which groups the unfinished sweep is for.
+    /// Encodes which groups the unfinished sweep is for.
     fn write_sweep(&self, out: &mut Vec<u8>);
 
-    fn sweep_place(&self) -> Place;
+    fn sweep_position(&self) -> SweepPosition;
 
     /// Takes up a sweep again, after all groups have been restored.
-    fn restore_sweep(&mut self, written: Reader<'_>, place: Place) -> Result<(), Fault>;
+    fn restore_sweep(&mut self, written: Reader<'_>, position: SweepPosition) -> Result<(), Fault>;
 
     /// A whole sweep of all groups in one call.
     fn visit_all(&mut self, visit: &mut dyn FnMut(Group<'_>)) {
-        self.begin_sweep(Which::All);
+        self.begin_sweep(SweepScope::All);
         self.sweep(&mut |group| {
             visit(group);
             ControlFlow::Continue(())
@@ -101,8 +102,8 @@ pub trait Store: Send {
     /// How many cells are open.
     fn cells(&self) -> u64;
 
-    /// How many distinct values they remember.
-    fn held(&self) -> u64;
+    /// How many distinct values the open cells remember.
+    fn distinct_values(&self) -> u64;
 }
 
 pub const UNKNOWN_KEY: Fault = Fault::Damaged("the saved state has an entry of an unknown kind");

@@ -1,4 +1,4 @@
-//! The second step's open groups: in panes for fixed windows and running totals, or in sessions.
+//! The merge step's open groups: in panes for fixed windows and running totals, or in sessions.
 
 mod group_store;
 mod pane;
@@ -9,7 +9,7 @@ mod windows;
 
 use std::sync::Arc;
 
-pub use self::group_store::{Closer, Discard, Group, Place, Store, Which};
+pub use self::group_store::{CloseVisitor, Discard, Group, Store, SweepPosition, SweepScope};
 use crate::spec::Spec;
 
 pub fn new(spec: &Arc<Spec>) -> Box<dyn Store> {

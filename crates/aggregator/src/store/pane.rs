@@ -4,9 +4,10 @@ use hashbrown::HashTable;
 use tidemark_core::{Changes, EventTime};
 
 use crate::accumulate::{Cells, Layout, Move};
+use crate::changelog::Changelog;
 use crate::entry::Body;
 use crate::keys::Keys;
-use crate::log::{Log, key};
+use crate::state_key;
 
 pub struct Pane {
     pub cells: Cells,
@@ -14,12 +15,12 @@ pub struct Pane {
     pub groups: Vec<u32>,
     slots: HashTable<u32>,
     /// How many distinct values its cells remember.
-    pub held: u64,
-    /// Slots, each once.
+    pub distinct_values: u64,
+    /// The slots that changed since the last sweep began, each listed once.
     changed: Vec<u32>,
     is_changed: Vec<bool>,
-    /// Its steps are the bodies of the entries that were merged.
-    pub log: Log,
+    /// Its records are the bodies of the entries that were merged.
+    pub changelog: Changelog,
 }
 
 /// Groups are numbered by this process, so no input can make them collide.
@@ -34,16 +35,16 @@ impl Pane {
             cells: Cells::new(layout),
             groups: Vec::new(),
             slots: HashTable::new(),
-            held: 0,
+            distinct_values: 0,
             changed: Vec::new(),
             is_changed: Vec::new(),
-            log: Log::default(),
+            changelog: Changelog::default(),
         }
     }
 
-    /// What the keys of its journal start with.
+    /// What the keys of the pane's changelog start with.
     pub fn prefix(start: EventTime) -> Vec<u8> {
-        [&[key::PANE][..], &start.0.to_le_bytes()].concat()
+        [&[state_key::PANE][..], &start.0.to_le_bytes()].concat()
     }
 
     #[inline]
@@ -56,7 +57,7 @@ impl Pane {
     pub fn open(&mut self, group: u32) -> u32 {
         let slot = self.groups.len() as u32;
         self.groups.push(group);
-        self.cells.reach(self.groups.len());
+        self.cells.grow_to(self.groups.len());
         self.slots.insert_unique(hash(group), slot, |slot| hash(self.groups[*slot as usize]));
         slot
     }
@@ -86,7 +87,7 @@ impl Pane {
     }
 
     pub fn save(&mut self, start: EventTime, keys: &Keys, changes: &mut Changes) {
-        self.log.save(&Self::prefix(start), changes, |out| {
+        self.changelog.save(&Self::prefix(start), changes, |out| {
             let mut buffer = Vec::new();
             for (slot, group) in (0..).zip(&self.groups) {
                 Body::of(keys.get(*group), &self.cells, slot, &mut buffer).write(out);

@@ -10,15 +10,19 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, Span};
 use tidemark_pipeline::Mode;
 
-use super::group_store::{Closer, Group, Place, Store, UNKNOWN_GROUP, UNKNOWN_KEY, Visit, Which};
+use super::group_store::{
+    CloseVisitor, Group, Store, SweepPosition, SweepScope, UNKNOWN_GROUP, UNKNOWN_KEY, Visit,
+};
 use crate::accumulate::Cells;
+use crate::changelog::Changelog;
 use crate::entry::{Body, Entry};
-use crate::grid::Bounds;
 use crate::keys::{self, Keys};
-use crate::log::{Log, key};
 use crate::spec::Spec;
+use crate::state_key;
+use crate::window_assigner::Bounds;
 
-/// The steps of the journal: a window with a body to merge into it, and the end and key of a closed session.
+/// The kinds of record in the changelog: a window with a body to merge into it, and the end and key of a
+/// closed session.
 const MERGED: u8 = 0;
 const CLOSED: u8 = 1;
 
@@ -37,8 +41,8 @@ pub struct Sessions {
     keys: Keys,
     cells: Cells,
     free_slots: Vec<u32>,
-    held: u64,
-    /// Those of one group neither overlap nor touch.
+    distinct_values: u64,
+    /// The sessions of one group neither overlap nor touch.
     open: BTreeMap<Name, Session>,
     starts: BTreeSet<(EventTime, u32)>,
     ends: BTreeSet<(EventTime, u32)>,
@@ -52,7 +56,7 @@ pub struct Sessions {
     /// The end of each group's last closed session, for as long as a row that is on time could touch it.
     closed: HashMap<u32, EventTime>,
     closed_ends: BTreeSet<(EventTime, u32)>,
-    log: Log,
+    changelog: Changelog,
 }
 
 impl Sessions {
@@ -63,7 +67,7 @@ impl Sessions {
             keys: Keys::default(),
             cells: Cells::new(&spec.layout),
             free_slots: Vec::new(),
-            held: 0,
+            distinct_values: 0,
             open: BTreeMap::new(),
             starts: BTreeSet::new(),
             ends: BTreeSet::new(),
@@ -74,7 +78,7 @@ impl Sessions {
             closing: Vec::new(),
             closed: HashMap::default(),
             closed_ends: BTreeSet::new(),
-            log: Log::default(),
+            changelog: Changelog::default(),
         }
     }
 
@@ -97,12 +101,13 @@ impl Sessions {
         })
     }
 
-    /// Merges a body and every session that its window touches into one session, and names that.
+    /// Merges a body and every session that its window touches into one session, and gives that session's
+    /// name.
     fn add(
         &mut self,
         mut window: Bounds,
         body: Body<'_>,
-        outgrown: &mut dyn FnMut(Bounds),
+        on_replaced: &mut dyn FnMut(Bounds),
     ) -> Result<Name, Fault> {
         let group = self.keys.intern(body.key, &self.spec.plan().by)?;
         self.keys.hold(group);
@@ -112,22 +117,22 @@ impl Sessions {
             let Some(session) = self.unlist((group, old.end)) else { break };
             self.keys.release(group);
             if old != window {
-                outgrown(old);
+                on_replaced(old);
             }
             let slot = *kept.get_or_insert(session.slot);
             if slot != session.slot {
                 let mut cell = Vec::new();
                 self.cells.write(session.slot, &mut cell);
                 self.free(session.slot);
-                self.held += self.cells.read(slot, &cell)?;
+                self.distinct_values += self.cells.read(slot, &cell)?;
             }
         }
         let slot = kept.or_else(|| self.free_slots.pop()).unwrap_or(self.open.len() as u32);
-        self.cells.reach(slot as usize + 1);
+        self.cells.grow_to(slot as usize + 1);
         self.open.insert((group, window.end), Session { start: window.start, slot });
         self.starts.insert((window.start, group));
         self.ends.insert((window.end, group));
-        self.held += self.cells.read(slot, body.cell)?;
+        self.distinct_values += self.cells.read(slot, body.cell)?;
         Ok((group, window.end))
     }
 
@@ -140,12 +145,12 @@ impl Sessions {
     }
 
     fn free(&mut self, slot: u32) {
-        self.held -= self.cells.held(slot);
+        self.distinct_values -= self.cells.distinct_values(slot);
         self.cells.clear(slot);
         self.free_slots.push(slot);
     }
 
-    /// Leaves nothing of a session but where it ended.
+    /// Drops a closed session. Only its end is kept, to tell which rows are late.
     fn forget(&mut self, name @ (group, end): Name) {
         match self.closed.insert(group, end) {
             Some(earlier) => drop(self.closed_ends.remove(&(earlier, group))),
@@ -191,21 +196,21 @@ impl Store for Sessions {
         &mut self,
         entry: &Entry<'_>,
         watermark: EventTime,
-        outgrown: &mut dyn FnMut(Bounds),
+        on_replaced: &mut dyn FnMut(Bounds),
     ) -> Result<Option<Bounds>, Fault> {
         let window = Bounds { start: entry.head.first, end: entry.head.last + self.gap };
         if self.is_late(entry.body.key, window.start, watermark) {
             return Ok(Some(window));
         }
-        let name = self.add(window, entry.body, outgrown)?;
-        self.log.record(|out| write_merged(window, entry.body, out));
+        let name = self.add(window, entry.body, on_replaced)?;
+        self.changelog.record(|out| write_merged(window, entry.body, out));
         if self.spec.plan().mode == Mode::Update {
             self.changed.insert(name);
         }
         Ok(None)
     }
 
-    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance {
+    fn close(&mut self, watermark: EventTime, visitor: &mut dyn CloseVisitor) -> Advance {
         loop {
             if self.closing.is_empty() {
                 self.closing =
@@ -214,7 +219,7 @@ impl Store for Sessions {
             }
             let Some(name @ (group, end)) = self.closing.pop() else { break };
             let Some(flow) = self.group(name).map(|group| visitor.visit(group)) else { continue };
-            self.log.record(|out| write_closed(end, self.keys.get(group), out));
+            self.changelog.record(|out| write_closed(end, self.keys.get(group), out));
             self.forget(name);
             if flow.is_break() {
                 return Advance::More;
@@ -229,15 +234,15 @@ impl Store for Sessions {
         Advance::Done
     }
 
-    fn begin_sweep(&mut self, which: Which) {
+    fn begin_sweep(&mut self, scope: SweepScope) {
         let changed = std::mem::take(&mut self.changed);
-        self.sweep = match which {
-            Which::Changed(watermark) => {
+        self.sweep = match scope {
+            SweepScope::Changed(watermark) => {
                 self.sorted(changed.into_iter().filter(|(_, end)| *end >= watermark))
             }
-            Which::All => self.sorted(self.open.keys().copied()),
+            SweepScope::All => self.sorted(self.open.keys().copied()),
         };
-        (self.swept, self.sweeps_all) = (0, which == Which::All);
+        (self.swept, self.sweeps_all) = (0, scope == SweepScope::All);
     }
 
     fn sweep(&mut self, visit: &mut Visit<'_>) -> Advance {
@@ -252,7 +257,7 @@ impl Store for Sessions {
         Advance::Done
     }
 
-    /// Whether it is for all sessions, and otherwise the end and key of each.
+    /// Whether the sweep is for all sessions, and otherwise the end and key of each.
     fn write_sweep(&self, out: &mut Vec<u8>) {
         out.put_bool(self.sweeps_all);
         for (group, end) in self.sweep.iter().filter(|_| !self.sweeps_all) {
@@ -261,13 +266,13 @@ impl Store for Sessions {
         }
     }
 
-    fn sweep_place(&self) -> Place {
+    fn sweep_position(&self) -> SweepPosition {
         (0, self.swept)
     }
 
-    fn restore_sweep(&mut self, mut written: Reader<'_>, (_, swept): Place) -> Result<(), Fault> {
+    fn restore_sweep(&mut self, mut written: Reader<'_>, (_, swept): SweepPosition) -> Result<(), Fault> {
         if written.bool()? {
-            self.begin_sweep(Which::All);
+            self.begin_sweep(SweepScope::All);
         }
         while !written.is_empty() {
             let end = written.time()?;
@@ -279,9 +284,9 @@ impl Store for Sessions {
 
     fn save(&mut self, changes: &mut Changes) {
         if self.open.is_empty() && self.closed.is_empty() {
-            return self.log.delete(&[key::SESSIONS], changes);
+            return self.changelog.delete(&[state_key::SESSIONS], changes);
         }
-        self.log.save(&[key::SESSIONS], changes, |out| {
+        self.changelog.save(&[state_key::SESSIONS], changes, |out| {
             self.closed_ends.iter().for_each(|(end, group)| write_closed(*end, self.keys.get(*group), out));
             let mut buffer = Vec::new();
             for (&(group, end), &Session { start, slot }) in &self.open {
@@ -292,7 +297,7 @@ impl Store for Sessions {
     }
 
     fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
-        if key.first() != Some(&key::SESSIONS) {
+        if key.first() != Some(&state_key::SESSIONS) {
             return Err(UNKNOWN_KEY);
         }
         let mut reader = Reader::new(value);
@@ -309,7 +314,7 @@ impl Store for Sessions {
                 _ => return Err(Fault::Damaged("the sessions' journal has an unknown step")),
             }
         }
-        self.log.restored(key, value)
+        self.changelog.restored(key, value)
     }
 
     fn earliest_start(&self, watermark: EventTime) -> EventTime {
@@ -321,7 +326,7 @@ impl Store for Sessions {
         self.open.len() as u64
     }
 
-    fn held(&self) -> u64 {
-        self.held
+    fn distinct_values(&self) -> u64 {
+        self.distinct_values
     }
 }

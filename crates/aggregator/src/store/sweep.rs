@@ -9,19 +9,19 @@ use foldhash::HashMap;
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, EventTime, Fault};
 
-use super::group_store::{Group, Place, UNKNOWN_GROUP, Visit};
+use super::group_store::{Group, SweepPosition, UNKNOWN_GROUP, Visit};
 use super::pane::Pane;
 use super::totals::Totals;
 use crate::accumulate::Move;
-use crate::grid::Bounds;
 use crate::keys::{self, Keys};
 use crate::spec::Spec;
+use crate::window_assigner::Bounds;
 
-/// Numbers by the start of a pane.
+/// Slots or ranks, by the start of their pane.
 type ByPane = BTreeMap<EventTime, Vec<u32>>;
 
 /// What a sweep reads. It must be the same at each call.
-pub struct Open<'a> {
+pub struct OpenPanes<'a> {
     pub spec: &'a Spec,
     pub keys: &'a Keys,
     pub panes: &'a BTreeMap<EventTime, Pane>,
@@ -33,28 +33,29 @@ pub struct Sweep {
     /// The slots whose groups are visited, in each window that holds their pane.
     wanted: ByPane,
     wants_all: bool,
-    place: Place,
-    /// Once the window at `place` is listed: its bounds, and its groups with their slots.
+    position: SweepPosition,
+    /// Once the window at `position` is listed: its bounds, and its groups with their slots.
     listed: Option<(Bounds, Vec<(u32, u32)>)>,
     /// Set if windows overlap.
     sliding: Option<Sliding>,
 }
 
 impl Sweep {
-    /// With no `changed` slots, it is for all groups.
-    pub fn new(open: &Open<'_>, changed: Option<ByPane>, place: Place) -> Self {
+    /// If `changed` is `None`, the sweep is for all groups.
+    pub fn new(open: &OpenPanes<'_>, changed: Option<ByPane>, position: SweepPosition) -> Self {
         let all = |(start, pane): (&EventTime, &Pane)| (*start, (0..pane.groups.len() as u32).collect());
         let wants_all = changed.is_none();
         let wanted = changed.unwrap_or_else(|| open.panes.iter().map(all).collect());
-        let sliding = open.spec.grid.overlaps().then(|| Sliding::new(open, &wanted));
-        Self { wanted, wants_all, place, listed: None, sliding }
+        let sliding = open.spec.assigner.overlaps().then(|| Sliding::new(open, &wanted));
+        Self { wanted, wants_all, position, listed: None, sliding }
     }
 
-    pub fn place(&self) -> Place {
-        self.place
+    pub fn position(&self) -> SweepPosition {
+        self.position
     }
 
-    /// Whether it is for all groups, and otherwise each pane's start and slots. A restored pane has the same slots.
+    /// Writes whether the sweep is for all groups, and otherwise each pane's start and slots. A restored pane
+    /// has the same slots.
     pub fn write(&self, out: &mut Vec<u8>) {
         out.put_bool(self.wants_all);
         for (start, slots) in self.wanted.iter().filter(|_| !self.wants_all) {
@@ -64,7 +65,11 @@ impl Sweep {
         }
     }
 
-    pub fn read(open: &Open<'_>, mut written: Reader<'_>, place: Place) -> Result<Self, Fault> {
+    pub fn read(
+        open: &OpenPanes<'_>,
+        mut written: Reader<'_>,
+        position: SweepPosition,
+    ) -> Result<Self, Fault> {
         let (wants_all, mut changed) = (written.bool()?, ByPane::new());
         while !written.is_empty() {
             let start = written.time()?;
@@ -74,49 +79,49 @@ impl Sweep {
                 changed.entry(start).or_default().push(slot as u32);
             }
         }
-        Ok(Self::new(open, (!wants_all).then_some(changed), place))
+        Ok(Self::new(open, (!wants_all).then_some(changed), position))
     }
 
-    pub fn run(&mut self, open: &Open<'_>, visit: &mut Visit<'_>) -> Advance {
+    pub fn run(&mut self, open: &OpenPanes<'_>, visit: &mut Visit<'_>) -> Advance {
         let mut is_full = false;
         while let Some((window, groups)) = self.listed.take().or_else(|| self.list(open)) {
             let cells = match &self.sliding {
                 Some(sliding) => &sliding.totals.cells,
                 None => &open.panes[&window.start].cells,
             };
-            while let Some(&(group, slot)) = groups.get(self.place.1) {
+            while let Some(&(group, slot)) = groups.get(self.position.1) {
                 if is_full {
                     self.listed = Some((window, groups));
                     return Advance::More;
                 }
                 is_full = visit(Group { window, key: open.keys.get(group), cells, slot }).is_break();
-                self.place.1 += 1;
+                self.position.1 += 1;
             }
-            self.place = (self.place.0 + 1, 0);
+            self.position = (self.position.0 + 1, 0);
         }
         Advance::Done
     }
 
-    /// Moves on to the first window from `place` that holds a wanted pane, and lists its wanted groups.
-    fn list(&mut self, open: &Open<'_>) -> Option<(Bounds, Vec<(u32, u32)>)> {
-        let (grid, from) = (&open.spec.grid, self.place.0);
-        let mut later = self.wanted.range(grid.window(from).start..);
-        let (start, slots) = later.find(|(start, _)| grid.last(**start) >= from)?;
-        self.place.0 = from.max(grid.first(*start));
+    /// Moves on to the first window from `position` that holds a wanted pane, and lists its wanted groups.
+    fn list(&mut self, open: &OpenPanes<'_>) -> Option<(Bounds, Vec<(u32, u32)>)> {
+        let (assigner, from) = (&open.spec.assigner, self.position.0);
+        let mut later = self.wanted.range(assigner.window(from).start..);
+        let (start, slots) = later.find(|(start, _)| assigner.last(**start) >= from)?;
+        self.position.0 = from.max(assigner.first(*start));
         let (window, mut groups) = match &mut self.sliding {
             Some(sliding) => {
-                let window = grid.window(self.place.0);
+                let window = assigner.window(self.position.0);
                 (window, sliding.slide_to(open, window))
             }
             None => {
                 let groups = &open.panes[start].groups;
                 (
-                    grid.pane(*start),
+                    assigner.pane(*start),
                     open.keys.sorted(slots.iter().map(|slot| (groups[*slot as usize], *slot))),
                 )
             }
         };
-        if let Some((_, last)) = open.half_closed.filter(|(number, _)| *number == self.place.0) {
+        if let Some((_, last)) = open.half_closed.filter(|(number, _)| *number == self.position.0) {
             groups.retain(|(group, _)| keys::compare(open.keys.get(*group), last).is_gt());
         }
         Some((window, groups))
@@ -125,7 +130,7 @@ impl Sweep {
 
 /// The totals of the wanted groups in one window after another. A group's slot is its rank in the order of keys.
 struct Sliding {
-    /// By rank.
+    /// The wanted groups, by rank.
     groups: Vec<u32>,
     ranks: HashMap<u32, u32>,
     wanted_ranks: ByPane,
@@ -135,7 +140,7 @@ struct Sliding {
 }
 
 impl Sliding {
-    fn new(open: &Open<'_>, wanted: &ByPane) -> Self {
+    fn new(open: &OpenPanes<'_>, wanted: &ByPane) -> Self {
         let groups_of = |(start, slots): (&EventTime, &Vec<u32>)| -> Vec<u32> {
             let groups = &open.panes[start].groups;
             slots.iter().map(|slot| groups[*slot as usize]).collect()
@@ -148,12 +153,12 @@ impl Sliding {
         let ranks_of = |pane| groups_of(pane).iter().map(|group| ranks[group]).collect();
         let wanted_ranks = wanted.iter().map(|pane| (*pane.0, ranks_of(pane))).collect();
         let mut totals = Totals::new(&open.spec.layout);
-        totals.reach(groups.len());
+        totals.grow_to(groups.len());
         Self { groups, ranks, wanted_ranks, totals, entered: BTreeMap::new() }
     }
 
     /// Brings the totals to a later window, and gives the groups that are wanted in one of its panes.
-    fn slide_to(&mut self, open: &Open<'_>, window: Bounds) -> Vec<(u32, u32)> {
+    fn slide_to(&mut self, open: &OpenPanes<'_>, window: Bounds) -> Vec<(u32, u32)> {
         while let Some(entry) = self.entered.first_entry().filter(|entry| *entry.key() < window.start) {
             self.totals.leave(&open.panes[entry.key()].cells, &entry.remove());
         }

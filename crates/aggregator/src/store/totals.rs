@@ -7,7 +7,7 @@ use tidemark_core::Fault;
 
 use crate::accumulate::{Cells, Layout, Move, Part};
 
-/// Its slots are groups, in whatever numbering its user has.
+/// Has one slot for each group. The caller chooses how groups are numbered.
 pub struct Totals {
     pub cells: Cells,
     /// For each group, how many panes of the window have it.
@@ -22,8 +22,8 @@ impl Totals {
     }
 
     /// Makes room for groups with numbers below this.
-    pub fn reach(&mut self, groups: usize) {
-        self.cells.reach(groups);
+    pub fn grow_to(&mut self, groups: usize) {
+        self.cells.grow_to(groups);
         self.panes.resize(groups.max(self.panes.len()), 0);
     }
 
@@ -40,9 +40,9 @@ impl Totals {
         self.cells.merge(Part::Invertible, pane, moves);
     }
 
-    /// Follows a pane that took a written cell after it had entered.
+    /// Adds an encoded cell that was merged into a pane after that pane had entered the totals.
     pub fn amend(&mut self, group: u32, is_new_in_pane: bool, cell: &[u8]) -> Result<(), Fault> {
-        self.reach(group as usize + 1);
+        self.grow_to(group as usize + 1);
         if is_new_in_pane {
             self.count(group);
         }
@@ -63,8 +63,8 @@ impl Totals {
     /// Brings the accumulators that cannot subtract up to date, from all the window's panes.
     pub fn complete<'a, M: AsRef<[Move]>>(&mut self, panes: impl Iterator<Item = (&'a Cells, M)>) {
         if !self.cells.is_invertible() {
-            self.cells.clear_others(&self.present);
-            panes.for_each(|(pane, moves)| self.cells.merge(Part::Others, pane, moves.as_ref()));
+            self.cells.clear_non_invertible(&self.present);
+            panes.for_each(|(pane, moves)| self.cells.merge(Part::NonInvertible, pane, moves.as_ref()));
         }
     }
 }

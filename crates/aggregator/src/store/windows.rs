@@ -8,16 +8,17 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Advance, Changes, EventTime, Fault, OutputLimit};
 use tidemark_pipeline::Mode;
 
-use super::group_store::{Closer, Group, Place, Store, UNKNOWN_KEY, Visit, Which};
+use super::group_store::{CloseVisitor, Group, Store, SweepPosition, SweepScope, UNKNOWN_KEY, Visit};
 use super::pane::Pane;
-use super::sweep::{Open, Sweep};
+use super::sweep::{OpenPanes, Sweep};
 use super::totals::Totals;
 use crate::accumulate::Cells;
+use crate::changelog::{Changelog, SavedValue};
 use crate::entry::{Body, Entry};
-use crate::grid::Bounds;
 use crate::keys::{self, Keys};
-use crate::log::{Log, Note, key};
 use crate::spec::Spec;
+use crate::state_key;
+use crate::window_assigner::Bounds;
 
 pub struct Windows {
     spec: Arc<Spec>,
@@ -25,7 +26,7 @@ pub struct Windows {
     /// By start. Each is part of a window that has not closed.
     panes: BTreeMap<EventTime, Pane>,
     cells: u64,
-    held: u64,
+    distinct_values: u64,
     /// The last pane that an entry was for, and the last window that holds it.
     recent: (Bounds, Bounds),
     /// Every window that ends at or before this has closed.
@@ -34,13 +35,13 @@ pub struct Windows {
     closing: Vec<(u32, u32)>,
     /// The last key visited in a window that is half closed.
     closed_key: Option<Vec<u8>>,
-    /// Of the panes that start before `totals_end`, if windows overlap.
+    /// The totals of the panes that start before `totals_end`, if windows overlap.
     totals: Totals,
     totals_end: EventTime,
     sweep: Option<Sweep>,
-    note: Note,
-    /// The journals of panes that are gone.
-    dropped: Vec<(EventTime, Log)>,
+    saved_closed: SavedValue,
+    /// The changelogs of dropped panes, which the next save deletes.
+    dropped: Vec<(EventTime, Changelog)>,
 }
 
 impl Windows {
@@ -50,7 +51,7 @@ impl Windows {
             keys: Keys::default(),
             panes: BTreeMap::new(),
             cells: 0,
-            held: 0,
+            distinct_values: 0,
             recent: (Bounds::EMPTY, Bounds::EMPTY),
             closed: EventTime::MIN,
             closing: Vec::new(),
@@ -58,7 +59,7 @@ impl Windows {
             totals: Totals::new(&spec.layout),
             totals_end: EventTime::MIN,
             sweep: None,
-            note: Note::default(),
+            saved_closed: SavedValue::default(),
             dropped: Vec::new(),
         }
     }
@@ -73,9 +74,9 @@ impl Windows {
             self.cells += 1;
             pane.open(group)
         });
-        let held = pane.cells.read(slot, body.cell)?;
-        pane.held += held;
-        self.held += held;
+        let distinct_values = pane.cells.read(slot, body.cell)?;
+        pane.distinct_values += distinct_values;
+        self.distinct_values += distinct_values;
         if start < self.totals_end {
             self.totals.amend(group, found.is_none(), body.cell)?;
         }
@@ -84,21 +85,21 @@ impl Windows {
 
     /// The first window that has a pane and has not closed.
     fn next_to_close(&self) -> Option<i64> {
-        self.panes.keys().next().map(|start| self.spec.grid.first(self.closed.max(*start)))
+        self.panes.keys().next().map(|start| self.spec.assigner.first(self.closed.max(*start)))
     }
 
-    fn open(&self) -> Open<'_> {
+    fn open(&self) -> OpenPanes<'_> {
         let half_closed = self.next_to_close().zip(self.closed_key.as_deref());
-        Open { spec: &self.spec, keys: &self.keys, panes: &self.panes, half_closed }
+        OpenPanes { spec: &self.spec, keys: &self.keys, panes: &self.panes, half_closed }
     }
 
     /// Lists the groups of the first open window, but for those that were visited before a restore.
-    fn start_closing(&mut self, window: Bounds, visitor: &dyn Closer) {
+    fn start_closing(&mut self, window: Bounds, visitor: &dyn CloseVisitor) {
         let wanted = |cells: &Cells, (group, slot): (u32, u32)| {
             visitor.wants(Group { window, key: self.keys.get(group), cells, slot }).then_some((group, slot))
         };
-        self.closing = if self.spec.grid.overlaps() {
-            self.totals.reach(self.keys.capacity());
+        self.closing = if self.spec.assigner.overlaps() {
+            self.totals.grow_to(self.keys.capacity());
             let moves = |pane: &Pane| pane.moves().collect::<Vec<_>>();
             for (_, pane) in self.panes.range_mut(self.totals_end..window.end) {
                 pane.shrink();
@@ -129,9 +130,9 @@ impl Windows {
             }
             pane.groups.iter().for_each(|group| self.keys.release(*group));
             self.cells -= pane.groups.len() as u64;
-            self.held -= pane.held;
-            if pane.log.is_saved() {
-                self.dropped.push((start, pane.log));
+            self.distinct_values -= pane.distinct_values;
+            if pane.changelog.is_saved() {
+                self.dropped.push((start, pane.changelog));
             }
         }
     }
@@ -144,9 +145,9 @@ impl Store for Windows {
         watermark: EventTime,
         _: &mut dyn FnMut(Bounds),
     ) -> Result<Option<Bounds>, Fault> {
-        let (grid, time) = (&self.spec.grid, entry.head.first);
+        let (assigner, time) = (&self.spec.assigner, entry.head.first);
         if !self.recent.0.contains(time) {
-            self.recent = (grid.pane(time), grid.window(grid.last(time)));
+            self.recent = (assigner.pane(time), assigner.window(assigner.last(time)));
         }
         let (pane, last_window) = self.recent;
         if last_window.end <= watermark.max(self.closed) {
@@ -154,25 +155,25 @@ impl Store for Windows {
         }
         let sends_updates = self.spec.plan().mode == Mode::Update;
         let (pane, slot) = self.add(pane.start, entry.body)?;
-        pane.log.record(|out| entry.body.write(out));
+        pane.changelog.record(|out| entry.body.write(out));
         if sends_updates {
             pane.mark_changed(slot);
         }
         Ok(None)
     }
 
-    fn close(&mut self, watermark: EventTime, visitor: &mut dyn Closer) -> Advance {
+    fn close(&mut self, watermark: EventTime, visitor: &mut dyn CloseVisitor) -> Advance {
         let (spec, mut examined) = (Arc::clone(&self.spec), 0);
         while let Some(number) =
-            self.next_to_close().filter(|number| spec.grid.window(*number).end <= watermark)
+            self.next_to_close().filter(|number| spec.assigner.window(*number).end <= watermark)
         {
-            let window = spec.grid.window(number);
+            let window = spec.assigner.window(number);
             if self.closing.is_empty() {
                 self.start_closing(window, visitor);
             }
             let cells =
-                if spec.grid.overlaps() { &self.totals.cells } else { &self.panes[&window.start].cells };
-            examined += match spec.grid.overlaps() {
+                if spec.assigner.overlaps() { &self.totals.cells } else { &self.panes[&window.start].cells };
+            examined += match spec.assigner.overlaps() {
                 true => self.totals.present.len(),
                 false => self.panes[&window.start].groups.len(),
             };
@@ -185,29 +186,29 @@ impl Store for Windows {
                 }
             }
             (self.closed, self.closed_key) = (window.end, None);
-            self.drop_panes_before(spec.grid.window(number + 1).start);
+            self.drop_panes_before(spec.assigner.window(number + 1).start);
             if flow.is_break() || examined >= OutputLimit::MAX_STEPS {
                 return Advance::More;
             }
         }
         if watermark.is_finite() && spec.plan().window.is_some() {
             // Rounded down to a window's end, so that it is saved again only when one closes.
-            self.closed = self.closed.max(spec.grid.window(spec.grid.first(watermark) - 1).end);
+            self.closed = self.closed.max(spec.assigner.window(spec.assigner.first(watermark) - 1).end);
         }
         Advance::Done
     }
 
-    fn begin_sweep(&mut self, which: Which) {
+    fn begin_sweep(&mut self, scope: SweepScope) {
         let changed = self.panes.iter_mut().map(|(start, pane)| (*start, pane.take_changed()));
         let mut changed: BTreeMap<_, _> = changed.filter(|(_, slots)| !slots.is_empty()).collect();
-        let grid = &self.spec.grid;
-        self.sweep = Some(match which {
-            Which::Changed(watermark) => {
+        let assigner = &self.spec.assigner;
+        self.sweep = Some(match scope {
+            SweepScope::Changed(watermark) => {
                 let watermark = watermark.max(self.closed);
-                changed.retain(|start, _| !grid.is_late(*start, watermark));
-                Sweep::new(&self.open(), Some(changed), (grid.first(watermark), 0))
+                changed.retain(|start, _| !assigner.is_late(*start, watermark));
+                Sweep::new(&self.open(), Some(changed), (assigner.first(watermark), 0))
             }
-            Which::All => Sweep::new(&self.open(), None, (grid.first(self.closed), 0)),
+            SweepScope::All => Sweep::new(&self.open(), None, (assigner.first(self.closed), 0)),
         });
     }
 
@@ -222,60 +223,63 @@ impl Store for Windows {
         self.sweep.iter().for_each(|sweep| sweep.write(out));
     }
 
-    fn sweep_place(&self) -> Place {
-        self.sweep.as_ref().map(Sweep::place).unwrap_or_default()
+    fn sweep_position(&self) -> SweepPosition {
+        self.sweep.as_ref().map(Sweep::position).unwrap_or_default()
     }
 
-    fn restore_sweep(&mut self, written: Reader<'_>, place: Place) -> Result<(), Fault> {
-        self.sweep = Some(Sweep::read(&self.open(), written, place)?);
+    fn restore_sweep(&mut self, written: Reader<'_>, position: SweepPosition) -> Result<(), Fault> {
+        self.sweep = Some(Sweep::read(&self.open(), written, position)?);
         Ok(())
     }
 
     fn save(&mut self, changes: &mut Changes) {
-        for (start, mut log) in self.dropped.drain(..) {
-            log.delete(&Pane::prefix(start), changes);
+        for (start, mut changelog) in self.dropped.drain(..) {
+            changelog.delete(&Pane::prefix(start), changes);
         }
         self.panes.iter_mut().for_each(|(start, pane)| pane.save(*start, &self.keys, changes));
-        let mut note = Vec::new();
-        note.put_time(self.closed);
-        note.put_bool(self.closed_key.is_some());
-        note.put_bytes(self.closed_key.as_deref().unwrap_or_default());
-        self.note.save(key::CLOSED, note, changes);
+        let mut value = Vec::new();
+        value.put_time(self.closed);
+        value.put_bool(self.closed_key.is_some());
+        value.put_bytes(self.closed_key.as_deref().unwrap_or_default());
+        self.saved_closed.save(state_key::CLOSED, value, changes);
     }
 
     fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault> {
         let (mut name, mut reader) = (Reader::new(key), Reader::new(value));
         match name.u8()? {
-            key::CLOSED => {
+            state_key::CLOSED => {
                 self.closed = reader.time()?;
                 self.closed_key = reader.bool()?.then_some(reader.bytes()?.to_vec());
                 Ok(())
             }
-            key::PANE => {
+            state_key::PANE => {
                 let start = name.time()?;
-                if self.spec.grid.pane(start).start != start || self.spec.grid.is_late(start, self.closed) {
+                if self.spec.assigner.pane(start).start != start
+                    || self.spec.assigner.is_late(start, self.closed)
+                {
                     return Err(Fault::Damaged("a saved pane belongs to no open window"));
                 }
                 while !reader.is_empty() {
                     self.add(start, Body::read(&mut reader)?)?;
                 }
-                self.panes.get_mut(&start).map_or(Ok(()), |pane| pane.log.restored(key, value))
+                self.panes.get_mut(&start).map_or(Ok(()), |pane| pane.changelog.restored(key, value))
             }
             _ => Err(UNKNOWN_KEY),
         }
     }
 
     fn earliest_start(&self, watermark: EventTime) -> EventTime {
-        let grid = &self.spec.grid;
-        let unseen = if watermark.is_finite() { grid.window(grid.first(watermark)).start } else { watermark };
-        self.next_to_close().map_or(unseen, |number| grid.window(number).start.min(unseen))
+        let assigner = &self.spec.assigner;
+        let unseen =
+            if watermark.is_finite() { assigner.window(assigner.first(watermark)).start } else { watermark };
+        self.next_to_close().map_or(unseen, |number| assigner.window(number).start.min(unseen))
     }
 
     fn cells(&self) -> u64 {
         self.cells
     }
 
-    fn held(&self) -> u64 {
-        self.held
+    fn distinct_values(&self) -> u64 {
+        self.distinct_values
     }
 }

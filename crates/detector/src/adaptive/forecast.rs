@@ -1,7 +1,7 @@
 //! What the next value should be, and how surprising the one that came is.
 //!
 //! Twelve moving averages compete: four speeds, each with no season, the daily one or the weekly one. The one
-//! that has lately erred least speaks.
+//! that has lately erred least gives the forecast.
 
 use super::median::median;
 use super::noise::{Noise, memory};
@@ -23,7 +23,7 @@ const HABITUAL: f64 = 2.5;
 const PROOF: f64 = 0.5;
 /// The averages are compared over about this many rows.
 const CONTEST_ROWS: f64 = 500.0;
-/// For this many rows after a change of level, a return to the old one is no news.
+/// For this many rows after a change of level, a return to the old level raises no alert.
 const RETURN_ROWS: u64 = 1440;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
@@ -56,7 +56,7 @@ pub struct Forecast {
     averages: [[Average; 4]; 3],
     /// The two rows before this one, the newer first.
     recent: [Outcome; 2],
-    /// How many outliers in a row there have been, negative if they were low, and where they lie.
+    /// How many outliers in a row there have been, negative if they were low, and their recent mean.
     run: i64,
     run_level: f64,
     /// The level before the last change, until the row `former_until`.
@@ -84,12 +84,12 @@ stored!(Forecast {
 #[derive(Clone, Copy, Debug)]
 pub struct Surprise {
     pub expected: f64,
-    /// What the slowest average expected, which a drift does not carry along.
+    /// What the slowest average expected, which a slow drift has moved least.
     pub baseline: f64,
     /// In standard deviations: this row alone, and the last two or three taken together.
     pub single: f64,
     pub pooled: f64,
-    /// What both were divided by, for a short history or a habit of this time of day.
+    /// What `single` and `pooled` were divided by, for a short history or a habit of this time of day.
     pub allowance: f64,
     pub noise: Noise,
     /// The rows since a new level was accepted.
@@ -200,7 +200,8 @@ impl Forecast {
         }
     }
 
-    /// The greater surprise of the last two and the last three rows, if this row is part of it.
+    /// The greater surprise of the last two and the last three rows, or 0 unless this row is off in the same
+    /// direction.
     fn pool(&mut self, value: f64, expected: f64, trials: f64, excuse: f64) -> f64 {
         let seen = expected + (value - expected) / excuse;
         let this = Outcome { seen: seen * trials, due: expected * trials, trials };

@@ -8,23 +8,26 @@ use super::peaks::{Peaks, fading};
 use super::sample::Sample;
 use crate::stored::stored;
 
-/// Scores are scaled so that this is the line. On well-behaved noise they are standard deviations.
+/// The default score above which a row is anomalous. On well-behaved noise, scores are standard deviations.
 pub const THRESHOLD: f64 = 4.6;
-/// A surprise that has come on this many occasions is a trait of the series, and fewer are incidents.
+/// A surprise of a size that has come on this many occasions is a *trait*: something that the series normally
+/// does. One that has come less often is still an incident.
 const TRAIT_OCCASIONS: usize = 4;
 /// Normal noise has traits of up to this many standard deviations.
 const NORMAL_TRAIT: f64 = 3.5;
 /// For each standard deviation that a series' traits go beyond that, an alert takes this many more.
 const TRAIT_MARGIN: f64 = 2.2;
-/// When a season proves itself, traits are cut to this. The rest of them was the season.
+/// When a season proves itself, traits are cut to this. Whatever was above it is put down to the season.
 const UNEXPLAINED_TRAIT: f64 = 6.0;
-/// How far past its records a series must go: a wild one, and one whose noise the forecast describes well.
+/// The novelty that raises an alert: in a wild series, and in a tame one, whose noise the forecast describes
+/// well.
 const RECORD_MARGINS: (f64, f64) = (1.15, 1.55);
-/// The surprises that are traits of those two.
+/// A series is wild if its traits reach the first of these, and tame if they stay under the second.
 const WILD_AND_TAME: (f64, f64) = (5.5, 4.0);
-/// So many rows after an alarm, the slow views are still taking it in, and their records are no news.
+/// Novelty is ignored this many rows after an alarm. Its slow averages are still taking the alarm's rows in,
+/// and would break their records for the same incident.
 const ECHO_ROWS: Range<u64> = 10..100;
-/// They take this many to get used to a new level.
+/// Novelty is also ignored for this many rows after a change of level, while those averages catch up.
 const NEW_LEVEL_ROWS: u64 = 240;
 
 /// Which test gave the score.
@@ -75,7 +78,7 @@ pub struct Adaptive {
     /// The rows of the warm-up, until there is a forecast.
     first: Vec<Sample>,
     forecast: Option<Forecast>,
-    /// Of single and of pooled surprises, each high and low.
+    /// The peaks of single and of pooled surprises, each high and low.
     surprises: [[Peaks; 2]; 2],
     novelty: Novelty,
     /// The last row that scored over [`THRESHOLD`].
@@ -102,7 +105,7 @@ impl Adaptive {
         let mut judgement = self.judge_single(sample, surprise);
         let is_high = surprise.pooled > 0.0;
         let pooled = surprise.pooled.abs() / scale(&self.surprises[1][usize::from(!is_high)]);
-        // One wild row is pooled too, but is better explained by itself.
+        // One extreme row raises the pooled score too, but the alert should name that row as the cause.
         let cause = if judgement.score > THRESHOLD { Cause::Single } else { Cause::Pooled };
         judgement.consider(pooled, cause, is_high);
 

@@ -6,11 +6,12 @@ use crate::stored::stored;
 pub const TINY: f64 = 1e-30;
 /// The spread is never less than this share of the forecast.
 const LEAST_SHARE: f64 = 0.002;
-/// The spread is averaged over about this many rows, twice, and the greater counts: it widens fast and
-/// narrows slowly.
+/// The spread is averaged over about this many rows, in two averages, and the greater counts: so it widens
+/// fast and narrows slowly.
 const SPREAD_ROWS: [f64; 2] = [100.0, 500.0];
 
-/// How many rows an average of errors spans. A young one forgets its first rows, which had no season to go by.
+/// How many rows an average of errors spans. A young average spans fewer, so that it forgets its first rows,
+/// which had no season to go by.
 pub fn memory(rows: f64, span: f64) -> f64 {
     rows.min(16.0).max(rows / 3.0).min(span)
 }
@@ -22,7 +23,7 @@ pub struct Noise {
     depth: f64,
     /// Whether a value times its trials was ever not a whole number.
     fractional: bool,
-    /// Whether it has ever been anything but successes out of trials.
+    /// Whether a value has ever been anything but successes out of trials.
     unbounded: bool,
     /// The usual magnitude of a value.
     size: f64,

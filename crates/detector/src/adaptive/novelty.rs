@@ -1,7 +1,8 @@
 //! Whether a series is doing something that it has not done before.
 //!
-//! This needs no model of the noise, so it serves the spiky and wandering series that have none. The series is
-//! looked at in several ways, each view is held against its own records, and two must agree.
+//! This needs no model of the noise, so it serves spiky and wandering series that no model fits. Seven
+//! measures of the series, called views, each keep their own record high and low. A row is novel when two
+//! views break their records.
 
 use std::ops::Range;
 
@@ -19,7 +20,8 @@ const WARM_UP_MICROS: i64 = 86_400_000_000;
 const AMPLE_ROWS: u64 = 10_000;
 /// Young records are easily broken, so scores are divided by 1 + this / rows.
 const YOUTH_ROWS: f64 = 30.0;
-/// At these shares of its usual roughness a series is freezing. Below them that is no longer news.
+/// At these shares of its usual roughness a series is freezing. Below them it has been frozen for a while,
+/// and scores nothing for that.
 const FREEZING: Range<f64> = 0.02..0.25;
 /// The rows that the moving averages span: three of the value, then its change from row to row, then its
 /// distance from the seasonal baseline.
@@ -30,7 +32,7 @@ const SPANS: [f64; 5] = [4.0, 16.0, 64.0, 16.0, 12.0];
 struct View {
     last: f64,
     centre: f64,
-    /// Of the measure, and of its negative.
+    /// The peaks of the measure, and of its negative.
     peaks: [Peaks; 2],
 }
 
@@ -44,7 +46,7 @@ impl View {
         let score = match self.peaks.each_ref().map(Peaks::record) {
             [Some(high), Some(low)] if sign * (measure - self.last) > 0.0 => {
                 let record = if sign > 0.0 { high } else { low };
-                // A share of the whole range keeps the short side of a skewed series from being touchy.
+                // A share of the whole range keeps the short side of a skewed series from scoring too easily.
                 let reach = 0.7 * (record - sign * self.centre) + 0.15 * (high + low);
                 let least = (0.01 * self.centre.abs()).max(TINY);
                 (1.0 + (sign * measure - record) / reach.max(least)).max(0.0) * sign
@@ -74,7 +76,7 @@ pub struct Novelty {
 stored!(Novelty { rows, since, latest, averages, shapes, views });
 
 impl Novelty {
-    /// The score of the second most excited view: above 1 when two have broken their records.
+    /// The second highest score among the views: above 1 when two have broken their records.
     pub fn observe(&mut self, time: i64, value: f64, baseline: f64, fading: f64) -> f64 {
         if self.rows == 0 {
             (self.since, self.latest) = (time, [value; 9]);
@@ -104,7 +106,7 @@ impl Novelty {
         for ((score, view), measure) in scores.iter_mut().zip(&mut self.views).zip(measures) {
             *score = view.observe(measure, rows - SKIPPED_ROWS as f64, fading);
         }
-        // A shape cannot be too familiar.
+        // A record low in the distance from known shapes is no anomaly.
         scores[6] = scores[6].max(0.0);
         // A series that freezes shows in its roughness alone.
         let is_freezing = FREEZING.contains(&(roughness / self.views[4].centre));

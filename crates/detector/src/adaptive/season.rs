@@ -1,7 +1,7 @@
 //! What a series does at each time of the day or the week.
 //!
-//! A slot remembers the rise from the slot before it, not the height, and answers with the median of the
-//! last few cycles. An incident or a change of level is then one odd rise, and leaves no echo a day later.
+//! A slot remembers the rise from the slot before it, not the height, and answers with the median of the last
+//! few cycles. An incident or a change of level is then one odd rise, and is not expected again a day later.
 
 use super::median::median;
 use crate::stored::stored;
@@ -14,6 +14,7 @@ const RISE_UNIT: f64 = 1.0 / 2048.0;
 /// Surprises are kept in one byte, as logarithms.
 const SURPRISE_UNIT: f64 = 1.0 / 20.0;
 
+/// A day or a week, cut into slots.
 #[derive(Clone, Copy, Debug)]
 pub struct Cycle {
     slot_micros: i64,
@@ -48,7 +49,7 @@ pub struct Season {
     /// The mean of the last slot that had rows, and the usual rise over the empty ones since.
     before: Option<f64>,
     skipped: f64,
-    /// The part of the slope within this slot that has been handed out.
+    /// The part of the slope within this slot that `advance` has already returned.
     offset: f64,
 }
 
@@ -71,7 +72,8 @@ impl Season {
             self.current = slot;
             rise = self.skipped + self.rise(cycle, slot);
         }
-        // The gentler of the two slopes keeps a step at opening time a step.
+        // Takes the gentler of the slopes into and out of this slot, so that a sudden rise, as at opening
+        // time, is not smoothed into a ramp.
         let slope = median(&mut [0.0, self.rise(cycle, slot), self.rise(cycle, slot + 1)]);
         let width = cycle.slot_micros as f64;
         let position = (time.rem_euclid(cycle.slot_micros) as f64 + step / 2.0) / width - 0.5;

@@ -29,7 +29,8 @@ pub struct Shapes {
 stored!(Shapes { known, usual_distance });
 
 impl Shapes {
-    /// How far the shape at this row is from any seen before. A full library drops the longest unseen.
+    /// How far the shape at this row is from any seen before. A full library drops the shape that it has not
+    /// seen for longest.
     pub fn observe(&mut self, point: Point, rows: u64) -> f64 {
         let row = rows as u32;
         let (mut nearest, mut nearest_old) = ((f32::MAX, 0), None::<f32>);

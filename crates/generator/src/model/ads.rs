@@ -6,8 +6,8 @@ use tidemark_core::{EventTime, Span};
 
 use super::event::{Event, Model};
 use super::ids::ids;
-use super::slots::Slots;
-use crate::agenda::Agenda;
+use super::slots::TimeSlots;
+use crate::delay_queue::DelayQueue;
 use crate::json::Json;
 use crate::options::{DEFAULT_CAMPAIGNS, DEFAULT_USERS, Incident, Options};
 use crate::random::{GOLDEN, Purpose, Random, pick};
@@ -87,12 +87,12 @@ impl Placement {
 }
 
 pub(super) struct Ads {
-    slots: Slots,
+    slots: TimeSlots,
     random: Random,
     ids: Random,
     users: u64,
     campaigns: u64,
-    clicks: Agenda<Placement>,
+    clicks: DelayQueue<Placement>,
     incident: Option<(Incident, Range<EventTime>)>,
     flood: Random,
     flood_ids: Random,
@@ -102,12 +102,12 @@ pub(super) struct Ads {
 impl Ads {
     pub(super) fn new(options: &Options, timeline: &Timeline) -> Self {
         Self {
-            slots: Slots::new(options, timeline),
+            slots: TimeSlots::new(options, timeline),
             random: Random::new(Purpose::Events, &[options.seed]),
             ids: ids(Purpose::Ids, options, timeline),
             users: options.users.unwrap_or(DEFAULT_USERS),
             campaigns: options.campaigns.unwrap_or(DEFAULT_CAMPAIGNS),
-            clicks: Agenda::new(),
+            clicks: DelayQueue::new(),
             incident: timeline.incident.clone(),
             flood: Random::new(Purpose::Flood, &[options.seed]),
             flood_ids: ids(Purpose::Flood, options, timeline),
@@ -121,7 +121,8 @@ impl Ads {
 
     fn impression(&mut self, time: EventTime) -> Placement {
         let user = self.random.below(self.users);
-        // A user keeps one country and device. Even spacing gives a few users the right shares too.
+        // A user keeps one country and device. Multiples of `GOLDEN` spread evenly, so the shares are right
+        // even with few users.
         let home = user.wrapping_mul(GOLDEN);
         let placement = Placement {
             user,

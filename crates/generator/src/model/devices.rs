@@ -1,7 +1,7 @@
 //! Sensor readings, with spikes.
 
 use super::event::{Event, Model};
-use super::slots::Slots;
+use super::slots::TimeSlots;
 use crate::json::Json;
 use crate::options::{DEFAULT_DEVICES, Options};
 use crate::random::{Purpose, Random, pick};
@@ -16,7 +16,7 @@ const ORDINARY: (u64, u64) = (1000, 10_000);
 const SPIKE: (u64, u64) = (20_000, 50_000);
 
 pub(super) struct Devices {
-    slots: Slots,
+    slots: TimeSlots,
     random: Random,
     devices: u64,
 }
@@ -24,7 +24,7 @@ pub(super) struct Devices {
 impl Devices {
     pub(super) fn new(options: &Options, timeline: &Timeline) -> Self {
         Self {
-            slots: Slots::new(options, timeline),
+            slots: TimeSlots::new(options, timeline),
             random: Random::new(Purpose::Events, &[options.seed]),
             devices: options.devices.unwrap_or(DEFAULT_DEVICES),
         }

@@ -1,4 +1,4 @@
-//! What happens in each kind of sample world. A model makes sound events in time order, without end.
+//! What happens in each kind of sample world. A model makes well-formed events in time order, without end.
 
 mod ads;
 mod devices;

@@ -4,8 +4,8 @@ use tidemark_core::{EventTime, Span};
 
 use super::event::{Event, Model};
 use super::ids::ids;
-use super::slots::Slots;
-use crate::agenda::Agenda;
+use super::slots::TimeSlots;
+use crate::delay_queue::DelayQueue;
 use crate::json::Json;
 use crate::options::{DEFAULT_USERS, Options};
 use crate::random::{Purpose, Random, pick};
@@ -49,21 +49,21 @@ struct Visit {
 }
 
 pub(super) struct Shop {
-    slots: Slots,
+    slots: TimeSlots,
     random: Random,
     ids: Random,
     users: u64,
-    visits: Agenda<Visit>,
+    visits: DelayQueue<Visit>,
 }
 
 impl Shop {
     pub(super) fn new(options: &Options, timeline: &Timeline) -> Self {
         Self {
-            slots: Slots::new(options, timeline),
+            slots: TimeSlots::new(options, timeline),
             random: Random::new(Purpose::Events, &[options.seed]),
             ids: ids(Purpose::Ids, options, timeline),
             users: options.users.unwrap_or(DEFAULT_USERS),
-            visits: Agenda::new(),
+            visits: DelayQueue::new(),
         }
     }
 

@@ -7,14 +7,14 @@ use crate::random::{Purpose, Random};
 use crate::timeline::Timeline;
 
 /// Cuts time into slots of one event each, so that the rate holds over any stretch.
-pub(super) struct Slots {
+pub(super) struct TimeSlots {
     start: EventTime,
     micros: f64,
     taken: u64,
     random: Random,
 }
 
-impl Slots {
+impl TimeSlots {
     pub(super) fn new(options: &Options, timeline: &Timeline) -> Self {
         let random = Random::new(Purpose::Times, &[options.seed]);
         Self { start: timeline.start, micros: 1e6 / options.rate, taken: 0, random }

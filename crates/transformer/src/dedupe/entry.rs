@@ -1,7 +1,8 @@
-//! A row on its way to the partition that owns its key. Users' topics hold this spelling, so it never changes.
+//! A row on its way to the partition that owns its key. Users' topics hold this encoding, so it never
+//! changes.
 //!
-//! The XXH3-128 hash of the key's values, the time, the row's id, whether it counts, the length of the
-//! values in four bytes, and the output's values.
+//! An entry is the XXH3-128 hash of the key's values, the time, the row's id, whether it counts, the length
+//! of the values in four bytes, and the output's values.
 
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{EventTime, Fault, RowId, Shuffle, Value};
@@ -13,8 +14,9 @@ pub struct Entry<'a> {
     pub key: u128,
     pub time: EventTime,
     pub id: RowId,
-    /// Whether its fate is that of its input row. Of an exploded row's parts, only the first's is.
-    pub counts: bool,
+    /// Whether the input row counts as used or duplicate according to this entry. Of an exploded row's parts,
+    /// only the first has this set.
+    pub is_counted: bool,
     pub values: &'a [u8],
 }
 
@@ -24,9 +26,9 @@ impl<'a> Entry<'a> {
             (Reader::new(chunk), Vec::with_capacity(chunk.len() / (2 * HEADER_BYTES)));
         while !chunk.is_empty() {
             let key = u128::from_le_bytes(chunk.array()?);
-            let (time, id, counts) = (chunk.time()?, chunk.id()?, chunk.bool()?);
+            let (time, id, is_counted) = (chunk.time()?, chunk.id()?, chunk.bool()?);
             let length = u32::from_le_bytes(chunk.array()?);
-            entries.push(Self { key, time, id, counts, values: chunk.raw(length as usize)? });
+            entries.push(Self { key, time, id, is_counted, values: chunk.raw(length as usize)? });
         }
         Ok(entries)
     }
@@ -34,13 +36,13 @@ impl<'a> Entry<'a> {
 
 /// The entries of one input row, held back until it is sure that none of its parts fails.
 #[derive(Default)]
-pub struct Staged {
+pub struct StagedEntries {
     bytes: Vec<u8>,
     /// Each entry's routing hash and end.
     entries: Vec<(u64, usize)>,
 }
 
-impl Staged {
+impl StagedEntries {
     pub fn clear(&mut self) {
         self.bytes.clear();
         self.entries.clear();

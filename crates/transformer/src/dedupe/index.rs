@@ -68,7 +68,8 @@ impl Index {
     }
 }
 
-/// Linear probing. A slot is 32 bits of the key, which also say where it belongs, then its place; or zero.
+/// Linear probing. An empty slot is zero. A full one has the key's tag, which is its low 32 bits and also
+/// gives its home slot, and then the key's place.
 struct Shard {
     slots: Vec<u64>,
     len: usize,

@@ -12,10 +12,11 @@ use tidemark_core::{Changes, EventTime, Fault, Ledger, Span};
 use super::index::{Index, LOOK_AHEAD, Place};
 
 const BLOCK_KEYS: usize = 256;
-/// A key outlives `within` by at most this fraction of it.
-const GENERATIONS_A_LIFE: i64 = 16;
-/// With each this many generations, new ones are twice as long. Only times far from the watermark make so many.
-const CROWD: usize = 1024;
+/// `within` is cut into this many generations, so a key is remembered for up to one of them too long.
+const GENERATIONS_PER_WITHIN: i64 = 16;
+/// Each time this many more generations exist, new ones are twice as long. Only rows with times far from the
+/// watermark make so many.
+const GENERATIONS_PER_DOUBLING: usize = 1024;
 const TAG: u8 = b'k';
 
 #[derive(Default)]
@@ -60,7 +61,7 @@ impl Blocks {
             .ok_or_else(|| Fault::Limit("one partition cannot remember more than 4 billion keys".to_owned()))
     }
 
-    fn spell(&self, blocks: &[u32], range: Range<usize>) -> Vec<u8> {
+    fn encode(&self, blocks: &[u32], range: Range<usize>) -> Vec<u8> {
         let mut bytes = Vec::with_capacity(range.len() * 16);
         for at in range {
             bytes.put_raw(&self.all[blocks[at / BLOCK_KEYS] as usize][at % BLOCK_KEYS].to_le_bytes());
@@ -76,8 +77,8 @@ fn place(block: u32, position: usize) -> Option<Place> {
 
 pub struct Keys {
     /// The length of a generation.
-    step: Span,
-    /// By the last watermark at which their keys are remembered.
+    generation_span: Span,
+    /// By expiry, which is the last watermark at which their keys are remembered.
     generations: BTreeMap<EventTime, Generation>,
     blocks: Blocks,
     index: Index,
@@ -89,7 +90,7 @@ pub struct Keys {
 impl Keys {
     pub fn new(within: Span) -> Self {
         Self {
-            step: Span(within.0 / GENERATIONS_A_LIFE).max(Span::millis(100)),
+            generation_span: Span(within.0 / GENERATIONS_PER_WITHIN).max(Span::millis(100)),
             generations: BTreeMap::new(),
             blocks: Blocks::new(),
             index: Index::new(),
@@ -110,8 +111,9 @@ impl Keys {
     /// Remembers a new key until the watermark is past `until`. False, and no change, for a known one.
     #[inline]
     pub fn insert(&mut self, key: u128, until: EventTime) -> Result<bool, Fault> {
-        let step = Span(self.step.0.saturating_mul(1 << (self.generations.len() / CROWD).min(32)));
-        self.insert_into(until.floor(step) + step, key)
+        let doublings = (self.generations.len() / GENERATIONS_PER_DOUBLING).min(32);
+        let span = Span(self.generation_span.0.saturating_mul(1 << doublings));
+        self.insert_into(until.floor(span) + span, key)
     }
 
     #[inline]
@@ -159,7 +161,7 @@ impl Keys {
     pub fn save(&mut self, changes: &mut Changes) {
         self.expired.drain(..).for_each(|(expiry, ledger)| ledger.clear(&prefix(expiry), changes));
         for (&expiry, Generation { blocks, len, ledger }) in &mut self.generations {
-            ledger.save(&prefix(expiry), *len, changes, |range| self.blocks.spell(blocks, range));
+            ledger.save(&prefix(expiry), *len, changes, |range| self.blocks.encode(blocks, range));
         }
     }
 
@@ -229,6 +231,6 @@ mod tests {
             )
             .unwrap();
         }
-        assert!(keys.generations.len() < 10 * CROWD);
+        assert!(keys.generations.len() < 10 * GENERATIONS_PER_DOUBLING);
     }
 }

@@ -1,4 +1,4 @@
-//! The second step: passes the first row of each key.
+//! The merge step: passes the first row of each key.
 
 use tidemark_core::codec::Reader;
 use tidemark_core::{Advance, Changes, EventTime, Fault, Operator, Output, Progress, Span};
@@ -36,9 +36,10 @@ impl Operator for Dedupe {
             if let Some(coming) = entries.get(number + LOOK_AHEAD) {
                 self.keys.prefetch(coming.key);
             }
-            // The life of a key that comes behind the watermark starts now, or it could be over already.
+            // For a row behind the watermark, `within` counts from the watermark. Counted from the row's own
+            // time, it could be over already.
             if !self.keys.insert(entry.key, entry.time.max(at.watermark) + self.within)? {
-                out.counts.duplicate += u64::from(entry.counts);
+                out.counts.duplicate += u64::from(entry.is_counted);
                 continue;
             }
             if self.keys.len() > self.max_keys {
@@ -48,7 +49,7 @@ impl Operator for Dedupe {
             out.rows.columns.iter_mut().try_for_each(|column| values.value_into(column))?;
             out.rows.times.push(entry.time);
             out.rows.ids.push(entry.id);
-            out.counts.used += u64::from(entry.counts);
+            out.counts.used += u64::from(entry.is_counted);
         }
         Ok(())
     }

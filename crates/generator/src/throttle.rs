@@ -10,12 +10,12 @@ const SHORTEST_SLEEP: Span = Span::millis(1);
 
 /// Holds each record until the clock reaches its time. The schedule is fixed: history, and whatever a
 /// stall has delayed, goes out at full speed.
-pub(crate) struct Pace {
-    /// The last reading of the clock. What is due by then needs no new one.
+pub(crate) struct Throttle {
+    /// The last reading of the clock. A record that is due by then goes out without another reading.
     reached: EventTime,
 }
 
-impl Pace {
+impl Throttle {
     pub(crate) fn new(fast: bool) -> Self {
         Self { reached: if fast { EventTime::MAX } else { EventTime::MIN } }
     }

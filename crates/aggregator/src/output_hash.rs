@@ -1,4 +1,5 @@
-//! A hash of the settings that make rows of the groups. They may be edited while the job has state.
+//! A hash of the settings that turn groups into output rows. They may be edited while the job has state, and
+//! a changed hash tells a restored job to send its open groups again.
 
 use tidemark_core::RowId;
 use tidemark_core::codec::Put;
@@ -8,7 +9,7 @@ use crate::spec::Spec;
 
 /// Covers the columns' names and types, `select`, `having`, `order_by` and `limit`.
 ///
-/// If a release spells it differently, the open groups are sent once more, and nothing else happens.
+/// If a release computes the hash differently, the open groups are sent once more, and nothing else happens.
 pub fn of(spec: &Spec) -> u64 {
     let (plan, mut bytes) = (spec.plan(), Vec::new());
     bytes.put_usize(spec.fields().len());

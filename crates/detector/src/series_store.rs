@@ -1,8 +1,8 @@
 //! Every series of a partition, and how they are saved.
 //!
-//! A model takes kilobytes and changes with every row, so it is seldom written. Series are spread over shelves.
-//! A shelf's journal holds a snapshot of its series and then the few numbers of each row since, which a restore
-//! feeds to the models again. Shelves take their snapshots at different times.
+//! A model takes kilobytes and changes with every row, so it is seldom written. Series are spread over 256
+//! buckets. A bucket's journal holds a snapshot of its series and then the few numbers of each row since,
+//! which a restore feeds to the models again. Buckets take their snapshots at different times.
 
 use std::collections::BTreeSet;
 
@@ -11,44 +11,47 @@ use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Changes, EventTime, Fault, Journal, RowId};
 
 use crate::entry::Reading;
-use crate::series::{Series, Standing};
+use crate::series::{Series, SeriesState};
 use crate::stored::Stored;
 use crate::watches::{SeriesId, Watches};
 
-/// The first byte of a shelf's keys in the saved state. The second is its number.
-pub const SHELF: u8 = b'k';
-/// A shelf is written afresh after from this many to twice as many rows for each of its series.
+/// The first byte of a bucket's keys in the saved state. The second is the bucket's number.
+pub const BUCKET: u8 = b'k';
+/// A bucket takes a new snapshot after this many rows for each of its series, or up to twice as many. The
+/// figure depends on the bucket's number, so that snapshots do not all fall in one commit.
 const ROWS_TO_A_SNAPSHOT: usize = 64;
-/// It is also written afresh at this many chunks.
+/// A bucket also takes a new snapshot when its journal has this many chunks.
 const MAX_CHUNKS: usize = 4096;
 const SNAPSHOT_CHUNK_BYTES: usize = 512 << 10;
 
+/// The kinds of record in a journal: a whole series, its new state with the reading it learnt, and its
+/// removal.
 const WHOLE: u8 = 0;
 const CHANGED: u8 = 1;
 const FORGOTTEN: u8 = 2;
 
 #[derive(Default)]
-struct Shelf {
+struct Bucket {
     series: HashMap<SeriesId, Series>,
     journal: Journal,
     /// The records since the last save.
     log: Vec<u8>,
-    /// Since the last snapshot.
+    /// How many records and chunks there have been since the last snapshot.
     records: usize,
     chunks: usize,
     needs_snapshot: bool,
 }
 
-pub struct Keys {
-    shelves: Vec<Shelf>,
+pub struct SeriesStore {
+    buckets: Vec<Bucket>,
     /// For each input, every series by the time it is due.
     timers: Vec<BTreeSet<(EventTime, SeriesId)>>,
 }
 
-impl Keys {
+impl SeriesStore {
     pub fn new(inputs: usize) -> Self {
         Self {
-            shelves: (0..=u8::MAX).map(|_| Shelf::default()).collect(),
+            buckets: (0..=u8::MAX).map(|_| Bucket::default()).collect(),
             timers: vec![BTreeSet::new(); inputs],
         }
     }
@@ -58,16 +61,17 @@ impl Keys {
     }
 
     pub fn get(&self, id: &[u8]) -> Option<&Series> {
-        self.shelves[shelf_of(id)].series.get(id)
+        self.buckets[bucket_of(id)].series.get(id)
     }
 
-    /// The first timer that `is_due`.
+    /// The earliest timer for which `is_due` holds.
     pub fn first_due(&self, is_due: impl Fn(usize, EventTime) -> bool) -> Option<&(EventTime, SeriesId)> {
         let firsts = self.timers.iter().enumerate();
         firsts.filter_map(|(input, timers)| timers.first().filter(|(time, _)| is_due(input, *time))).min()
     }
 
-    /// Changes a series, which is made if it is new. If its model learns, that must be from `learnt`.
+    /// Changes a series, which is made if it is new. If `change` feeds the model a reading, `learnt` must be
+    /// that reading, since a restore feeds it again.
     pub fn update<T>(
         &mut self,
         watches: &Watches,
@@ -83,9 +87,9 @@ impl Keys {
                 watches.max_keys
             )));
         }
-        let (result, standing) = self.apply(watches, id, time, |series| (change(series), series.standing))?;
+        let (result, state) = self.apply(watches, id, time, |series| (change(series), series.state))?;
         self.record(CHANGED, id, |log| {
-            standing.put(log);
+            state.put(log);
             learnt.map(|reading| [reading.value, reading.extras[0]]).put(log);
         });
         Ok(result)
@@ -108,45 +112,46 @@ impl Keys {
         let (id, mut series) =
             self.remove(watches, id)?.unwrap_or_else(|| (id.into(), Series::new(watch, time)));
         let result = change(&mut series);
-        self.timers[watch.input].insert((series.standing.due(watch), id.clone()));
-        self.shelves[shelf_of(&id)].series.insert(id, series);
+        self.timers[watch.input].insert((series.state.due(watch), id.clone()));
+        self.buckets[bucket_of(&id)].series.insert(id, series);
         Ok(result)
     }
 
     fn remove(&mut self, watches: &Watches, id: &[u8]) -> Result<Option<(SeriesId, Series)>, Fault> {
         let watch = watches.of(id)?;
-        Ok(self.shelves[shelf_of(id)].series.remove_entry(id).inspect(|(id, series)| {
-            self.timers[watch.input].remove(&(series.standing.due(watch), id.clone()));
+        Ok(self.buckets[bucket_of(id)].series.remove_entry(id).inspect(|(id, series)| {
+            self.timers[watch.input].remove(&(series.state.due(watch), id.clone()));
         }))
     }
 
     fn record(&mut self, kind: u8, id: &[u8], body: impl FnOnce(&mut Vec<u8>)) {
-        let number = shelf_of(id);
-        let shelf = &mut self.shelves[number];
-        shelf.records += 1;
+        let number = bucket_of(id);
+        let bucket = &mut self.buckets[number];
+        bucket.records += 1;
         let rows = ROWS_TO_A_SNAPSHOT + number % ROWS_TO_A_SNAPSHOT;
-        if shelf.needs_snapshot || shelf.records > shelf.series.len() * rows || shelf.chunks >= MAX_CHUNKS {
+        if bucket.needs_snapshot || bucket.records > bucket.series.len() * rows || bucket.chunks >= MAX_CHUNKS
+        {
             // This also bounds the log of a run over files, which never saves.
-            (shelf.needs_snapshot, shelf.log) = (true, Vec::new());
+            (bucket.needs_snapshot, bucket.log) = (true, Vec::new());
         } else {
-            shelf.log.put_u8(kind);
-            shelf.log.put_bytes(id);
-            body(&mut shelf.log);
+            bucket.log.put_u8(kind);
+            bucket.log.put_bytes(id);
+            body(&mut bucket.log);
         }
     }
 
     pub fn save(&mut self, changes: &mut Changes) {
-        for (number, shelf) in (0..=u8::MAX).zip(&mut self.shelves) {
-            let prefix = [SHELF, number];
-            if std::mem::take(&mut shelf.needs_snapshot) {
-                shelf.snapshot(&prefix, changes);
+        for (number, bucket) in (0..=u8::MAX).zip(&mut self.buckets) {
+            let prefix = [BUCKET, number];
+            if std::mem::take(&mut bucket.needs_snapshot) {
+                bucket.snapshot(&prefix, changes);
             }
-            shelf.flush(&prefix, changes);
+            bucket.flush(&prefix, changes);
         }
     }
 
     pub fn restore(&mut self, watches: &Watches, key: &[u8], chunk: &[u8]) -> Result<(), Fault> {
-        let (&[SHELF, number], position) = Journal::split_key(key)? else {
+        let (&[BUCKET, number], position) = Journal::split_key(key)? else {
             return Err(Fault::Damaged("a detector's state has an unknown key"));
         };
         let (mut from, mut records) = (Reader::new(chunk), 0);
@@ -155,10 +160,10 @@ impl Keys {
             records += usize::from(kind != WHOLE);
             self.replay(watches, kind, id, &mut from)?;
         }
-        let shelf = &mut self.shelves[usize::from(number)];
-        shelf.journal.restored(position, chunk.len());
-        shelf.records += records;
-        shelf.chunks += 1;
+        let bucket = &mut self.buckets[usize::from(number)];
+        bucket.journal.restored(position, chunk.len());
+        bucket.records += records;
+        bucket.chunks += 1;
         Ok(())
     }
 
@@ -167,13 +172,13 @@ impl Keys {
         match kind {
             WHOLE => {
                 let whole = Series::load(from)?;
-                self.apply(watches, id, whole.standing.seen, |series| *series = whole)
+                self.apply(watches, id, whole.state.seen, |series| *series = whole)
             }
             CHANGED => {
-                let (standing, learnt) = (Standing::load(from)?, Option::<[Option<f64>; 2]>::load(from)?);
-                self.apply(watches, id, standing.seen, |series| {
-                    series.standing = standing;
-                    if let (Some([value, trials]), Some([time, end])) = (learnt, standing.scored) {
+                let (state, learnt) = (SeriesState::load(from)?, Option::<[Option<f64>; 2]>::load(from)?);
+                self.apply(watches, id, state.seen, |series| {
+                    series.state = state;
+                    if let (Some([value, trials]), Some([time, end])) = (learnt, state.scored) {
                         let extras = [trials, None, None];
                         series.model.observe(method, &Reading { time, end, source: None, value, extras });
                     }
@@ -185,7 +190,7 @@ impl Keys {
     }
 }
 
-impl Shelf {
+impl Bucket {
     fn snapshot(&mut self, prefix: &[u8], changes: &mut Changes) {
         self.journal.clear(prefix, changes);
         (self.records, self.chunks) = (0, 0);
@@ -213,6 +218,6 @@ impl Shelf {
 }
 
 /// Saved series lie where this says, so it never changes.
-fn shelf_of(id: &[u8]) -> usize {
+fn bucket_of(id: &[u8]) -> usize {
     usize::from(RowId::of_bytes(id).0 as u8)
 }

@@ -1,4 +1,5 @@
-//! One group's row: its results, its `select` columns, and its name.
+//! One group's output row: the results of its calls, its `select` columns, and its name. A row's name is its
+//! window and key, encoded.
 
 use std::cell::OnceCell;
 use std::cmp::Ordering;
@@ -8,14 +9,14 @@ use tidemark_core::expr::{EvalError, Exact};
 use tidemark_core::{DataType, Decimal, EventTime, Fault, Field, Row, Value, write_json_object};
 
 use crate::accumulate::Failure;
-use crate::grid::Bounds;
 use crate::keys;
 use crate::spec::Spec;
 use crate::store::Group;
+use crate::window_assigner::Bounds;
 
 /// A group's row as `select`, `having` and `order_by` see it.
 #[derive(Clone, Copy)]
-pub struct Line<'a> {
+pub struct GroupRow<'a> {
     pub spec: &'a Spec,
     pub window: Bounds,
     pub key: &'a [u8],
@@ -23,7 +24,7 @@ pub struct Line<'a> {
     pub values: &'a [Value<'static>],
 }
 
-impl Row for Line<'_> {
+impl Row for GroupRow<'_> {
     fn get(&self, column: usize) -> Value<'_> {
         let Some(column) = column.checked_sub(self.spec.window_columns()) else {
             return if column == 0 { self.window.start } else { self.window.end }.into();
@@ -35,24 +36,25 @@ impl Row for Line<'_> {
     }
 }
 
-impl<'a> Line<'a> {
+impl<'a> GroupRow<'a> {
     pub fn of(spec: &'a Spec, group: Group<'a>, values: &'a [Value<'static>]) -> Self {
         Self { spec, window: group.window, key: group.key, values }
     }
 
-    /// The line that has this name, with no values.
-    pub fn named(spec: &'a Spec, name: &'a [u8]) -> Result<Self, Fault> {
+    /// The row that has this name, with no values.
+    pub fn from_name(spec: &'a Spec, name: &'a [u8]) -> Result<Self, Fault> {
         let mut reader = Reader::new(name);
         let window = match spec.plan().window {
             Some(_) => Bounds { start: reader.time()?, end: reader.time()? },
-            None => spec.grid.window(0),
+            None => spec.assigner.window(0),
         };
         keys::check(reader.rest(), &spec.plan().by)?;
         Ok(Self { spec, window, key: reader.rest(), values: &[] })
     }
 
-    /// Spells the window and key. The row's identity is the hash of this, so it never changes.
-    pub fn name(&self, out: &mut Vec<u8>) {
+    /// Encodes the window and key. The row's identity is the hash of these bytes, so the encoding never
+    /// changes.
+    pub fn write_name(&self, out: &mut Vec<u8>) {
         out.clear();
         if self.spec.plan().window.is_some() {
             out.put_time(self.window.start);
@@ -87,26 +89,26 @@ impl<'a> Line<'a> {
     }
 }
 
-/// A line with the group that it is of, which knows its means as fractions.
+/// A row with its group's accumulators, so that an expression can take an `avg` as an exact fraction.
 struct WithMeans<'a> {
-    line: Line<'a>,
+    row: GroupRow<'a>,
     group: Group<'a>,
 }
 
 impl<'a> WithMeans<'a> {
     fn of(spec: &'a Spec, group: Group<'a>, values: &'a [Value<'static>]) -> Self {
-        Self { line: Line::of(spec, group, values), group }
+        Self { row: GroupRow::of(spec, group, values), group }
     }
 }
 
 impl Row for WithMeans<'_> {
     #[inline]
     fn get(&self, column: usize) -> Value<'_> {
-        self.line.get(column)
+        self.row.get(column)
     }
 
     fn exact(&self, column: usize) -> Result<Exact<'_>, EvalError> {
-        Ok(exact(self.line.spec, self.group, self, column))
+        Ok(exact(self.row.spec, self.group, self, column))
     }
 }
 
@@ -128,7 +130,7 @@ impl Row for Lazy<'_> {
     fn get(&self, column: usize) -> Value<'_> {
         let (plan, Group { cells, slot, .. }) = (self.spec.plan(), self.group);
         let Some(call) = column.checked_sub(self.spec.window_columns() + plan.by.len()) else {
-            return Line::of(self.spec, self.group, &[]).head().nth(column).unwrap_or(Value::Null);
+            return GroupRow::of(self.spec, self.group, &[]).head().nth(column).unwrap_or(Value::Null);
         };
         let value = match call.checked_sub(plan.calls.len()) {
             Some(select) => selected(self.spec, select, self, self.now),

@@ -3,12 +3,13 @@
 use tidemark_core::{EventTime, Span};
 use tidemark_pipeline::{Join, JoinKind, Matching};
 
-/// For the rows of one side. Each span is counted from the row's own time.
+/// The rules for the rows of one side. Each span is counted from the row's own time.
 #[derive(Clone, Copy, Debug)]
-pub struct Rules {
-    /// The closed range of its partners' times.
+pub struct TimeRules {
+    /// The closed range of the times of a row's partners.
     pub partners: (Span, Span),
-    /// A row is late once the watermark is past this: its whole range, and never before its own time.
+    /// A row is late once the watermark is past this. It is the end of `partners`, or zero if that is
+    /// negative.
     pub grace: Span,
     /// Whether rows are paired as they arrive, rather than when the left one is settled.
     pub pairs_at_once: bool,
@@ -20,7 +21,7 @@ pub struct Rules {
     pub keep: Span,
 }
 
-impl Rules {
+impl TimeRules {
     pub fn of(join: &Join) -> [Self; 2] {
         let (low, high) = join.between;
         let pairs_at_once = join.matching == Matching::All && join.kind != JoinKind::Anti;
@@ -63,7 +64,7 @@ impl Rules {
     /// The length of the slices that rows are kept in. Saved rows lie where this says, so it never changes.
     ///
     /// Shorter slices are dropped more promptly, and a search has more of them to look in.
-    pub fn slice(&self) -> Span {
+    pub fn slice_width(&self) -> Span {
         let range = sum(self.partners.1, -self.partners.0);
         Span((range.0 / 8).max(self.keep.0 / 64)).max(Span::seconds(1))
     }

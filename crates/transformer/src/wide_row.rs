@@ -1,4 +1,5 @@
-//! The widening row that a transform's expressions see, read in place from wherever its columns lie.
+//! The row that a transform's expressions see: the input's columns, then the looked-up ones, the exploded
+//! part and the computed ones. Each column is read where it lies, with no copy.
 
 use tidemark_core::{Batch, Column, Row, Value};
 use tidemark_pipeline::Transform;
@@ -12,7 +13,8 @@ pub enum Slot {
     Computed(usize),
 }
 
-/// The slot of each column. An entry that only names another column shares its slot, and is never copied.
+/// The slot of each column. A computed column that only names another column shares its slot, and is never
+/// copied.
 pub fn slots(transform: &Transform, input_columns: usize) -> Vec<Slot> {
     let mut slots: Vec<_> = (0..input_columns).map(Slot::Input).collect();
     slots.extend(transform.lookup.iter().flat_map(|lookup| &lookup.columns).copied().map(Slot::Table));
@@ -24,18 +26,18 @@ pub fn slots(transform: &Transform, input_columns: usize) -> Vec<Slot> {
 }
 
 #[derive(Clone, Copy)]
-pub struct Wide<'a> {
+pub struct WideRow<'a> {
     pub slots: &'a [Slot],
     pub input: &'a Batch,
     pub row: usize,
     /// The table's columns and the row that matched.
     pub found: Option<(&'a [Column], usize)>,
     pub part: Option<&'a str>,
-    /// One row each.
+    /// The computed columns, with one row each.
     pub computed: &'a [Column],
 }
 
-impl Row for Wide<'_> {
+impl Row for WideRow<'_> {
     #[inline]
     fn get(&self, column: usize) -> Value<'_> {
         match self.slots[column] {

@@ -27,13 +27,14 @@ impl Bounds {
 
 /// Numbered windows: window `n` covers `size` ticks from tick `n * slide`.
 #[derive(Debug)]
-pub struct Grid {
+pub struct WindowAssigner {
     size: i64,
     slide: i64,
     offset: i64,
     ticks: Ticks,
 }
 
+/// The unit that windows are measured in.
 #[derive(Debug)]
 enum Ticks {
     Microseconds,
@@ -42,7 +43,7 @@ enum Ticks {
     Forever,
 }
 
-impl Grid {
+impl WindowAssigner {
     pub fn new(window: Option<&Window>) -> Self {
         let (size, slide, offset, ticks) = match window {
             None => (1, 1, 0, Ticks::Forever),
@@ -64,7 +65,8 @@ impl Grid {
         Bounds { start: self.time(tick), end: self.time(tick.saturating_add(self.size)) }
     }
 
-    /// The first window that ends after `time`: the first that holds it, and the first it leaves open.
+    /// The first window that ends after `time`. It is the first that holds a row at `time`, and the first
+    /// that a watermark at `time` leaves open.
     pub fn first(&self, time: EventTime) -> i64 {
         self.tick(time).saturating_sub(self.size).div_euclid(self.slide) + 1
     }
@@ -133,7 +135,7 @@ mod tests {
     fn panes_and_lateness_agree_with_a_list_of_the_windows() {
         for (size, slide, offset) in [(6, 6, 0), (6, 2, 1), (7, 3, -2), (5, 4, 13)] {
             let window = Window::Fixed { size: Span(size), slide: Span(slide), offset: Span(offset) };
-            let grid = Grid::new(Some(&window));
+            let assigner = WindowAssigner::new(Some(&window));
             let ends = |time: i64| -> Vec<i64> {
                 let starts = (-40..40).map(|number| number * slide + offset);
                 starts
@@ -143,10 +145,10 @@ mod tests {
             };
             for (time, other) in (-12..12).flat_map(|time| (-12..20).map(move |other| (time, other))) {
                 let (at, mark) = (EventTime(time), EventTime(other));
-                assert_eq!(grid.pane(at).contains(mark), ends(time) == ends(other));
-                assert_eq!(grid.is_late(at, mark), ends(time).iter().all(|end| *end <= other));
+                assert_eq!(assigner.pane(at).contains(mark), ends(time) == ends(other));
+                assert_eq!(assigner.is_late(at, mark), ends(time).iter().all(|end| *end <= other));
                 assert_eq!(
-                    grid.closes_between(at, mark, mark + Span(2)),
+                    assigner.closes_between(at, mark, mark + Span(2)),
                     ends(time).iter().any(|end| (other + 1..=other + 2).contains(end))
                 );
             }
@@ -168,17 +170,23 @@ mod tests {
                 timezone: timezone.clone(),
             });
             for window in fixed.iter().chain(&days) {
-                let grid = Grid::new(Some(window));
+                let assigner = WindowAssigner::new(Some(window));
                 for time in years {
-                    let holders =
-                        [grid.pane(time), grid.window(grid.first(time)), grid.window(grid.last(time))];
+                    let holders = [
+                        assigner.pane(time),
+                        assigner.window(assigner.first(time)),
+                        assigner.window(assigner.last(time)),
+                    ];
                     assert!(holders.iter().all(|bounds| bounds.contains(time)), "{window:?} {time}");
-                    assert!(!grid.is_late(time, EventTime::MIN) && grid.is_late(time, EventTime::MAX));
-                    assert!(grid.closes_between(time, EventTime::MIN, EventTime::MAX));
+                    assert!(
+                        !assigner.is_late(time, EventTime::MIN) && assigner.is_late(time, EventTime::MAX)
+                    );
+                    assert!(assigner.closes_between(time, EventTime::MIN, EventTime::MAX));
                 }
                 // Watermarks start and end beyond the calendar.
                 assert!(
-                    grid.pane(EventTime::MIN).start < years[0] && grid.pane(EventTime::MAX).end > years[1]
+                    assigner.pane(EventTime::MIN).start < years[0]
+                        && assigner.pane(EventTime::MAX).end > years[1]
                 );
             }
         }
@@ -188,9 +196,13 @@ mod tests {
     fn local_days_follow_the_clock_changes() {
         let hours = |zone: &str, offset: i64, time: &str| {
             let timezone = TimeZone::get(zone).unwrap();
-            let grid =
-                Grid::new(Some(&Window::Days { size: 1, slide: 1, offset: Span::hours(offset), timezone }));
-            let day = grid.pane(EventTime(time.parse::<Timestamp>().unwrap().as_microsecond()));
+            let assigner = WindowAssigner::new(Some(&Window::Days {
+                size: 1,
+                slide: 1,
+                offset: Span::hours(offset),
+                timezone,
+            }));
+            let day = assigner.pane(EventTime(time.parse::<Timestamp>().unwrap().as_microsecond()));
             format!("{} {}", day.start, day.end - day.start)
         };
         assert_eq!(hours("Europe/Berlin", 0, "2025-03-30T12:00Z"), "2025-03-29T23:00:00.000Z 23h");

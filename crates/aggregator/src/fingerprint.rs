@@ -1,7 +1,8 @@
-//! Any value of a known type as one 128-bit word, so that comparing and hashing it takes a few instructions.
+//! Any value of a known type as a 128-bit fingerprint, so that comparing and hashing it takes a few
+//! instructions.
 //!
-//! Numbers and texts of up to 15 bytes are held whole. A longer text is held as 120 bits of its hash.
-//! Zero is null. Saved distinct counts hold words, so their spelling never changes.
+//! Numbers and texts of up to 15 bytes are held whole. A longer text is held as 120 bits of its hash. Zero is
+//! null. Saved distinct counts hold fingerprints, so their encoding never changes.
 
 use std::ops::Range;
 
@@ -24,16 +25,16 @@ pub fn of_value(value: &Value<'_>) -> u128 {
     }
 }
 
-/// Writes the word of each of the column's `rows`.
+/// Writes the fingerprint of each of the column's `rows`.
 #[inline]
-pub fn of_column<'a>(column: &Column, rows: Range<usize>, words: impl Iterator<Item = &'a mut u128>) {
+pub fn of_column<'a>(column: &Column, rows: Range<usize>, fingerprints: impl Iterator<Item = &'a mut u128>) {
     match column.data() {
         ColumnData::Text { ends, text } => {
             let text = text.as_bytes();
             let mut start = rows.start.checked_sub(1).map_or(0, |before| ends[before]);
-            for ((word, &end), row) in words.zip(&ends[rows.clone()]).zip(rows) {
+            for ((fingerprint, &end), row) in fingerprints.zip(&ends[rows.clone()]).zip(rows) {
                 let length = end - start;
-                *word = match text[start..].first_chunk() {
+                *fingerprint = match text[start..].first_chunk() {
                     _ if length == 0 && column.is_null(row) => 0,
                     // One load and a mask, where copying the bytes would be a call.
                     Some(bytes) if length <= SHORT => {
@@ -44,7 +45,7 @@ pub fn of_column<'a>(column: &Column, rows: Range<usize>, words: impl Iterator<I
                 start = end;
             }
         }
-        _ => words.zip(rows).for_each(|(word, row)| *word = of_value(&column.get(row))),
+        _ => fingerprints.zip(rows).for_each(|(fingerprint, row)| *fingerprint = of_value(&column.get(row))),
     }
 }
 
@@ -76,8 +77,8 @@ fn of_number(number: i128) -> u128 {
     ((number << 1 ^ number >> 127) as u128).wrapping_add(1)
 }
 
-pub fn write(word: u128, out: &mut Vec<u8>) {
-    out.put_bytes(&word.to_le_bytes()[..16 - word.leading_zeros() as usize / 8]);
+pub fn write(fingerprint: u128, out: &mut Vec<u8>) {
+    out.put_bytes(&fingerprint.to_le_bytes()[..16 - fingerprint.leading_zeros() as usize / 8]);
 }
 
 pub fn read(reader: &mut Reader<'_>) -> Result<u128, Fault> {
@@ -95,7 +96,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn each_text_has_its_own_word_wherever_it_lies_in_a_column() {
+    fn each_text_has_its_own_fingerprint_wherever_it_lies_in_a_column() {
         let mut column = Column::new(DataType::String);
         column.push_null();
         for length in (1..20).rev() {
@@ -103,9 +104,14 @@ mod tests {
             column.push_str(&"\0".repeat(length));
         }
         column.push_str("");
-        let mut words = vec![0; column.len()];
-        of_column(&column, 0..column.len(), words.iter_mut());
-        assert!(words.iter().enumerate().all(|(row, word)| *word == of_value(&column.get(row))));
-        assert_eq!(words.iter().collect::<HashSet<_>>().len(), column.len());
+        let mut fingerprints = vec![0; column.len()];
+        of_column(&column, 0..column.len(), fingerprints.iter_mut());
+        assert!(
+            fingerprints
+                .iter()
+                .enumerate()
+                .all(|(row, fingerprint)| *fingerprint == of_value(&column.get(row)))
+        );
+        assert_eq!(fingerprints.iter().collect::<HashSet<_>>().len(), column.len());
     }
 }

@@ -1,18 +1,18 @@
-//! Things that wait for their time.
+//! A queue whose items come out when their time is due.
 
 use std::collections::BTreeMap;
 
 use tidemark_core::EventTime;
 
 /// Items with the same time come out in the order they went in.
-pub(crate) struct Agenda<T> {
+pub(crate) struct DelayQueue<T> {
     items: BTreeMap<(EventTime, u64), T>,
     added: u64,
-    /// Kept apart because it is asked for once for each event.
+    /// The time of the earliest item. It is cached, because `take` is called for each event.
     next: EventTime,
 }
 
-impl<T> Agenda<T> {
+impl<T> DelayQueue<T> {
     pub(crate) fn new() -> Self {
         Self { items: BTreeMap::new(), added: 0, next: EventTime::MAX }
     }

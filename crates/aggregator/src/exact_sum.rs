@@ -9,12 +9,12 @@ const MAX_EXPONENT: i64 = 2400;
 
 /// A number of any size, as a whole number times a power of two.
 #[derive(Clone, Debug, Default)]
-pub struct Binary {
+pub struct BigFloat {
     pub digits: BigInt,
     pub exponent: i32,
 }
 
-impl Binary {
+impl BigFloat {
     pub fn new(digits: impl Into<BigInt>, exponent: i32) -> Self {
         Self { digits: digits.into(), exponent }
     }
@@ -31,7 +31,7 @@ impl Binary {
     }
 
     /// The float nearest to this number over `divisor`, which is not zero.
-    pub fn over(&self, divisor: &BigUint) -> f64 {
+    pub fn divided_by(&self, divisor: &BigUint) -> f64 {
         // A quotient of 65 or 66 bits, with one more for what was left over, rounds as the exact one does.
         let shift = 65 + divisor.bits() as i64 - self.digits.bits() as i64;
         let (dividend, divisor) = (self.digits.magnitude() << shift.max(0), divisor << (-shift).max(0));
@@ -75,7 +75,7 @@ pub fn split(number: f64) -> (i64, i32) {
 pub struct ExactSum {
     digits: i128,
     exponent: i32,
-    spill: Option<Box<Binary>>,
+    spill: Option<Box<BigFloat>>,
 }
 
 impl ExactSum {
@@ -92,20 +92,20 @@ impl ExactSum {
                 (self.digits, self.exponent) = (sum, low);
                 return;
             }
-            self.add_large(Binary::new(self.digits, self.exponent));
+            self.add_large(BigFloat::new(self.digits, self.exponent));
         }
         (self.digits, self.exponent) = (digits, exponent);
     }
 
     #[cold]
-    pub fn add_large(&mut self, term: Binary) {
+    pub fn add_large(&mut self, term: BigFloat) {
         self.spill.get_or_insert_default().add(term);
     }
 
     pub fn merge(&mut self, other: &Self) {
         self.add(other.digits, other.exponent);
         if let Some(spill) = &other.spill {
-            self.add_large(Binary::clone(spill));
+            self.add_large(BigFloat::clone(spill));
         }
     }
 
@@ -114,15 +114,15 @@ impl ExactSum {
             Some(digits) if other.spill.is_none() => self.add(digits, other.exponent),
             _ => {
                 let total = other.total();
-                self.add_large(Binary::new(-total.digits, total.exponent));
+                self.add_large(BigFloat::new(-total.digits, total.exponent));
             }
         }
     }
 
-    pub fn total(&self) -> Binary {
-        let mut total = Binary::new(self.digits, self.exponent);
+    pub fn total(&self) -> BigFloat {
+        let mut total = BigFloat::new(self.digits, self.exponent);
         if let Some(spill) = &self.spill {
-            total.add(Binary::clone(spill));
+            total.add(BigFloat::clone(spill));
         }
         total
     }
@@ -136,10 +136,10 @@ impl ExactSum {
     }
 
     /// The float nearest to the sum over `count` times ten to the `scale`. `count` is not zero.
-    pub fn over(&self, count: u64, scale: u8) -> f64 {
+    pub fn divided_by(&self, count: u64, scale: u8) -> f64 {
         let divisor = 10_u64.checked_pow(scale.into()).and_then(|power| power.checked_mul(count));
         let (Some(divisor), None, 1..) = (divisor, &self.spill, self.digits.unsigned_abs()) else {
-            return self.total().over(&(BigUint::from(10_u8).pow(scale.into()) * count));
+            return self.total().divided_by(&(BigUint::from(10_u8).pow(scale.into()) * count));
         };
         let shift = self.digits.unsigned_abs().leading_zeros();
         let (dividend, divisor) = (self.digits.unsigned_abs() << shift, u128::from(divisor));
@@ -164,7 +164,7 @@ impl ExactSum {
         self.add(reader.i128()?, checked_exponent(head >> 1)?);
         if head & 1 == 1 {
             let exponent = checked_exponent(reader.i64()?)?;
-            self.add_large(Binary::new(BigInt::from_signed_bytes_le(reader.bytes()?), exponent));
+            self.add_large(BigFloat::new(BigInt::from_signed_bytes_le(reader.bytes()?), exponent));
         }
         Ok(())
     }
@@ -196,11 +196,11 @@ mod tests {
 
     #[test]
     fn nothing_is_lost_between_great_and_small_terms() {
-        assert_eq!(sum(&[1e300, 1e-300, -1e300]).over(1, 0), 1e-300);
-        assert_eq!(sum(&[0.1; 10]).over(1, 0), 1.0);
-        assert_eq!(sum(&[f64::MAX, f64::MAX]).over(2, 0), f64::MAX);
-        assert_eq!(sum(&[f64::MAX, f64::MAX]).over(1, 0), f64::INFINITY);
-        assert_eq!(sum(&[5e-324, -0.0, 5e-324]).over(1, 0), 1e-323);
+        assert_eq!(sum(&[1e300, 1e-300, -1e300]).divided_by(1, 0), 1e-300);
+        assert_eq!(sum(&[0.1; 10]).divided_by(1, 0), 1.0);
+        assert_eq!(sum(&[f64::MAX, f64::MAX]).divided_by(2, 0), f64::MAX);
+        assert_eq!(sum(&[f64::MAX, f64::MAX]).divided_by(1, 0), f64::INFINITY);
+        assert_eq!(sum(&[5e-324, -0.0, 5e-324]).divided_by(1, 0), 1e-323);
     }
 
     /// The processor rounds a single addition or division correctly, so it is the judge.
@@ -218,12 +218,12 @@ mod tests {
             sum(&[left, right]).write(&mut bytes);
             let mut both = ExactSum::default();
             both.read(&mut Reader::new(&bytes)).unwrap();
-            assert_eq!(both.over(1, 0), left + right, "{left:e} + {right:e}");
+            assert_eq!(both.divided_by(1, 0), left + right, "{left:e} + {right:e}");
 
             both.subtract(&sum(&[right]));
             let count = random.random_range(1..1_000_000);
-            assert_eq!(both.over(count, 3), left / (count * 1000) as f64, "{left:e} / {count}000");
-            assert_eq!(both.total().over(&count.into()), left / count as f64);
+            assert_eq!(both.divided_by(count, 3), left / (count * 1000) as f64, "{left:e} / {count}000");
+            assert_eq!(both.total().divided_by(&count.into()), left / count as f64);
         }
     }
 }

@@ -12,47 +12,48 @@ use crate::watches::{SeriesId, Watches};
 /// The most readings that one partition holds: about 4 GB.
 pub const MAX_HELD_ROWS: usize = 20_000_000;
 
-/// The keys of the saved state. The marks come first, since they say which of the rows are still held.
-pub const MARKS: u8 = b'a';
+/// The keys of the saved state. `PROGRESS` sorts first and so is restored first, since it says which of the
+/// rows are still held.
+pub const PROGRESS: u8 = b'a';
 pub const ROWS: u8 = b'h';
 
-/// A row's place in line.
+/// A row's position in the order of scoring: by event time, then by arrival.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
-struct Turn {
+struct Position {
     time: EventTime,
     arrival: u64,
 }
 
-stored!(Turn { time, arrival });
+stored!(Position { time, arrival });
 
 #[derive(Clone, Copy, Debug, Default)]
-struct InputMarks {
+struct InputProgress {
     newest: Option<EventTime>,
-    /// The last row that was let go. None that comes before it is held.
-    released: Option<Turn>,
+    /// The last row that was taken out to be scored. No row before it is still held.
+    released: Option<Position>,
 }
 
-stored!(InputMarks { newest, released });
+stored!(InputProgress { newest, released });
 
-pub struct Held {
+pub struct ReorderBuffer {
     /// By input.
-    rows: Vec<BTreeMap<Turn, (SeriesId, Reading)>>,
-    marks: Vec<InputMarks>,
+    rows: Vec<BTreeMap<Position, (SeriesId, Reading)>>,
+    progress: Vec<InputProgress>,
     arrivals: u64,
     journal: Journal,
     /// The rows that came since the last save, or `None` if it is less work to save all that are held.
-    fresh: Option<Vec<(usize, Turn)>>,
+    unsaved: Option<Vec<(usize, Position)>>,
     has_changed: bool,
 }
 
-impl Held {
+impl ReorderBuffer {
     pub fn new(inputs: usize) -> Self {
         Self {
             rows: vec![BTreeMap::new(); inputs],
-            marks: vec![InputMarks::default(); inputs],
+            progress: vec![InputProgress::default(); inputs],
             arrivals: 0,
             journal: Journal::default(),
-            fresh: Some(Vec::new()),
+            unsaved: Some(Vec::new()),
             has_changed: false,
         }
     }
@@ -69,37 +70,37 @@ impl Held {
                  shorten the stream's `watermark` or watch an aggregate of it; over sorted files, use --replay"
             )));
         }
-        let turn = Turn { time: reading.time, arrival: self.arrivals };
+        let position = Position { time: reading.time, arrival: self.arrivals };
         self.arrivals += 1;
-        self.rows[input].insert(turn, (series.into(), reading));
-        self.fresh.take_if(|fresh| fresh.len() > 2 * held + 1024);
-        self.fresh.iter_mut().for_each(|fresh| fresh.push((input, turn)));
+        self.rows[input].insert(position, (series.into(), reading));
+        self.unsaved.take_if(|unsaved| unsaved.len() > 2 * held + 1024);
+        self.unsaved.iter_mut().for_each(|unsaved| unsaved.push((input, position)));
         self.has_changed = true;
         Ok(())
     }
 
     pub fn note_newest(&mut self, input: usize, time: EventTime) -> Result<(), Fault> {
-        let marks = self.marks.get_mut(input).ok_or(Fault::Damaged("a time belongs to no input"))?;
-        marks.newest = marks.newest.max(Some(time));
+        let progress = self.progress.get_mut(input).ok_or(Fault::Damaged("a time belongs to no input"))?;
+        progress.newest = progress.newest.max(Some(time));
         self.has_changed = true;
         Ok(())
     }
 
     pub fn newest(&self, input: usize) -> Option<EventTime> {
-        self.marks[input].newest
+        self.progress[input].newest
     }
 
-    /// The time and input of the first row in line that `is_due`.
+    /// The time and input of the earliest row for which `is_due` holds.
     pub fn first(&self, is_due: impl Fn(usize, EventTime) -> bool) -> Option<(EventTime, usize)> {
         let firsts =
             self.rows.iter().enumerate().filter_map(|(input, rows)| Some((*rows.keys().next()?, input)));
-        let (turn, input) = firsts.filter(|(turn, input)| is_due(*input, turn.time)).min()?;
-        Some((turn.time, input))
+        let (position, input) = firsts.filter(|(position, input)| is_due(*input, position.time)).min()?;
+        Some((position.time, input))
     }
 
     pub fn pop(&mut self, input: usize) -> Option<(SeriesId, Reading)> {
-        let (turn, row) = self.rows[input].pop_first()?;
-        self.marks[input].released = Some(turn);
+        let (position, row) = self.rows[input].pop_first()?;
+        self.progress[input].released = Some(position);
         self.has_changed = true;
         Some(row)
     }
@@ -108,20 +109,23 @@ impl Held {
         if !std::mem::take(&mut self.has_changed) {
             return;
         }
-        let mut marks = Vec::new();
-        marks.put_u64(self.arrivals);
-        self.marks.put(&mut marks);
-        changes.put(vec![MARKS], marks);
+        let mut progress = Vec::new();
+        progress.put_u64(self.arrivals);
+        self.progress.put(&mut progress);
+        changes.put(vec![PROGRESS], progress);
 
         let mut chunk = Vec::new();
-        let put = |(turn, (series, reading)): (&Turn, &(SeriesId, Reading))| {
-            chunk.put_u64(turn.arrival);
+        let put = |(position, (series, reading)): (&Position, &(SeriesId, Reading))| {
+            chunk.put_u64(position.arrival);
             chunk.put_bytes(series);
             reading.put(&mut chunk);
         };
-        match self.fresh.replace(Vec::new()) {
-            Some(fresh) if self.len() > fresh.len() && !self.journal.is_overgrown() => {
-                fresh.iter().filter_map(|(input, turn)| self.rows[*input].get_key_value(turn)).for_each(put);
+        match self.unsaved.replace(Vec::new()) {
+            Some(unsaved) if self.len() > unsaved.len() && !self.journal.is_overgrown() => {
+                unsaved
+                    .iter()
+                    .filter_map(|(input, position)| self.rows[*input].get_key_value(position))
+                    .for_each(put);
             }
             _ => {
                 self.journal.clear(&[ROWS], changes);
@@ -133,11 +137,11 @@ impl Held {
         }
     }
 
-    pub fn restore_marks(&mut self, value: &[u8]) -> Result<(), Fault> {
+    pub fn restore_progress(&mut self, value: &[u8]) -> Result<(), Fault> {
         let mut from = Reader::new(value);
         self.arrivals = from.u64()?;
-        self.marks = Vec::load(&mut from)?;
-        self.marks.resize(self.rows.len(), InputMarks::default());
+        self.progress = Vec::load(&mut from)?;
+        self.progress.resize(self.rows.len(), InputProgress::default());
         Ok(())
     }
 
@@ -146,9 +150,9 @@ impl Held {
         let mut from = Reader::new(chunk);
         while !from.is_empty() {
             let (arrival, series, reading) = (from.u64()?, from.bytes()?, Reading::load(&mut from)?);
-            let (input, turn) = (watches.of(series)?.input, Turn { time: reading.time, arrival });
-            if Some(turn) > self.marks[input].released {
-                self.rows[input].insert(turn, (series.into(), reading));
+            let (input, position) = (watches.of(series)?.input, Position { time: reading.time, arrival });
+            if Some(position) > self.progress[input].released {
+                self.rows[input].insert(position, (series.into(), reading));
             }
         }
         Ok(())
@@ -163,7 +167,7 @@ mod tests {
     fn a_row_past_the_limit_stops_the_job_and_says_what_to_do() {
         let time = EventTime(0);
         let reading = Reading { time, end: time, source: None, value: Some(1.0), extras: [None; 3] };
-        let mut held = Held::new(2);
+        let mut held = ReorderBuffer::new(2);
         (0..2).for_each(|input| held.push(input, b"", reading, 2).unwrap());
         assert!(held.push(0, b"", reading, 2).unwrap_err().to_string().contains("`watermark`"));
     }
