@@ -7,12 +7,13 @@ use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 use crate::expr::{EvalError, Exact};
 use crate::{Column, EventTime, Field, Value, write_json_string};
 
-/// What makes a row the same row when it is computed again. Stored in users' tables, so never changed.
+/// A row's identity, which is the same each time the row is computed. Users' tables hold these ids, so the way that
+/// they are made must never change.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct RowId(pub u128);
 
 impl RowId {
-    /// The first record of a topic's partition, or the first line of a numbered file.
+    /// The id for offset 0 of a topic's partition or of a numbered file. [`at`](Self::at) gives the other offsets.
     pub fn of_source(name: &str, partition: u32) -> Self {
         Self(u128::from(xxh3_64(name.as_bytes()) >> 24 << 24 | u64::from(partition & 0xff_ffff)) << 64)
     }

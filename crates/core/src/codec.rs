@@ -14,7 +14,7 @@ const DECIMAL: u8 = 6;
 const TIMESTAMP: u8 = 7;
 const JSON: u8 = 8;
 
-/// Appends what the [`Reader`] method of the same name takes back.
+/// Appends values to a buffer. [`Reader`] reads them back: `u64` reads what `put_u64` wrote, and so on.
 pub trait Put {
     fn put_u8(&mut self, byte: u8);
 
@@ -175,7 +175,8 @@ impl<'a> Reader<'a> {
         usize::try_from(self.u64()?).map_err(|_| Fault::Damaged("a size is too great"))
     }
 
-    /// The number of items that follow, each of a byte or more. Safe to allocate for.
+    /// Reads the number of items that follow, each of a byte or more. It fails if fewer bytes are left, so the caller
+    /// may safely allocate for that many.
     pub fn count(&mut self) -> Result<usize, Fault> {
         let count = self.usize()?;
         if count > self.0.len() { Err(Fault::Damaged("a list ends early")) } else { Ok(count) }

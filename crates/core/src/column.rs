@@ -26,7 +26,7 @@ pub enum ColumnData {
 pub struct Column {
     ty: DataType,
     data: ColumnData,
-    /// Reaches only as far as the last null, so a column with none pays nothing.
+    /// Whether each row is null. The list ends at the last null, so it is empty for a column with no nulls.
     nulls: Vec<bool>,
 }
 
@@ -163,7 +163,7 @@ impl Column {
         ends.push(text.len());
     }
 
-    /// The first `length` bytes of `block`. Copying a whole block is quicker than copying a few bytes.
+    /// Pushes the first `length` bytes of `block`. Copying a whole block is quicker than copying a few bytes.
     ///
     /// # Safety
     /// Those bytes must be valid UTF-8.

@@ -42,8 +42,12 @@ impl Fraction {
             return None;
         }
         let small = |(a, b): (i128, i128), (c, d): (i128, i128)| {
-            let (above, below) = if b == d { (a, c) } else { (product(a, d)?, product(b, c)?) };
-            if below > 0 { Some((above, below)) } else { above.checked_neg().zip(below.checked_neg()) }
+            let (numerator, denominator) = if b == d { (a, c) } else { (product(a, d)?, product(b, c)?) };
+            if denominator > 0 {
+                Some((numerator, denominator))
+            } else {
+                numerator.checked_neg().zip(denominator.checked_neg())
+            }
         };
         Some(self.combine(divisor, small, |left, right| left / right))
     }
@@ -51,7 +55,7 @@ impl Fraction {
     /// -1, 0 or 1.
     pub fn signum(&self) -> i64 {
         match &self.0 {
-            Terms::Small(above, _) => above.signum() as i64,
+            Terms::Small(numerator, _) => numerator.signum() as i64,
             Terms::Large(large) => i64::from(large.is_positive()) - i64::from(large.is_negative()),
         }
     }
@@ -63,14 +67,14 @@ impl Fraction {
     /// The whole part, towards zero.
     pub fn trunc(&self) -> Self {
         match &self.0 {
-            Terms::Small(above, below) => (above / below).into(),
+            Terms::Small(numerator, denominator) => (numerator / denominator).into(),
             Terms::Large(large) => large.trunc().into(),
         }
     }
 
     pub fn floor(&self) -> Self {
         match &self.0 {
-            Terms::Small(above, below) => above.div_euclid(*below).into(),
+            Terms::Small(numerator, denominator) => numerator.div_euclid(*denominator).into(),
             Terms::Large(large) => large.floor().into(),
         }
     }
@@ -105,8 +109,8 @@ impl Fraction {
         let is_exact_float = |term: i128| term.unsigned_abs() < 1 << 53;
         match self.small() {
             // Both operands are exact floats here, so the one division rounds correctly.
-            Some((above, below)) if is_exact_float(above) && is_exact_float(below) => {
-                above as i64 as f64 / below as i64 as f64
+            Some((numerator, denominator)) if is_exact_float(numerator) && is_exact_float(denominator) => {
+                numerator as i64 as f64 / denominator as i64 as f64
             }
             _ => self.large().to_f64().unwrap_or(f64::NAN),
         }
@@ -119,10 +123,10 @@ impl Fraction {
 
     fn nearest_whole(&self) -> Self {
         match self.0 {
-            Terms::Small(above, below) => {
-                let whole = above / below;
-                let rest = (above - whole * below).abs();
-                (whole + if rest >= below - rest { above.signum() } else { 0 }).into()
+            Terms::Small(numerator, denominator) => {
+                let whole = numerator / denominator;
+                let rest = (numerator - whole * denominator).abs();
+                (whole + if rest >= denominator - rest { numerator.signum() } else { 0 }).into()
             }
             Terms::Large(ref large) => large.round().into(),
         }
@@ -131,20 +135,22 @@ impl Fraction {
     /// Of a number above zero.
     fn inverse(&self) -> Self {
         match &self.0 {
-            Terms::Small(above, below) => Self(Terms::Small(*below, *above)),
+            Terms::Small(numerator, denominator) => Self(Terms::Small(*denominator, *numerator)),
             Terms::Large(large) => large.recip().into(),
         }
     }
 
     #[inline]
     fn small(&self) -> Option<(i128, i128)> {
-        if let Terms::Small(above, below) = self.0 { Some((above, below)) } else { None }
+        if let Terms::Small(numerator, denominator) = self.0 { Some((numerator, denominator)) } else { None }
     }
 
     #[cold]
     fn large(&self) -> BigRational {
         match &self.0 {
-            Terms::Small(above, below) => BigRational::new((*above).into(), (*below).into()),
+            Terms::Small(numerator, denominator) => {
+                BigRational::new((*numerator).into(), (*denominator).into())
+            }
             Terms::Large(large) => BigRational::clone(large),
         }
     }
@@ -158,7 +164,7 @@ impl Fraction {
         large: impl FnOnce(BigRational, BigRational) -> BigRational,
     ) -> Self {
         match self.small().zip(other.small()).and_then(|(left, right)| small(left, right)) {
-            Some((above, below)) => Self(Terms::Small(above, below)),
+            Some((numerator, denominator)) => Self(Terms::Small(numerator, denominator)),
             None => large(self.large(), other.large()).into(),
         }
     }
@@ -235,7 +241,7 @@ impl From<Decimal> for Fraction {
 impl From<BigRational> for Fraction {
     fn from(large: BigRational) -> Self {
         Self(match large.numer().to_i128().zip(large.denom().to_i128()) {
-            Some((above, below)) => Terms::Small(above, below),
+            Some((numerator, denominator)) => Terms::Small(numerator, denominator),
             None => Terms::Large(Box::new(large)),
         })
     }

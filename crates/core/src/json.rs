@@ -52,3 +52,16 @@ pub fn write_json_string(text: &str, out: &mut Vec<u8>) {
         out.push(b'"');
     }
 }
+
+/// Appends valid JSON without the white space between its tokens.
+#[inline]
+pub fn compact_json(json: &[u8], out: &mut Vec<u8>) {
+    let (mut quoted, mut escaped) = (false, false);
+    for &byte in json {
+        if quoted || !byte.is_ascii_whitespace() {
+            out.push(byte);
+        }
+        quoted ^= byte == b'"' && !escaped;
+        escaped = byte == b'\\' && !escaped;
+    }
+}

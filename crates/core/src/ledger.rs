@@ -3,16 +3,20 @@
 use std::ops::Range;
 
 use crate::codec::Reader;
+use crate::state::chunk_key;
 use crate::{Changes, EventTime, Fault};
 
-/// Each chunk holds the items that one commit added, under the prefix and the position of the first.
+/// Saves an append-only list in chunks. Each holds the items that one commit added, and its key is a prefix and the
+/// position of its first item.
 ///
 /// Runs of small chunks are folded into one, so a quiet stream does not leave a record for each commit.
-/// No item is written more than twice. The items stay with the owner, so a ledger never saved costs nothing.
+/// No item is written more than twice. The operator keeps the items and the ledger only their positions, so a
+/// ledger that is never saved costs nothing.
 #[derive(Debug, Default)]
 pub struct Ledger {
+    /// The position of each saved chunk's first item.
     starts: Vec<usize>,
-    /// The chunks before this one are past folding.
+    /// The chunks before this index of `starts` will not be folded any more.
     sealed: usize,
     saved: usize,
 }
@@ -41,18 +45,21 @@ impl Ledger {
         if self.starts.len() - self.sealed >= Self::FOLD_CHUNKS {
             if len - self.starts[self.sealed] <= Self::FOLD_ITEMS {
                 start = self.starts[self.sealed];
-                self.starts.drain(self.sealed..).skip(1).for_each(|old| changes.delete(key(prefix, old)));
+                self.starts
+                    .drain(self.sealed..)
+                    .skip(1)
+                    .for_each(|old| changes.delete(chunk_key(prefix, old as u64)));
             }
             self.sealed = self.starts.len() + 1;
         }
         self.starts.push(start);
         self.saved = len;
-        changes.put(key(prefix, start), spell(start..len));
+        changes.put(chunk_key(prefix, start as u64), spell(start..len));
     }
 
     /// Deletes every chunk.
     pub fn clear(self, prefix: &[u8], changes: &mut Changes) {
-        self.starts.into_iter().for_each(|start| changes.delete(key(prefix, start)));
+        self.starts.into_iter().for_each(|start| changes.delete(chunk_key(prefix, start as u64)));
     }
 
     /// Notes a restored chunk of `items`, given what follows the prefix in its key.
@@ -74,10 +81,6 @@ impl Ledger {
     pub fn read_time_key(key: &mut Reader<'_>) -> Result<EventTime, Fault> {
         Ok(EventTime(i64::from_be_bytes(key.array()?) ^ i64::MIN))
     }
-}
-
-fn key(prefix: &[u8], start: usize) -> Vec<u8> {
-    [prefix, &(start as u64).to_be_bytes()].concat()
 }
 
 #[cfg(test)]

@@ -31,7 +31,7 @@ pub use column::{Column, ColumnData};
 pub use decimal::Decimal;
 pub use fault::Fault;
 pub use fraction::Fraction;
-pub use json::write_json_string;
+pub use json::{compact_json, write_json_string};
 pub use ledger::Ledger;
 pub use operator::{Advance, Logic, Operator, Origins, Prepare, Progress, Rows};
 pub use output::{Counts, Late, Origin, Output, OutputLimit, Reject};

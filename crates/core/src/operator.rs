@@ -21,13 +21,13 @@ pub trait Logic: Send + Sync {
 pub trait Prepare: Send {
     fn push(&mut self, rows: &Rows<'_>, shuffle: &mut Shuffle, out: &mut Output) -> Result<(), Fault>;
 
-    /// Hands over whatever was being combined. A watermark follows.
+    /// Moves the partial results that were being combined into the shuffle. It is called before a watermark is sent.
     fn flush(&mut self, _shuffle: &mut Shuffle) {}
 
     /// Whether a row at `time` fares differently if the watermark is `new` rather than `sent`.
     ///
     /// If so, `new` is sent ahead of the row. Lateness is then decided row by row, wherever batches and
-    /// commits happen to end. Only asked of rows behind `new`.
+    /// commits happen to end. This is called only for rows whose time is before `new`.
     fn is_affected(&self, _input: usize, _time: EventTime, _sent: EventTime, _new: EventTime) -> bool {
         false
     }
@@ -35,11 +35,12 @@ pub trait Prepare: Send {
 
 /// The second step, for the keys of one partition.
 ///
-/// A commit may fall between any two calls. It is `emit`, then `save`; an operator restored from all that
+/// A commit may fall between any two calls. It calls `emit`, then `save`. An operator restored from all that
 /// was saved must go on exactly as this one would.
 ///
 /// Output and changes of any size are safe: the runtime spreads what is too large for one transaction over
-/// several. That holds it in memory and writes it twice, so an operator with much to emit should stop part-way.
+/// several. To do so it holds all of that in memory and writes it twice, so an operator with much to emit should
+/// stop part-way and return [`Advance::More`].
 pub trait Operator: Send {
     /// Takes one chunk of the entries that the first step routed here.
     fn merge(&mut self, chunk: &[u8], at: &Progress, out: &mut Output) -> Result<(), Fault>;
@@ -60,13 +61,13 @@ pub trait Operator: Send {
         self.emit(at, out).map(|()| Advance::Done)
     }
 
-    /// Says when the output counts as full from now on. It follows the size that commits may have.
+    /// Tells the operator when its output counts as full from now on. The limit follows the size that commits may have.
     fn set_output_limit(&mut self, _limit: OutputLimit) {}
 
     /// Writes what changed since the last call. A run over files never calls it.
     fn save(&mut self, changes: &mut Changes);
 
-    /// Takes the saved entries of a new operator, in the order of their keys.
+    /// Gives a new operator one saved entry. Entries come in the order of their keys.
     fn restore(&mut self, key: &[u8], value: &[u8]) -> Result<(), Fault>;
 
     /// Called once after the last `restore`. [`Advance::More`] asks for [`emit_part`](Self::emit_part) before
@@ -88,7 +89,7 @@ pub trait Operator: Send {
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Advance {
     Done,
-    /// It stopped because the output is full, or after [`OutputLimit::MAX_STEPS`].
+    /// The operator must be called again: it stopped because the output is full, or after [`OutputLimit::MAX_STEPS`].
     More,
 }
 

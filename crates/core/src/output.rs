@@ -27,7 +27,7 @@ pub struct Reject {
     pub reason: String,
     pub origin: Origin,
     pub payload: Vec<u8>,
-    /// With `id`, the same whenever this reject is found again.
+    /// `time` and `id` are the same each time that this record is rejected, so a sink can tell a repeat.
     pub time: EventTime,
     pub id: RowId,
 }
@@ -85,7 +85,8 @@ impl AddAssign for Counts {
 pub struct Output {
     /// In the columns of the job's stream.
     pub rows: Batch,
-    /// Push here directly only for a computed row, whose input rows are counted already.
+    /// [`reject`](Self::reject) adds to this and counts the row. Push here directly only for a computed row, whose
+    /// input rows are counted already.
     pub rejects: Vec<Reject>,
     pub late: Vec<Late>,
     pub counts: Counts,

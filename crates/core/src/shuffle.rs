@@ -54,7 +54,7 @@ impl Shuffle {
         self.partitions.len()
     }
 
-    /// The partition that owns a key. Saved state lies where this says, so it never changes.
+    /// The partition that owns a key. A key's saved state lies in that partition, so the routing must never change.
     #[inline]
     pub fn route(&self, key: &[u8]) -> usize {
         self.route_hash(xxh3_64(key))
@@ -71,7 +71,7 @@ impl Shuffle {
     pub fn entry(&mut self, partition: usize) -> &mut Vec<u8> {
         let chunks = &mut self.partitions[partition];
         if chunks.last().is_none_or(|chunk| chunk.len() >= self.chunk_bytes) {
-            // After a full one, the next is likely to fill too.
+            // After a full chunk the next is likely to fill too, so it gets its whole size at once.
             chunks.push(Vec::with_capacity(if chunks.is_empty() { 0 } else { self.chunk_bytes + 1024 }));
         }
         let last = chunks.len() - 1;

@@ -43,12 +43,12 @@ impl Journal {
     pub fn append(&mut self, prefix: &[u8], chunk: Vec<u8>, changes: &mut Changes) {
         let number = self.next;
         self.restored(number, chunk.len());
-        changes.put(Self::key(prefix, number), chunk);
+        changes.put(chunk_key(prefix, number), chunk);
     }
 
     /// Deletes every chunk.
     pub fn clear(&mut self, prefix: &[u8], changes: &mut Changes) {
-        (self.first..self.next).for_each(|number| changes.delete(Self::key(prefix, number)));
+        (self.first..self.next).for_each(|number| changes.delete(chunk_key(prefix, number)));
         *self = Self { first: self.next, next: self.next, ..Self::default() };
     }
 
@@ -71,10 +71,11 @@ impl Journal {
         self.next = number.saturating_add(1);
         self.bytes += bytes;
     }
+}
 
-    fn key(prefix: &[u8], number: u64) -> Vec<u8> {
-        [prefix, &number.to_be_bytes()].concat()
-    }
+/// The key of a numbered chunk. The keys of one prefix sort by their numbers.
+pub(crate) fn chunk_key(prefix: &[u8], number: u64) -> Vec<u8> {
+    [prefix, &number.to_be_bytes()].concat()
 }
 
 #[cfg(test)]

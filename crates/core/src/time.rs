@@ -106,7 +106,7 @@ impl Sub for EventTime {
     }
 }
 
-/// A signed length of time in microseconds. What would be too long for it is the longest of that sign.
+/// A signed length of time in microseconds. Arithmetic on it saturates.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Span(pub i64);
 

@@ -7,15 +7,15 @@
 mod digits;
 mod file;
 mod json;
-mod near;
 mod number;
 mod pack;
 mod problem;
 mod scalar;
+mod similar_names;
 mod time;
 
 pub use file::{Chunk, FileError, FileReader, MAX_RECORD_BYTES, Record, is_columnar};
 pub use json::{DecodeError, JsonDecoder, JsonEncoder, MAX_DEPTH};
-pub use near::is_slip;
 pub use pack::Pack;
+pub use similar_names::is_slip;
 pub use time::{TimeError, parse_time};

@@ -74,13 +74,13 @@ const POWERS: [u64; 19] = {
 
 /// A number of up to 19 characters with no exponent: nearly every one.
 #[derive(Clone, Copy)]
-pub(crate) struct Short {
+pub(crate) struct ShortNumber {
     negative: bool,
     digits: u64,
     places: usize,
 }
 
-impl Short {
+impl ShortNumber {
     /// From JSON's syntax.
     #[inline(always)]
     pub fn of(text: &[u8]) -> Option<Self> {
@@ -97,7 +97,7 @@ impl Short {
         Some(Self { negative, digits, places })
     }
 
-    /// The same with no loop, for a number with no sign in the last `length` bytes of `text`, up to eight.
+    /// As [`of`](Self::of) with no loop, for a number with no sign in the last `length` bytes of `text`, up to eight.
     #[inline(always)]
     pub fn at_end(text: &[u8], length: usize) -> Option<Self> {
         let word = u64::from_le_bytes(*text.last_chunk().filter(|_| (1..=8).contains(&length))?);
@@ -131,7 +131,7 @@ impl Short {
 
 /// A decimal's units. Float noise is rounded away; a number that truly has more places is refused.
 pub(crate) fn decimal(text: &str, scale: u8) -> Result<i128, Problem> {
-    if let Some(units) = Short::of(text.as_bytes()).and_then(|short| short.units(scale)) {
+    if let Some(units) = ShortNumber::of(text.as_bytes()).and_then(|short| short.units(scale)) {
         return Ok(units);
     }
     let digits = Digits::of(text);

@@ -31,10 +31,10 @@ pub struct Pack {
 impl Pack {
     pub fn write(fields: &[Field], batch: &Batch, rows: Range<usize>, out: &mut Vec<u8>) {
         out.put_usize(rows.len());
-        put_steps(batch.times[rows.clone()].iter().map(|time| time.0), out);
+        put_deltas(batch.times[rows.clone()].iter().map(|time| time.0), out);
         // Ids that come from one partition share their high half, and the low half is the offset.
         for shift in [64, 0] {
-            put_steps(batch.ids[rows.clone()].iter().map(|id| (id.0 >> shift) as i64), out);
+            put_deltas(batch.ids[rows.clone()].iter().map(|id| (id.0 >> shift) as i64), out);
         }
         for (field, column) in fields.iter().zip(&batch.columns) {
             out.put_str(&field.name);
@@ -48,8 +48,8 @@ impl Pack {
 
     pub fn read(mut from: Reader<'_>) -> Result<Self, Fault> {
         let rows = from.count()?;
-        let times = steps(&mut from, rows)?.into_iter().map(EventTime).collect();
-        let (highs, lows) = (steps(&mut from, rows)?, steps(&mut from, rows)?);
+        let times = read_deltas(&mut from, rows)?.into_iter().map(EventTime).collect();
+        let (highs, lows) = (read_deltas(&mut from, rows)?, read_deltas(&mut from, rows)?);
         let id = |(high, low)| RowId(u128::from(high as u64) << 64 | u128::from(low as u64));
         let ids = highs.into_iter().zip(lows).map(id).collect();
         let (mut fields, mut columns) = (Vec::new(), Vec::new());
@@ -81,12 +81,12 @@ impl Pack {
 }
 
 /// Each number as its distance from the one before, which is short for times and offsets.
-fn put_steps(numbers: impl Iterator<Item = i64>, out: &mut Vec<u8>) {
+fn put_deltas(numbers: impl Iterator<Item = i64>, out: &mut Vec<u8>) {
     let mut last = 0;
     numbers.for_each(|number| out.put_i64(number.wrapping_sub(std::mem::replace(&mut last, number))));
 }
 
-fn steps(from: &mut Reader<'_>, count: usize) -> Result<Vec<i64>, Fault> {
+fn read_deltas(from: &mut Reader<'_>, count: usize) -> Result<Vec<i64>, Fault> {
     let (mut numbers, mut last) = (Vec::with_capacity(count), 0_i64);
     for _ in 0..count {
         last = last.wrapping_add(from.i64()?);
@@ -108,7 +108,7 @@ fn put_column(column: &Column, rows: Range<usize>, out: &mut Vec<u8>) {
             out.put_str(&text[start(rows.start)..start(rows.end)]);
             rows.for_each(|row| out.put_usize(ends[row] - start(row)));
         }
-        ColumnData::Int(values) => put_steps(values[rows].iter().copied(), out),
+        ColumnData::Int(values) => put_deltas(values[rows].iter().copied(), out),
         ColumnData::Float(values) => values[rows].iter().for_each(|value| out.put_f64(*value)),
         ColumnData::Bool(values) => values[rows].iter().for_each(|value| out.put_bool(*value)),
         ColumnData::Decimal(values) => values[rows].iter().for_each(|value| out.put_i128(*value)),
@@ -126,7 +126,7 @@ fn column(from: &mut Reader<'_>, ty: DataType, rows: usize) -> Result<Column, Fa
             })?;
             ColumnData::Text { ends, text: text.to_owned() }
         }
-        DataType::Int | DataType::Timestamp => ColumnData::Int(steps(from, rows)?),
+        DataType::Int | DataType::Timestamp => ColumnData::Int(read_deltas(from, rows)?),
         DataType::Float => ColumnData::Float(values(rows, || from.f64())?),
         DataType::Bool => ColumnData::Bool(values(rows, || from.bool())?),
         DataType::Decimal(_) => ColumnData::Decimal(values(rows, || from.i128())?),

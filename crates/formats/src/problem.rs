@@ -2,7 +2,7 @@
 
 use tidemark_core::text;
 
-/// Reads on from the value, as in `"abc" is not a number`.
+/// Each message is written to follow the value, as in `"abc" is not a number`.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub(crate) enum Problem {
     #[error("is not a number")]
@@ -57,6 +57,6 @@ pub(crate) enum Problem {
 }
 
 /// Bytes from the input, cut short and safe to print on one line.
-pub(crate) fn shown(bytes: &[u8]) -> String {
+pub(crate) fn quote_bytes(bytes: &[u8]) -> String {
     text::quote(&String::from_utf8_lossy(&bytes[..bytes.len().min(text::QUOTED_CHARS * 4 + 4)]))
 }

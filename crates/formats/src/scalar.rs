@@ -60,7 +60,7 @@ impl ScalarReader {
             Some(separator) => separator,
             None if !text.contains(',') && text.matches('.').count() < 2 => b'.',
             None => match self.readings(text) {
-                // Nobody gives a count three decimal places.
+                // `1,234` is ambiguous, except in an int, where the comma can only separate thousands.
                 [true, true] if self.ty != DataType::Int => return Err(Problem::WhichSeparator),
                 [true, _] => b'.',
                 [false, _] => b',',

@@ -2,8 +2,8 @@
 //!
 //! Names and types are settled here, so no service meets a mistake in the file. It never talks to a server.
 //!
-//! `file` reads TOML into items that know where they stand, `sql` compiles expressions, and `check` builds the
-//! plan from both, a section at a time.
+//! `file` reads TOML into items that know their place in the file, `sql` compiles expressions, and `check` uses
+//! both to build the types in `plan`, a section at a time.
 
 mod ca_file;
 mod check;

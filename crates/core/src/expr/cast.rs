@@ -1,6 +1,6 @@
 //! Turns a value of one type into another.
 
-use super::error::{EvalError, Shown};
+use super::error::{EvalError, Quoted};
 use super::number::{exact_as, float_as, parse_decimal};
 use super::{json, time};
 use crate::{DataType, Value};
@@ -10,7 +10,7 @@ pub fn cast(value: Value<'_>, ty: DataType) -> Result<Value<'_>, EvalError> {
     if value.ty().is_none_or(|own| own == ty) {
         return Ok(value);
     }
-    convert(&value, ty).ok_or_else(|| EvalError(format!("{} cannot be cast to {ty}", Shown(&value))))
+    convert(&value, ty).ok_or_else(|| EvalError(format!("{} cannot be cast to {ty}", Quoted(&value))))
 }
 
 fn convert(value: &Value<'_>, ty: DataType) -> Option<Value<'static>> {

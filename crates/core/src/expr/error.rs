@@ -12,9 +12,9 @@ pub struct EvalError(pub String);
 pub(super) type Evaluated<'a> = Result<Value<'a>, EvalError>;
 
 /// A value as a message quotes it, cut short: the dead letter has the whole record.
-pub(super) struct Shown<'a>(pub &'a Value<'a>);
+pub(super) struct Quoted<'a>(pub &'a Value<'a>);
 
-impl fmt::Display for Shown<'_> {
+impl fmt::Display for Quoted<'_> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self.0.as_str() {
             Some(text) => write!(f, "'{}'", crate::text::quote(text)),

@@ -11,7 +11,7 @@ use std::cmp::Ordering;
 use super::arguments::Arguments;
 use super::cast::cast;
 use super::error::{EvalError, Evaluated};
-use super::exact::{Exact, MAX_FRACTION_BITS, compute};
+use super::exact::{Exact, MAX_FRACTION_BITS, fraction_arithmetic};
 use super::number::NumberOp;
 use super::text;
 use super::tree::{ExactOp, Expr, Node, Op};
@@ -55,8 +55,8 @@ impl<'a, R: Row + ?Sized> Call<'a, R> {
         match op {
             Op::Now => Ok(self.now.into()),
             Op::Not => self.arg(0).map(|value| truth(&value).map(|flag| !flag).into()),
-            Op::And => decide(false, self.values(0).map(|value| Ok(truth(&value?)))),
-            Op::Or => decide(true, self.values(0).map(|value| Ok(truth(&value?)))),
+            Op::And => and_or(false, self.values(0).map(|value| Ok(truth(&value?)))),
+            Op::Or => and_or(true, self.values(0).map(|value| Ok(truth(&value?)))),
             Op::IsNull => self.arg(0).map(|value| value.is_null().into()),
             Op::Compare(test) => self.arg(0).and_then(|left| Ok(self.test(&left, 1, *test)?.into())),
             Op::Same => self.arg(0).and_then(|left| Ok(left.compare(&self.arg(1)?).is_eq().into())),
@@ -81,6 +81,7 @@ impl<'a, R: Row + ?Sized> Call<'a, R> {
         }
     }
 
+    /// Evaluates the arguments and applies the function, unless one of them is null: then the result is null.
     fn strict(&self, apply: impl FnOnce(Arguments<'a>) -> Evaluated<'a>) -> Evaluated<'a> {
         let mut values = [Value::Null, Value::Null, Value::Null];
         for (slot, value) in values.iter_mut().zip(self.values(0)) {
@@ -106,12 +107,12 @@ impl<'a, R: Row + ?Sized> Call<'a, R> {
 
     fn between(&self) -> Evaluated<'a> {
         let value = self.arg(0)?;
-        decide(false, [self.test(&value, 1, Ordering::is_ge), self.test(&value, 2, Ordering::is_le)])
+        and_or(false, [self.test(&value, 1, Ordering::is_ge), self.test(&value, 2, Ordering::is_le)])
     }
 
     fn is_in(&self) -> Evaluated<'a> {
         let value = self.arg(0)?;
-        decide(true, (1..self.args.len()).map(|index| self.test(&value, index, Ordering::is_eq)))
+        and_or(true, (1..self.args.len()).map(|index| self.test(&value, index, Ordering::is_eq)))
     }
 
     fn switch(&self) -> Evaluated<'a> {
@@ -161,7 +162,7 @@ fn truth(value: &Value<'_>) -> Option<bool> {
 }
 
 /// Three-valued OR when `decisive` is true, and AND when it is false.
-fn decide<'a>(
+fn and_or<'a>(
     decisive: bool,
     terms: impl IntoIterator<Item = Result<Option<bool>, EvalError>>,
 ) -> Evaluated<'a> {
@@ -190,7 +191,8 @@ impl ExactOp {
         let Call { args, row, now } = *call;
         match self {
             Self::Root => match call.arg(1)? {
-                // The check went by a constant's float, such as that of a divisor which is exactly zero.
+                // The check took the result for never null by the float of a constant. A divisor can be exactly zero
+                // although its float is not.
                 Value::Null if !args[0].nullable => {
                     Err(EvalError("the exact result is null, and its column may not be".into()))
                 }
@@ -198,23 +200,25 @@ impl ExactOp {
             },
             Self::Widen => cast(call.arg(0)?, ty),
             Self::Fractions if args.len() == 1 => evaluate(&args[0], row, now)?.into_value(ty),
-            Self::Fractions => with_entries(&args[0], &args[1..], &Borrowed(row), now)?.into_value(ty),
+            Self::Fractions => with_entries(&args[0], &args[1..], &SizedRow(row), now)?.into_value(ty),
         }
     }
 }
 
+/// Evaluates `expr` in fractions. `entries` are the earlier entries of `select` or `derive` that it uses: pairs of a
+/// column and its expression.
 fn with_entries(expr: &Expr, entries: &[Expr], row: &dyn Row, now: EventTime) -> Outcome<'static> {
     let count = entries.len() / 2;
     let few = [const { OnceCell::new() }; FEW_ENTRIES];
     let many = if count > FEW_ENTRIES { vec![OnceCell::new(); count] } else { Vec::new() };
-    let row = Entries { row, entries, results: if many.is_empty() { &few } else { &many }, now };
+    let row = RowWithEntries { row, entries, results: if many.is_empty() { &few } else { &many }, now };
     // Working a long chain out from its start keeps the recursion shallow.
     (0..many.len()).for_each(|entry| _ = row.result(entry));
     evaluate(expr, &row, now).map(Exact::into_owned)
 }
 
 /// A row whose earlier entries are worked out again as fractions, each at most once.
-struct Entries<'a> {
+struct RowWithEntries<'a> {
     row: &'a dyn Row,
     /// Pairs of a column and its expression.
     entries: &'a [Expr],
@@ -222,14 +226,14 @@ struct Entries<'a> {
     now: EventTime,
 }
 
-impl Entries<'_> {
+impl RowWithEntries<'_> {
     fn result(&self, entry: usize) -> &Outcome<'static> {
         let compute = || evaluate(&self.entries[2 * entry + 1], self, self.now).map(Exact::into_owned);
         self.results[entry].get_or_init(compute)
     }
 }
 
-impl Row for Entries<'_> {
+impl Row for RowWithEntries<'_> {
     fn get(&self, column: usize) -> Value<'_> {
         self.row.get(column)
     }
@@ -242,10 +246,10 @@ impl Row for Entries<'_> {
     }
 }
 
-/// Makes a slice, too, fit `&dyn Row`.
-struct Borrowed<'a, R: ?Sized>(&'a R);
+/// Wraps a row so that it can be a `&dyn Row`, which an unsized row such as a slice cannot be by itself.
+struct SizedRow<'a, R: ?Sized>(&'a R);
 
-impl<R: Row + ?Sized> Row for Borrowed<'_, R> {
+impl<R: Row + ?Sized> Row for SizedRow<'_, R> {
     fn get(&self, column: usize) -> Value<'_> {
         self.0.get(column)
     }
@@ -301,8 +305,8 @@ impl<'a, R: Row + ?Sized> InFractions<'a, R> {
             Op::Cast if rounds => self.arg(0)?.into_value(ty),
             Op::TryCast if rounds => Ok(self.arg(0)?.into_value(ty).unwrap_or(Value::Null)),
             Op::Not => Ok(self.truth(0)?.map(|flag| !flag).into()),
-            Op::And => decide(false, truths()),
-            Op::Or => decide(true, truths()),
+            Op::And => and_or(false, truths()),
+            Op::Or => and_or(true, truths()),
             Op::IsNull => Ok(self.arg(0)?.is_null().into()),
             Op::Compare(test) => Ok(self.test(&self.arg(0)?, 1, *test)?.into()),
             Op::Same => Ok(self.arg(0)?.compare(&self.arg(1)?).is_eq().into()),
@@ -324,7 +328,7 @@ impl<'a, R: Row + ?Sized> InFractions<'a, R> {
         let Some((first, second)) = left.fraction().zip(right.fraction()) else {
             return op.apply(&[left.approximate(), right.approximate(), Value::Null], ty).map(Exact::Value);
         };
-        match compute(op, &first, &second) {
+        match fraction_arithmetic(op, &first, &second) {
             Some(result) if result.exceeds_bits(MAX_FRACTION_BITS) => Err(EvalError(format!(
                 "an exact result on the way has more than {MAX_FRACTION_BITS} bits; round a part of the expression"
             ))),
@@ -349,12 +353,12 @@ impl<'a, R: Row + ?Sized> InFractions<'a, R> {
 
     fn between(&self) -> Evaluated<'a> {
         let value = self.arg(0)?;
-        decide(false, [self.test(&value, 1, Ordering::is_ge), self.test(&value, 2, Ordering::is_le)])
+        and_or(false, [self.test(&value, 1, Ordering::is_ge), self.test(&value, 2, Ordering::is_le)])
     }
 
     fn is_in(&self) -> Evaluated<'a> {
         let value = self.arg(0)?;
-        decide(true, (1..self.0.args.len()).map(|index| self.test(&value, index, Ordering::is_eq)))
+        and_or(true, (1..self.0.args.len()).map(|index| self.test(&value, index, Ordering::is_eq)))
     }
 
     fn switch(&self) -> Outcome<'a> {

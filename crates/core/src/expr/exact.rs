@@ -9,7 +9,7 @@ use crate::{DataType, Fraction, Value};
 
 /// About 2,400 digits. Without a limit, each entry that squares the one before would double the work.
 pub const MAX_FRACTION_BITS: u64 = 8192;
-/// A value on its way to being rounded.
+/// An intermediate result that has not been rounded yet.
 #[derive(Clone, Debug)]
 pub enum Exact<'a> {
     Value(Value<'a>),
@@ -30,7 +30,7 @@ impl<'a> Exact<'a> {
         }
     }
 
-    /// What an operation with a float in it takes this for.
+    /// The value with a fraction as its nearest float, for an operation whose other operand is a float.
     pub(super) fn approximate(&self) -> Value<'_> {
         match self {
             Self::Value(value) => value.borrowed(),
@@ -45,7 +45,7 @@ impl<'a> Exact<'a> {
         }
     }
 
-    /// The one rounding.
+    /// Converts it to `ty`. This is the only place where a fraction is rounded to its type.
     pub(super) fn into_value(self, ty: DataType) -> Evaluated<'a> {
         let fraction = match self {
             Self::Value(value) => return cast(value, ty),
@@ -69,7 +69,7 @@ impl<'a> Exact<'a> {
 }
 
 /// `None` for a divisor of zero. For `round`, `right` is the number of places.
-pub(super) fn compute(op: NumberOp, left: &Fraction, right: &Fraction) -> Option<Fraction> {
+pub(super) fn fraction_arithmetic(op: NumberOp, left: &Fraction, right: &Fraction) -> Option<Fraction> {
     Some(match op {
         NumberOp::Add => left + right,
         NumberOp::Subtract => left - right,

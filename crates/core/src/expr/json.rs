@@ -6,8 +6,8 @@ use std::collections::BTreeMap;
 use serde_json::value::RawValue;
 
 use super::arguments::text_of;
-use super::error::{EvalError, Evaluated, Shown};
-use crate::Value;
+use super::error::{EvalError, Evaluated, Quoted};
+use crate::{Value, compact_json};
 
 #[derive(Clone, Debug)]
 pub enum JsonOp {
@@ -27,7 +27,7 @@ pub enum JsonStep {
 impl JsonOp {
     pub(super) fn apply(&self, value: &Value<'_>) -> Evaluated<'static> {
         let root: &RawValue = serde_json::from_str(text_of(value))
-            .map_err(|_| EvalError(format!("{} is not JSON", Shown(value))))?;
+            .map_err(|_| EvalError(format!("{} is not JSON", Quoted(value))))?;
         Ok(match self {
             Self::Text(path) => follow(root, path).and_then(unquote).map(Cow::into_owned).into(),
             Self::Part(path) => {
@@ -60,11 +60,7 @@ pub(super) fn unquote(json: &str) -> Option<Cow<'_, str>> {
 /// Without white space between its tokens. `None` if it is not JSON.
 pub(super) fn compact(json: &str) -> Option<String> {
     serde_json::from_str::<&RawValue>(json).ok()?;
-    let (mut quoted, mut escaped) = (false, false);
-    let kept = json.chars().filter(|&letter| {
-        quoted ^= letter == '"' && !escaped;
-        escaped = letter == '\\' && !escaped;
-        quoted || !letter.is_ascii_whitespace()
-    });
-    Some(kept.collect())
+    let mut out = Vec::with_capacity(json.len());
+    compact_json(json.as_bytes(), &mut out);
+    String::from_utf8(out).ok()
 }

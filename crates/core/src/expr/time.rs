@@ -7,7 +7,7 @@ use jiff::tz::TimeZone;
 use jiff::{Timestamp, ToSpan};
 
 use super::arguments::{Arguments, int_of, text_of};
-use super::error::{EvalError, Evaluated, Shown};
+use super::error::{EvalError, Evaluated, Quoted};
 use crate::{Decimal, EventTime, Span, Value};
 
 /// 0001-01-01, before which other systems do not agree on the calendar.
@@ -65,7 +65,7 @@ pub enum TimePart {
 impl TimeOp {
     pub(super) fn apply(&self, [first, second, _]: &Arguments<'_>) -> Evaluated<'static> {
         self.compute(first, second).ok_or_else(|| {
-            let shown = Shown(first);
+            let shown = Quoted(first);
             EvalError(match (self, second.as_str()) {
                 (Self::Parse(_), Some(pattern)) => format!("{shown} is not a time of the form '{pattern}'"),
                 (Self::Parse(_), None) => format!("{shown} is not an ISO 8601 time"),
@@ -128,7 +128,7 @@ fn parse_with(text: &str, pattern: &str, zone: &TimeZone) -> Option<EventTime> {
 fn truncate(stamp: Timestamp, unit: TimeUnit, zone: &TimeZone) -> Option<EventTime> {
     let date = || zone.to_datetime(stamp).date();
     let first_day = match unit {
-        // By the offset, not the wall clock, which shows one hour twice in autumn.
+        // This goes by the zone's offset and not by the wall clock, which shows one hour twice in autumn.
         TimeUnit::Within(step) => {
             let offset = Span::seconds(zone.to_offset(stamp).seconds().into());
             return from_micros(((from_stamp(stamp)? + offset).floor(step) - offset).0.into());

@@ -20,7 +20,7 @@ pub struct Expr {
 pub enum Node {
     Column(usize),
     Literal(Value<'static>),
-    /// `name` and `args` identify it: what `op` holds, such as a compiled pattern, comes from them.
+    /// `name` and `args` identify the call in a fingerprint: what `op` holds, such as a compiled pattern, comes from them.
     Call {
         name: &'static str,
         op: Op,
@@ -48,9 +48,9 @@ pub enum Op {
     Switch,
     Coalesce,
     NullIf,
-    /// The argument that compares so with all the others. Nulls are skipped.
+    /// `least` for `Less` and `greatest` for `Greater`. Nulls are skipped.
     Extreme(Ordering),
-    /// A separator, then texts. Null texts are skipped.
+    /// `concat_ws`: a separator, then texts. Null texts are skipped.
     Join,
     Concat,
     Cast,
@@ -71,7 +71,7 @@ pub enum ExactOp {
     /// Evaluates its first argument in fractions. Pairs follow: the column of an earlier entry that the
     /// argument depends on, and that entry's expression, in the order of the entries.
     Fractions,
-    /// A cast to a wider number that nobody wrote. In fractions it does nothing.
+    /// An implicit cast to a wider number. In fractions it does nothing.
     Widen,
 }
 

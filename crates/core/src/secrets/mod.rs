@@ -4,8 +4,8 @@
 //! pass through [`hide`]. Rows, payloads, JSON keys and metrics never do.
 //!
 //! A secret such as `tidemark` or `1234` is also an ordinary word. Hiding each use of that word would
-//! make logs unreadable, and give the secret away by the gaps. So it is hidden only where it stands as a credential, and
-//! in [what a server answers](quote_answer) to a request that carried it.
+//! make logs unreadable, and give the secret away by the gaps. So it is hidden only where it stands as a credential,
+//! and in [what a server answers](quote_answer) to a request that carried it.
 
 mod parts;
 mod set;
@@ -29,7 +29,7 @@ fn known() -> RwLockReadGuard<'static, Secrets> {
 
 /// Adds to the secrets of this process, as in `register(|secrets| secrets.add(token))`.
 pub fn register(add: impl FnOnce(&mut Secrets)) {
-    // Not under the lock, which the panic hook takes too.
+    // `add` runs before the lock is taken. If it panicked under the lock, the panic hook would wait for that lock.
     let mut added = Secrets::new();
     add(&mut added);
     KNOWN.write().unwrap_or_else(PoisonError::into_inner).add_all(added);

@@ -63,7 +63,7 @@ impl Secrets {
     fn add_login(&mut self, login: &str) {
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         self.add_encoded(if password.is_empty() { user } else { password });
-        // As basic authentication sends it. A short password alone has too few digits to be found.
+        // Basic authentication sends `user:password` in base64. The base64 of a short password alone is too short to find.
         self.add_base64(&percent_decode_str(&format!("{user}:{password}")).decode_utf8_lossy());
     }
 
@@ -72,7 +72,8 @@ impl Secrets {
         self.add(&percent_decode_str(secret).decode_utf8_lossy());
     }
 
-    /// Ordinary words before the last part, such as `Bearer` or `/services/`, only say what it is.
+    /// Adds each part, except for ordinary words before the last part. Those, such as `Bearer` or `/services/`, only
+    /// say what kind of secret follows.
     fn add_parts<'a>(&mut self, parts: impl IntoIterator<Item = &'a str>) {
         let mut parts = parts.into_iter().filter(|part| part.len() >= MIN_PART_CHARS).peekable();
         while let Some(part) = parts.next() {

@@ -11,9 +11,9 @@ use super::spelling;
 /// Stands where a secret was.
 pub const HIDDEN: &str = "<hidden>";
 
-/// Anything shorter turns up by chance.
+/// A shorter secret could stand in a log by chance, and so counts as ordinary.
 const MIN_DISTINCT_CHARS: usize = 6;
-/// So does a number with fewer digits than this.
+/// A number with fewer digits than this is ordinary too.
 const MIN_DISTINCT_DIGITS: usize = 10;
 /// Lower-case words that are this long together are a pass phrase.
 const MIN_PHRASE_CHARS: usize = 16;
@@ -43,7 +43,9 @@ struct Known {
 
 #[derive(Clone, Copy, PartialEq)]
 enum Kind {
+    /// Hidden wherever it stands.
     Distinct,
+    /// Also an ordinary word: see [`is_ordinary`].
     Ordinary,
     /// Part of a longer run of base64, all of which is hidden.
     Base64,
@@ -51,7 +53,9 @@ enum Kind {
 
 #[derive(Clone, Copy, PartialEq)]
 pub(super) enum Source {
+    /// Text that this process wrote.
     Own,
+    /// A server's answer, which may repeat the request.
     Answer,
 }
 
@@ -71,7 +75,7 @@ impl Secrets {
     pub(super) fn add_base64(&mut self, secret: &str) {
         for before in 0..3 {
             let encoded = STANDARD_NO_PAD.encode([&[0; 2][..before], secret.as_bytes()].concat());
-            // Without the digits that it shares with its neighbours.
+            // Leave out the base64 digits at both ends, which also depend on the bytes around the secret.
             let own = encoded.get((before * 8).div_ceil(6)..(before + secret.len()) * 8 / 6);
             if let Some(own) = own.filter(|own| own.len() >= MIN_DISTINCT_CHARS) {
                 self.insert(own.to_owned(), Kind::Base64);

@@ -46,9 +46,9 @@ impl Record<'_> {
 struct Entry {
     line: u64,
     raw: Range<u32>,
-    /// The JSON, or the reason.
-    made: Range<u32>,
-    good: bool,
+    /// The JSON if `is_valid`, and otherwise the reason why there is none.
+    converted: Range<u32>,
+    is_valid: bool,
 }
 
 impl Chunk {
@@ -68,7 +68,7 @@ impl Chunk {
     pub(super) fn of_text_lines(bytes: &[u8], first_line: u64, key: &str) -> Self {
         let mut chunk = Self::default();
         for (line, raw) in (first_line..).zip(bytes.split(|byte| *byte == b'\n')) {
-            let raw = &raw[content(raw, 0..raw.len())];
+            let raw = &raw[trim_line(raw, 0..raw.len())];
             if raw.trim_ascii().is_empty() {
                 continue;
             }
@@ -99,8 +99,9 @@ impl Chunk {
     pub fn record(&self, index: usize) -> Record<'_> {
         let entry = &self.entries()[index];
         let part = |range: &Range<u32>| &self.bytes[range.start as usize..range.end as usize];
-        let made = part(&entry.made);
-        let json = if entry.good { Ok(made) } else { Err(str::from_utf8(made).unwrap_or_default()) };
+        let converted = part(&entry.converted);
+        let json =
+            if entry.is_valid { Ok(converted) } else { Err(str::from_utf8(converted).unwrap_or_default()) };
         Record { line: entry.line, raw: part(&entry.raw), json }
     }
 
@@ -128,11 +129,12 @@ impl Chunk {
             self.bytes.truncate(middle);
             self.bytes.extend_from_slice(reason.as_bytes());
         }
-        let made = middle as u32..self.bytes.len() as u32;
-        // A format that is not text has no other spelling to show.
-        let raw = if raw.is_empty() && result.is_ok() { made.clone() } else { start as u32..middle as u32 };
+        let converted = middle as u32..self.bytes.len() as u32;
+        // Parquet and ORC have no raw text, so the JSON stands in for it.
+        let raw =
+            if raw.is_empty() && result.is_ok() { converted.clone() } else { start as u32..middle as u32 };
         let mut entries = self.entries.take().unwrap_or_default();
-        entries.push(Entry { line, raw, made, good: result.is_ok() });
+        entries.push(Entry { line, raw, converted, is_valid: result.is_ok() });
         self.entries = entries.into();
     }
 
@@ -149,10 +151,10 @@ impl Chunk {
             let mut start = 0;
             let ends = memchr::memchr_iter(b'\n', &self.bytes).chain([self.bytes.len()]);
             for (line, end) in (self.first_line..).zip(ends) {
-                let range = content(&self.bytes, start..end);
+                let range = trim_line(&self.bytes, start..end);
                 if !self.bytes[range.clone()].trim_ascii_start().is_empty() {
                     let raw = range.start as u32..range.end as u32;
-                    entries.push(Entry { line, made: raw.clone(), raw, good: true });
+                    entries.push(Entry { line, converted: raw.clone(), raw, is_valid: true });
                 }
                 start = end + 1;
             }
@@ -163,7 +165,7 @@ impl Chunk {
 
 /// A line without its carriage return, DOS's end mark, or the byte-order mark of a file joined on.
 #[inline]
-pub(super) fn content(bytes: &[u8], Range { mut start, mut end }: Range<usize>) -> Range<usize> {
+pub(super) fn trim_line(bytes: &[u8], Range { mut start, mut end }: Range<usize>) -> Range<usize> {
     if bytes[start..end].starts_with("\u{feff}".as_bytes()) {
         start += 3;
     }

@@ -86,7 +86,8 @@ impl Input {
         }
     }
 
-    /// Decodes the text and gives it line feeds. What the file shows of itself outranks `label`.
+    /// Decodes the text and gives it line feeds. A byte-order mark, or bytes that leave no doubt, outrank the
+    /// encoding in `label`.
     pub fn into_utf8(mut self, label: Option<&str>) -> Result<Self, Failure> {
         let named = label.map(|label| {
             let unknown = format!("`encoding` is \"{label}\", which is not a known code page");
@@ -99,20 +100,20 @@ impl Input {
             encoding
         });
         if let Some(encoding) =
-            marked.or_else(|| evident(self.bytes())).or(named).filter(|found| *found != UTF_8)
+            marked.or_else(|| obvious_encoding(self.bytes())).or(named).filter(|found| *found != UTF_8)
         {
             let decoded = DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(self.into_read());
             self = Self::new(Box::new(decoded))?;
         }
         if !self.bytes().trim_ascii_end().contains(&b'\n') && self.bytes().trim_ascii_end().contains(&b'\r') {
-            self = Self::new(Box::new(ReturnsAsFeeds(self.into_read())))?;
+            self = Self::new(Box::new(CrToLf(self.into_read())))?;
         }
         Ok(self)
     }
 }
 
 /// The encoding of text with no byte-order mark, where its bytes leave no doubt.
-fn evident(head: &[u8]) -> Option<&'static Encoding> {
+fn obvious_encoding(head: &[u8]) -> Option<&'static Encoding> {
     let pairs = head[..head.len().min(512)].as_chunks::<2>().0;
     let mostly_zero = |side: usize| pairs.iter().filter(|pair| pair[side] == 0).count() * 2 > pairs.len();
     match (mostly_zero(0), mostly_zero(1)) {
@@ -128,9 +129,9 @@ fn evident(head: &[u8]) -> Option<&'static Encoding> {
 }
 
 /// For the line ends of old Macintosh programs.
-struct ReturnsAsFeeds<R>(R);
+struct CrToLf<R>(R);
 
-impl<R: Read> Read for ReturnsAsFeeds<R> {
+impl<R: Read> Read for CrToLf<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let count = self.0.read(buffer)?;
         buffer[..count].iter_mut().filter(|byte| **byte == b'\r').for_each(|byte| *byte = b'\n');

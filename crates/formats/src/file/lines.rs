@@ -2,8 +2,8 @@
 
 use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::failure::Failure;
+use super::format_reader::FormatReader;
 use super::input::Input;
-use super::source::Source;
 
 pub(super) struct Lines {
     input: Input,
@@ -21,7 +21,7 @@ impl Lines {
     }
 }
 
-impl Source for Lines {
+impl FormatReader for Lines {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
         let input = &mut self.input;
         let line = input.line;

@@ -3,8 +3,8 @@
 use tidemark_core::{ReadField, ReadSpec};
 
 use super::failure::Failure;
-use crate::near;
-use crate::problem::shown;
+use crate::problem::quote_bytes;
+use crate::similar_names;
 
 /// What one of the file's columns becomes.
 pub(super) struct Binding<'a> {
@@ -14,14 +14,17 @@ pub(super) struct Binding<'a> {
     pub fields: Vec<&'a ReadField>,
 }
 
-/// One binding for each of `names`. Case, spaces and punctuation count only between two that would match.
+/// One binding for each of `names`. Case, spaces and punctuation matter only if two columns would
+/// otherwise match the same field.
 pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Binding<'a>>, Failure> {
     let declared = |name: &str| spec.fields.iter().any(|read| read.source() == name);
-    // A column with no name of its own goes by its place. A repeated name that is wanted stays in doubt.
+    // A column with an empty or repeated name is called `column_N`. If a field wants the repeated name, the column
+    // keeps it, so that the clash is reported below.
     let own_name = |(at, name): (usize, &String)| {
         let place = format!("column_{}", at + 1);
         let repeated = names[..at].contains(name)
-            && (declared(&place) || !spec.fields.iter().any(|read| near::same_letters(read.source(), name)));
+            && (declared(&place)
+                || !spec.fields.iter().any(|read| similar_names::same_letters(read.source(), name)));
         if name.is_empty() || repeated { place } else { name.clone() }
     };
     let names: Vec<_> = names.iter().enumerate().map(own_name).collect();
@@ -36,7 +39,7 @@ pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Bindi
         };
         let found = matching(&|name| name == source)
             .or_else(|| matching(&|name| !declared(name) && name.eq_ignore_ascii_case(source)))
-            .or_else(|| matching(&|name| !declared(name) && near::same_letters(name, source)));
+            .or_else(|| matching(&|name| !declared(name) && similar_names::same_letters(name, source)));
         match found.as_deref() {
             Some([at]) if bindings[*at].fields.iter().all(|other| other.source() == source) => {
                 source.clone_into(&mut bindings[*at].key);
@@ -62,18 +65,18 @@ fn check_absence(read: &ReadField, bindings: &[Binding<'_>]) -> Result<(), Failu
     let mut free =
         bindings.iter().filter(|binding| binding.fields.is_empty()).map(|binding| binding.key.as_str());
     let near = match read.field.nullable {
-        true => free.find(|name| near::is_slip(source, name)),
-        false => near::nearest(source, free),
+        true => free.find(|name| similar_names::is_slip(source, name)),
+        false => similar_names::nearest(source, free),
     };
     let advice = match near {
         Some(name) => format!(
             "did you mean `{0}`? Rename it, or give the field `from = \"{0}\"`",
-            shown(name.as_bytes())
+            quote_bytes(name.as_bytes())
         ),
         None if read.field.nullable => return Ok(()),
         None => {
             let names: Vec<_> = bindings.iter().map(|binding| binding.key.as_str()).collect();
-            let names = shown(names.join(", ").as_bytes());
+            let names = quote_bytes(names.join(", ").as_bytes());
             format!("it has {names}. Name the right one with `from`, or add `?` to the field's type")
         }
     };

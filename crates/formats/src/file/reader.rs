@@ -7,12 +7,12 @@ use tidemark_core::ReadSpec;
 use super::chunk::Chunk;
 #[cfg(feature = "columnar")]
 use super::columnar;
+use super::day_order::DayOrderResolver;
 use super::detect::{self, Layout};
 use super::failure::Failure;
+use super::format_reader::FormatReader;
 use super::input::Input;
-use super::slashed::Slashed;
-use super::source::Source;
-use super::{csv, lines, values};
+use super::{csv, json_values, lines};
 
 /// Why a file cannot be read any further. A bad record is no such error.
 #[derive(Debug, thiserror::Error)]
@@ -33,7 +33,7 @@ impl FileError {
 /// Reads JSON Lines, JSON, CSV, plain text, Parquet or ORC, with or without gzip.
 pub struct FileReader {
     name: String,
-    source: Box<dyn Source>,
+    source: Box<dyn FormatReader>,
 }
 
 impl FileReader {
@@ -42,13 +42,13 @@ impl FileReader {
     /// With no fields in `spec`, a CSV file's header is found by its shape and every cell is a string.
     pub fn open(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Self, FileError> {
         let name = name.to_owned();
-        match source(read, &name, spec) {
+        match open_format(read, &name, spec) {
             Ok(source) => Ok(Self { name, source }),
             Err(failure) => Err(FileError { name, failure }),
         }
     }
 
-    /// As `open`, for a reader whose records cannot be taken back.
+    /// As `open`, for a caller that cannot take back the records of a file that turns out to be damaged.
     ///
     /// gzip has its checksum at the end, so such a file is first read through, and then opened `again`.
     pub fn open_verified(
@@ -91,11 +91,15 @@ pub fn is_columnar(start: &[u8]) -> bool {
     detect::columnar(start).is_some()
 }
 
-fn source(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Box<dyn Source>, Failure> {
+fn open_format(
+    read: Box<dyn Read + Send>,
+    name: &str,
+    spec: &ReadSpec,
+) -> Result<Box<dyn FormatReader>, Failure> {
     let input = Input::new(read)?.unzipped()?;
     if let Some(kind) = detect::columnar(input.bytes()) {
         #[cfg(feature = "columnar")]
-        return Ok(Box::new(columnar::Table::new(input.into_read(), kind, spec)?));
+        return Ok(Box::new(columnar::ColumnarFile::new(input.into_read(), kind, spec)?));
         #[cfg(not(feature = "columnar"))]
         return Err(Failure::Content(format!(
             "is {kind}, which this build cannot read (feature `columnar`)"
@@ -104,9 +108,9 @@ fn source(read: Box<dyn Read + Send>, name: &str, spec: &ReadSpec) -> Result<Box
     detect::refuse_binary(input.bytes())?;
     let input = input.into_utf8(spec.encoding.as_deref())?;
     Ok(match detect::layout(input.bytes(), name, spec) {
-        Layout::JsonLines => Box::new(Slashed::new(lines::Lines::json(input), spec)),
+        Layout::JsonLines => Box::new(DayOrderResolver::new(lines::Lines::json(input), spec)),
         Layout::Text(key) => Box::new(lines::Lines::text(input, key)),
-        Layout::JsonValues => Box::new(Slashed::new(values::Values::new(input), spec)),
+        Layout::JsonValues => Box::new(DayOrderResolver::new(json_values::JsonValues::new(input), spec)),
         Layout::Csv => Box::new(csv::Csv::new(input, spec)?),
     })
 }

@@ -4,13 +4,13 @@ use tidemark_core::{Column, ReadSpec};
 
 use super::keys::Keys;
 use super::scan::{Kind, Scanner, Token};
+use super::simd::{Padded, Portable, Tail};
 use super::target::Target;
 use super::template::Templates;
 use super::walk::{Refusal, Walk, key_text};
-use super::window::{Padded, Portable, Tail};
-use crate::near;
-use crate::problem::shown;
+use crate::problem::quote_bytes;
 use crate::scalar::ScalarReader;
+use crate::similar_names;
 
 /// Why a record is a dead letter.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
@@ -33,10 +33,10 @@ pub struct JsonDecoder {
     tail: Tail,
     walk: Walk,
     key: String,
-    /// Two fields that read one key are more than a template can express.
+    /// Whether two fields read the same key. A template cannot express that, so none is learned.
     shares_keys: bool,
     #[cfg(target_arch = "x86_64")]
-    avx2: Option<super::window::Avx2>,
+    avx2: Option<super::simd::Avx2>,
 }
 
 impl JsonDecoder {
@@ -63,7 +63,7 @@ impl JsonDecoder {
             walk: Walk::default(),
             key: String::new(),
             #[cfg(target_arch = "x86_64")]
-            avx2: super::window::Avx2::detect(),
+            avx2: super::simd::Avx2::detect(),
         }
     }
 
@@ -96,7 +96,7 @@ impl JsonDecoder {
 
     #[cfg(target_arch = "x86_64")]
     #[target_feature(enable = "avx2,bmi1,bmi2,lzcnt")]
-    fn by_template_avx2(&mut self, avx2: super::window::Avx2, record: &[u8], columns: &mut [Column]) -> bool {
+    fn by_template_avx2(&mut self, avx2: super::simd::Avx2, record: &[u8], columns: &mut [Column]) -> bool {
         self.templates.decode(avx2, Padded::new(record, &mut self.tail), &mut self.targets, columns)
     }
 
@@ -114,7 +114,7 @@ impl JsonDecoder {
                 return Err(refuse!(
                     "{}: {} {problem}",
                     target.label,
-                    shown(&record[token.start..token.end])
+                    quote_bytes(&record[token.start..token.end])
                 ));
             }
         }
@@ -137,9 +137,11 @@ impl JsonDecoder {
             _ if record.trim_ascii().is_empty() => refuse!("the record is empty"),
             Refusal::Syntax(syntax) => match &record[scanner.at..] {
                 [] => refuse!("not valid JSON: {syntax}, but the record ends after byte {}", scanner.at),
-                rest => refuse!("not valid JSON: {syntax} at byte {}: `{}`", scanner.at + 1, shown(rest)),
+                rest => {
+                    refuse!("not valid JSON: {syntax} at byte {}: `{}`", scanner.at + 1, quote_bytes(rest))
+                }
             },
-            Refusal::NotObject => refuse!("the record is not a JSON object: {}", shown(record)),
+            Refusal::NotObject => refuse!("the record is not a JSON object: {}", quote_bytes(record)),
             Refusal::Duplicate(slot) => refuse!("the key `{}` appears twice", self.keys.slots[slot]),
         })?;
         for index in 0..self.targets.len() {
@@ -156,22 +158,22 @@ impl JsonDecoder {
             if node.slot.is_some_and(|slot| self.slots[slot].kind != Kind::Absent) {
                 continue;
             }
-            let strangers = self.walk.strangers.iter().filter(|(object, _)| *object == parent);
+            let unknown_keys = self.walk.unknown_keys.iter().filter(|(object, _)| *object == parent);
             let mut names = Vec::new();
-            for (_, key) in strangers {
+            for (_, key) in unknown_keys {
                 let name = key_text(record, *key, &mut self.key);
                 if !reader.nullable {
                     names.push(name.to_owned());
-                } else if near::is_slip(&node.key, name) {
-                    let name = shown(name.as_bytes());
+                } else if similar_names::is_slip(&node.key, name) {
+                    let name = quote_bytes(name.as_bytes());
                     return Err(refuse!(
                         "{label} is absent, but the record has `{name}`: correct the key, read it with \
                          `from`, or declare `{name}` too if it is another field"
                     ));
                 }
             }
-            if let Some(name) = near::nearest(&node.key, names.iter().map(String::as_str)) {
-                return Err(refuse!("{label} is missing; did you mean `{}`?", shown(name.as_bytes())));
+            if let Some(name) = similar_names::nearest(&node.key, names.iter().map(String::as_str)) {
+                return Err(refuse!("{label} is missing; did you mean `{}`?", quote_bytes(name.as_bytes())));
             }
         }
         if reader.nullable { Ok(()) } else { Err(refuse!("{label} is missing")) }

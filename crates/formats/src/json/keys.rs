@@ -1,4 +1,6 @@
-//! The keys that a stream declares, as a tree, and the slots that their values are found into.
+//! The keys that a stream declares, as a tree, and a slot for each wanted key.
+//!
+//! The walk over a record notes in each slot where the value of that key is.
 
 use tidemark_core::ReadSpec;
 
@@ -13,7 +15,7 @@ pub(super) struct Node {
     /// Whether a wanted field is this key itself.
     pub wanted: bool,
     /// Whether a wanted field lies below it.
-    pub entered: bool,
+    pub has_wanted_child: bool,
 }
 
 #[derive(Clone, Debug)]
@@ -42,7 +44,7 @@ impl Keys {
     fn add(&mut self, path: &[&str], wanted: bool) {
         let mut node = 0;
         for (depth, key) in path.iter().enumerate() {
-            self.nodes[node].entered |= wanted;
+            self.nodes[node].has_wanted_child |= wanted;
             node = self.child(node, key.as_bytes()).unwrap_or_else(|| {
                 let child = self.nodes.len();
                 self.nodes.push(Node { key: (*key).to_owned(), ..Node::default() });

@@ -3,8 +3,8 @@
 use tidemark_core::{Column, DataType};
 
 use super::scan::{Kind, Scanner, Token};
+use super::simd::{Padded, Pattern, Simd, WIDTH, Window};
 use super::target::Target;
-use super::window::{Lanes, Padded, Pattern, WIDTH, Window};
 
 /// A value's place in a shape.
 pub(super) struct Hole {
@@ -26,7 +26,8 @@ enum Action {
     MatchedOther,
     /// Finds the end of the value that follows.
     Skip,
-    /// Does that and pushes it. The kinds differ only in what they expect, and so are quick at.
+    /// These three find the end of the value that follows, and push it. Each takes any value, and they differ only in
+    /// the kind of value that they have a fast path for.
     Text,
     Number,
     Other,
@@ -111,14 +112,14 @@ impl Program {
     #[inline(always)]
     pub fn run(
         &self,
-        lanes: impl Lanes,
+        simd: impl Simd,
         record: Padded<'_>,
         targets: &mut [Target],
         columns: &mut [Column],
     ) -> bool {
         let mut at = 0;
         for step in &self.steps {
-            match step.run(lanes, record, at, targets, columns) {
+            match step.run(simd, record, at, targets, columns) {
                 Some(next) => at = next,
                 None => return self.undo(Some(step), columns),
             }
@@ -151,14 +152,14 @@ impl Step {
     #[inline(always)]
     fn run(
         &self,
-        lanes: impl Lanes,
+        simd: impl Simd,
         record: Padded<'_>,
         at: usize,
         targets: &mut [Target],
         columns: &mut [Column],
     ) -> Option<usize> {
         // Valid JSON has no zero byte, so the padding never matches.
-        if lanes.mismatches(record.window(at), &self.pattern) & self.used != 0 {
+        if simd.mismatches(record.window(at), &self.pattern) & self.used != 0 {
             return None;
         }
         let at = at + usize::from(self.length);
@@ -182,20 +183,20 @@ impl Step {
             }
             Action::Skip => {
                 let window = record.window(at);
-                if let Some(length) = string_length(lanes, window).or_else(|| number_length(lanes, window)) {
+                if let Some(length) = string_length(simd, window).or_else(|| number_length(simd, window)) {
                     return Some(at + length);
                 }
             }
             Action::Text => {
                 let window @ [_, text @ ..] = record.window(at);
-                if let Some(length) = string_length(lanes, window) {
+                if let Some(length) = string_length(simd, window) {
                     // SAFETY: up to its closing quote the string is ASCII.
                     unsafe { columns[self.column].push_str_prefix(text, length - 2) };
                     return Some(at + length);
                 }
             }
             Action::Number => {
-                if let Some(end) = number_length(lanes, record.window(at)).map(|length| at + length)
+                if let Some(end) = number_length(simd, record.window(at)).map(|length| at + length)
                     && targets[self.column]
                         .push_number(&record.bytes[..end], at, &mut columns[self.column])
                         .is_some()
@@ -233,16 +234,16 @@ impl Step {
 
 /// The length, with its quotes, of a plain ASCII string that ends inside the window.
 #[inline(always)]
-fn string_length(lanes: impl Lanes, window: &Window) -> Option<usize> {
-    let close = (lanes.stops(window) & !1).trailing_zeros() as usize;
+fn string_length(simd: impl Simd, window: &Window) -> Option<usize> {
+    let close = (simd.stops(window) & !1).trailing_zeros() as usize;
     (window[0] == b'"' && *window.get(close)? == b'"').then_some(close + 1)
 }
 
 /// The length of a number with no exponent that ends inside the window.
 #[inline(always)]
-fn number_length(lanes: impl Lanes, window: &Window) -> Option<usize> {
+fn number_length(simd: impl Simd, window: &Window) -> Option<usize> {
     let sign = usize::from(window[0] == b'-');
-    let others = lanes.non_digits(window) & !(sign as u32);
+    let others = simd.non_digits(window) & !(sign as u32);
     let point = others.trailing_zeros() as usize;
     let has_point = *window.get(point)? == b'.';
     let end = (others & (others - u32::from(has_point))).trailing_zeros() as usize;

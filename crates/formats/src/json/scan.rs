@@ -171,7 +171,7 @@ impl Scanner<'_> {
         self.at += 1;
         let mut kind = Kind::Plain;
         loop {
-            self.at += super::window::plain_run(&self.bytes[self.at..]);
+            self.at += super::simd::plain_run(&self.bytes[self.at..]);
             let rest = &self.bytes[self.at..];
             match rest.first() {
                 Some(b'"') => {
@@ -234,16 +234,4 @@ pub(super) fn unescape<'a>(mut inside: &'a str, kind: Kind, buffer: &'a mut Stri
 pub(crate) fn is_valid(bytes: &[u8]) -> bool {
     let mut scanner = Scanner { bytes, at: 0 };
     scanner.value(0).is_ok() && scanner.end().is_ok()
-}
-
-/// Appends valid JSON without the white space between its tokens.
-pub(crate) fn compact(json: &[u8], out: &mut Vec<u8>) {
-    let (mut quoted, mut escaped) = (false, false);
-    for &byte in json {
-        if quoted || !byte.is_ascii_whitespace() {
-            out.push(byte);
-        }
-        quoted ^= byte == b'"' && !escaped;
-        escaped = byte == b'\\' && !escaped;
-    }
 }

@@ -1,9 +1,9 @@
 //! The wanted fields, and how a JSON value goes into the column of one.
 
-use tidemark_core::{Column, DataType, Value};
+use tidemark_core::{Column, DataType, Value, compact_json};
 
-use super::scan::{Kind, Token, compact, unescape};
-use crate::number::Short;
+use super::scan::{Kind, Token, unescape};
+use crate::number::ShortNumber;
 use crate::problem::Problem;
 use crate::scalar::ScalarReader;
 
@@ -36,7 +36,7 @@ impl Target {
             (Kind::Absent | Kind::Null, _) if reader.nullable => Value::Null,
             (_, DataType::Json) => {
                 self.json.clear();
-                compact(text.as_bytes(), &mut self.json);
+                compact_json(text.as_bytes(), &mut self.json);
                 Value::Json(String::from_utf8_lossy(&self.json))
             }
             (Kind::Absent | Kind::Null, _) => return Err(Problem::Null),
@@ -55,7 +55,8 @@ impl Target {
     /// Pushes the valid number from `start` to the end of `text`, if it is a short and simple one.
     #[inline(always)]
     pub fn push_number(&self, text: &[u8], start: usize, column: &mut Column) -> Option<()> {
-        let number = Short::at_end(text, text.len() - start).or_else(|| Short::of(&text[start..]))?;
+        let number =
+            ShortNumber::at_end(text, text.len() - start).or_else(|| ShortNumber::of(&text[start..]))?;
         match self.reader.ty {
             DataType::Decimal(scale) => column.push_units(number.units(scale)?),
             DataType::Int => column.push_int(number.units(0)?.try_into().ok()?),

@@ -3,15 +3,16 @@
 //! Producers repeat their keys, order and spacing, so matching that text settles the structure,
 //! duplicate keys and misspelt keys all at once, and only the values are left to validate.
 //!
-//! Each search for a value's end has to wait for the one before it. Ids, times and codes keep their
-//! length, so a template takes every string to do so until it sees otherwise, and searches for few.
+//! Searching for a value's end is slow, because each search has to wait for the one before it. Ids, times and
+//! codes keep their length from record to record. So a template assumes that every string does, and searches
+//! only for the ends of those that it has seen change.
 
 use tidemark_core::Column;
 
 use super::program::{Hole, Program};
 use super::scan::{Kind, Token};
+use super::simd::{Padded, Simd, WIDTH};
 use super::target::Target;
-use super::window::{Lanes, Padded, WIDTH};
 
 /// How many shapes are remembered.
 const MAX_TEMPLATES: usize = 8;
@@ -40,7 +41,8 @@ struct Template {
     /// For each value, the one length that it has had as a plain string, quotes included.
     widths: Vec<Option<usize>>,
     program: Program,
-    /// Matches, less the cost of the misses that other widths have caused.
+    /// The number of matches, less `MISS_COST` for each miss of this shape. While there is credit, a miss leaves
+    /// `widths` as they are.
     credit: u64,
 }
 
@@ -57,13 +59,13 @@ impl Templates {
     #[inline(always)]
     pub fn decode(
         &mut self,
-        lanes: impl Lanes,
+        simd: impl Simd,
         record: Padded<'_>,
         targets: &mut [Target],
         columns: &mut [Column],
     ) -> bool {
         for (at, template) in self.known.iter_mut().enumerate() {
-            if template.program.run(lanes, record, targets, columns) {
+            if template.program.run(simd, record, targets, columns) {
                 template.credit += 1;
                 if at > 0 {
                     self.known.swap(at, at - 1);

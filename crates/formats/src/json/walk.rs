@@ -22,7 +22,7 @@ impl From<Syntax> for Refusal {
 #[derive(Clone, Debug, Default)]
 pub(super) struct Walk {
     /// Undeclared keys, each with the node of its object.
-    pub strangers: Vec<(usize, Token)>,
+    pub unknown_keys: Vec<(usize, Token)>,
     /// The values, in order: the parts in which another record of this shape may differ.
     pub gaps: Vec<Gap>,
     /// False if a wanted value lies inside another, which a template cannot express.
@@ -37,7 +37,7 @@ impl Walk {
         keys: &Keys,
         slots: &mut [Token],
     ) -> Result<(), Refusal> {
-        self.strangers.clear();
+        self.unknown_keys.clear();
         self.gaps.clear();
         self.learnable = true;
         slots.fill(Token::default());
@@ -69,10 +69,11 @@ impl Walk {
             };
             let slot = child.and_then(|child| keys.nodes[child].slot);
             if child.is_none() {
-                self.strangers.push((parent, key));
+                self.unknown_keys.push((parent, key));
             }
-            let value = match child.filter(|child| keys.nodes[*child].entered) {
-                // What is not an object here stays in the template's text, so that an object is no match.
+            let value = match child.filter(|child| keys.nodes[*child].has_wanted_child) {
+                // A value here that is not an object becomes no gap. It stays in the template's text, so that a
+                // record which does have an object here cannot match.
                 Some(child) => {
                     self.learnable &= !keys.nodes[child].wanted;
                     match scanner.peek() {

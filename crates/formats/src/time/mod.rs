@@ -9,7 +9,7 @@ use jiff::fmt::strtime;
 use jiff::tz::TimeZone;
 use tidemark_core::EventTime;
 
-use crate::problem::{Problem, shown};
+use crate::problem::{Problem, quote_bytes};
 use epoch::Unit;
 use iso::IsoReader;
 pub(crate) use local::local_micros;
@@ -28,7 +28,7 @@ pub struct TimeError {
 /// Reads a time in any spelling that needs no `format`. `zone` applies if the text names none.
 pub fn parse_time(text: &str, zone: &TimeZone) -> Result<EventTime, TimeError> {
     let time = TimeReader::new(None, zone.clone()).read(text.trim());
-    time.map_err(|problem| TimeError { text: shown(text.as_bytes()), problem })
+    time.map_err(|problem| TimeError { text: quote_bytes(text.as_bytes()), problem })
 }
 
 #[derive(Clone, Debug)]
@@ -108,7 +108,7 @@ impl TimeReader {
     }
 }
 
-/// Whether it opens as a date does whose year comes last.
+/// Whether the text starts like `03/04/2025` or `3-4-2025`: a date whose year comes last.
 pub(crate) fn is_slashed(text: &str) -> bool {
     text.bytes().take(3).any(|byte| matches!(byte, b'/' | b'-'))
 }

@@ -7,11 +7,11 @@ use tidemark_core::{DataType, Field};
 
 use super::checker::Checker;
 use super::fingerprint::Fingerprint;
-use super::inputs::{Reading, Used, rearrange};
+use super::inputs::{Relation, UsedColumns, rearrange};
 use super::job::{self, Columns, Draft, Output};
 use super::window;
 use crate::file::{Checked, Item, all};
-use crate::sql::{Calls, Context, Entry, Scope, as_written, rounds};
+use crate::sql::{AggregateCalls, Context, Entry, Scope, as_written, rounds};
 use crate::{Aggregate, JobKind, Mode, Versions};
 
 const SETTINGS: &[&str] = &["from", "where", "window", "by", "select", "having", "mode", "order_by", "limit"];
@@ -20,14 +20,14 @@ const MODES: [(&str, Mode); 3] =
 const BOOKKEEPING: [&str; 3] = ["is_final", "is_deleted", "version"];
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[SETTINGS, job::MAKER])?;
+    item.allow(&[SETTINGS, job::MAKER_SETTINGS])?;
     item.refuse("key", "cannot be set here: an aggregate's records are keyed by window and group")?;
-    let mut reading = Reading::union(checker, item.need("from")?)?;
+    let mut relation = Relation::union(checker, item.need("from")?)?;
     let window = item.read("window", window::check)?;
     let mode = mode(item, window.is_some())?;
-    let filter = item.read("where", |item| reading.scope.context().condition(item))?;
+    let filter = item.read("where", |item| relation.scope.context().condition(item))?;
 
-    let mut group = Group::new(&reading.scope, window.is_some());
+    let mut group = Group::new(&relation.scope, window.is_some());
     let by = all(item.get("by").map_or(&[][..], Item::list).iter().map(|item| group.add_key(item)))?;
     group.columns.key = (0..group.columns.fields.len()).collect();
     let entries = item.read("select", Item::entries)?.unwrap_or_default();
@@ -49,12 +49,12 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let mut plan = Aggregate { filter, window, by, calls: Vec::new(), select, having, mode, order_by, limit };
     let fingerprint = fingerprint(&plan, &group.calls);
     let columns = group.finish(&mut plan, &selected);
-    let mut used = Used::default();
-    used.note(over_input(&mut plan));
-    used.renumber(over_input(&mut plan));
+    let mut used = UsedColumns::default();
+    used.note(input_expressions(&mut plan));
+    used.renumber(input_expressions(&mut plan));
     Ok(Draft {
         kind: JobKind::Aggregate(plan),
-        inputs: reading.inputs(&used),
+        inputs: relation.inputs(&used),
         output: Output::Made(columns),
         fingerprint,
     })
@@ -72,12 +72,12 @@ fn mode(item: &Item, is_windowed: bool) -> Checked<Mode> {
     Ok(mode)
 }
 
-fn over_input(plan: &mut Aggregate) -> impl Iterator<Item = &mut Expr> {
+fn input_expressions(plan: &mut Aggregate) -> impl Iterator<Item = &mut Expr> {
     let in_calls = plan.calls.iter_mut().flat_map(|call| call.argument.iter_mut().chain(&mut call.filter));
     plan.filter.iter_mut().chain(&mut plan.by).chain(in_calls)
 }
 
-fn fingerprint(plan: &Aggregate, calls: &Calls) -> Fingerprint {
+fn fingerprint(plan: &Aggregate, calls: &AggregateCalls) -> Fingerprint {
     let mut fingerprint = Fingerprint::default();
     fingerprint.add("where", calls.input.spell_all(&plan.filter));
     fingerprint.add("window", plan.window.as_ref().map(window::spell).unwrap_or_default());
@@ -87,21 +87,22 @@ fn fingerprint(plan: &Aggregate, calls: &Calls) -> Fingerprint {
     fingerprint
 }
 
-/// Whether it reads one of these columns: anywhere if `counts`, and otherwise under a rounding.
-fn reads_any(expr: &Expr, columns: &BTreeSet<usize>, counts: bool) -> bool {
+/// Whether `expr` reads one of these columns: at any place if `anywhere`, and otherwise only inside a rounding.
+fn reads_any(expr: &Expr, columns: &BTreeSet<usize>, anywhere: bool) -> bool {
     match &expr.node {
-        Node::Column(column) => counts && columns.contains(column),
+        Node::Column(column) => anywhere && columns.contains(column),
         Node::Literal(_) => false,
         Node::Call { op, args, .. } => {
-            args.iter().any(|arg| reads_any(arg, columns, counts || rounds(op, expr.ty)))
+            args.iter().any(|arg| reads_any(arg, columns, anywhere || rounds(op, expr.ty)))
         }
     }
 }
 
-/// A group's row while it is built. Calls and entries come in any order until `finish`.
+/// A group's row while it is built. The columns of aggregate calls and of `select` entries are added as they are
+/// met, and `finish` sorts them into the order that [`Aggregate`] states.
 struct Group {
     scope: Scope,
-    calls: Calls,
+    calls: AggregateCalls,
     columns: Columns,
 }
 
@@ -116,13 +117,14 @@ impl Group {
         }
         if is_windowed {
             columns.fields =
-                ["window_start", "window_end"].map(|name| Field::required(name, DataType::Timestamp)).into();
+                window::WINDOW_COLUMNS.map(|name| Field::required(name, DataType::Timestamp)).into();
             columns.time = Some(0);
         }
         for field in &columns.fields {
             scope.add(field.clone());
         }
-        let calls = Calls { input: input.clone(), found: BTreeMap::new(), of_quotients: BTreeSet::new() };
+        let calls =
+            AggregateCalls { input: input.clone(), found: BTreeMap::new(), of_quotients: BTreeSet::new() };
         Self { scope, calls, columns }
     }
 

@@ -16,24 +16,25 @@ const MAX_FORWARD_CHAIN: usize = 32;
 /// Checks one section of a kind of job, such as `[join.NAME]`.
 pub type CheckJob = for<'a> fn(&mut Checker<'a>, &'a Item) -> Checked<Draft>;
 
-pub enum Known<'a> {
-    /// A job that is checked when its turn comes, or when another reads its stream.
+pub enum StreamState<'a> {
+    /// Its job has not been checked yet. It is checked in its turn, or earlier if another job reads the stream.
     Waiting(&'a Item, CheckJob),
     Ready(Arc<Stream>),
     Failed,
 }
 
 pub struct Checker<'a> {
-    /// The pipeline's.
+    /// The pipeline's name.
     pub name: String,
     pub path: &'a Path,
-    streams: HashMap<String, Known<'a>>,
-    /// `None` for one with a mistake.
+    streams: HashMap<String, StreamState<'a>>,
+    /// Each look-up table by name; `None` for a table with a mistake.
     pub tables: Vec<(&'a str, Option<Arc<Table>>)>,
+    /// The streams of the `[stream]` sections.
     pub declared: Vec<(Arc<Stream>, &'a Item)>,
     pub jobs: Vec<(Arc<Job>, &'a Item)>,
     /// The jobs being checked, each of which reads the next.
-    reading: Vec<&'a str>,
+    in_progress: Vec<&'a str>,
     pub warnings: Vec<String>,
     pub mistakes: Mistakes,
 }
@@ -42,19 +43,21 @@ impl<'a> Checker<'a> {
     pub fn new(name: String, path: &'a Path, mistakes: Mistakes) -> Self {
         let built_in = [Stream::dead_letters(&name), Stream::late_events(&name)];
         Self {
-            streams: built_in.map(|stream| (stream.name.clone(), Known::Ready(Arc::new(stream)))).into(),
+            streams: built_in
+                .map(|stream| (stream.name.clone(), StreamState::Ready(Arc::new(stream))))
+                .into(),
             name,
             path,
             tables: Vec::new(),
             declared: Vec::new(),
             jobs: Vec::new(),
-            reading: Vec::new(),
+            in_progress: Vec::new(),
             warnings: Vec::new(),
             mistakes,
         }
     }
 
-    pub fn introduce(&mut self, item: &Item, known: Known<'a>) {
+    pub fn add_stream(&mut self, item: &Item, known: StreamState<'a>) {
         if self.streams.contains_key(&item.key) {
             let message = format!("there is a stream named `{}` already", item.key);
             let help = "a job's name is the name of the stream that it makes";
@@ -65,12 +68,12 @@ impl<'a> Checker<'a> {
     }
 
     /// Checks the job of this name, unless that has been done.
-    pub fn make(&mut self, name: &str) {
-        let Some(&Known::Waiting(item, check)) = self.streams.get(name) else { return };
-        self.reading.push(&item.key);
+    pub fn check_waiting_job(&mut self, name: &str) {
+        let Some(&StreamState::Waiting(item, check)) = self.streams.get(name) else { return };
+        self.in_progress.push(&item.key);
         let stream = self.add_job(name.to_owned(), item, check).and_then(|job| job.output.clone());
-        self.reading.pop();
-        self.streams.insert(name.to_owned(), stream.map_or(Known::Failed, Known::Ready));
+        self.in_progress.pop();
+        self.streams.insert(name.to_owned(), stream.map_or(StreamState::Failed, StreamState::Ready));
     }
 
     pub fn add_job(&mut self, name: String, item: &'a Item, check: CheckJob) -> Option<Arc<Job>> {
@@ -86,23 +89,23 @@ impl<'a> Checker<'a> {
     /// The stream that a setting names.
     pub fn stream(&mut self, item: &Item) -> Checked<Arc<Stream>> {
         let name = item.text()?;
-        if let Some(first) = self.reading.iter().position(|job| *job == name) {
-            let circle = self.reading[first..].join(" reads ");
+        if let Some(first) = self.in_progress.iter().position(|job| *job == name) {
+            let circle = self.in_progress[first..].join(" reads ");
             return Err(item.wrong(format!("jobs cannot read in a circle: {circle} reads {name}")));
         }
-        if self.reading.len() > MAX_FORWARD_CHAIN {
+        if self.in_progress.len() > MAX_FORWARD_CHAIN {
             return Err(
                 item.wrong("too many jobs come before the jobs they read; write them in the order of flow")
             );
         }
-        if !self.reading.is_empty() && [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].contains(&name) {
+        if !self.in_progress.is_empty() && [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].contains(&name) {
             return Err(
                 item.wrong(format!("`{name}` can only be stored or exported, since every job writes to it"))
             );
         }
-        self.make(name);
+        self.check_waiting_job(name);
         match self.streams.get(name) {
-            Some(Known::Ready(stream)) => Ok(Arc::clone(stream)),
+            Some(StreamState::Ready(stream)) => Ok(Arc::clone(stream)),
             Some(_) => Err(Mistakes::default()),
             None => {
                 let mut known: Vec<_> = self.streams.keys().map(String::as_str).collect();
@@ -112,13 +115,14 @@ impl<'a> Checker<'a> {
         }
     }
 
+    /// The job that makes a stream.
     pub fn maker(&self, stream: &Stream) -> Option<&Job> {
         self.jobs.iter().map(|(job, _)| &**job).find(|job| Some(&job.name) == stream.maker.as_ref())
     }
 
     pub fn all_streams(&self) -> Vec<Arc<Stream>> {
         let built_in = [Stream::DEAD_LETTERS, Stream::LATE_EVENTS].map(|name| match self.streams.get(name) {
-            Some(Known::Ready(stream)) => Some(stream),
+            Some(StreamState::Ready(stream)) => Some(stream),
             _ => None,
         });
         let made = self.jobs.iter().filter_map(|(job, _)| job.made());

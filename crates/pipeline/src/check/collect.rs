@@ -16,7 +16,7 @@ use crate::{Collect, HttpPosts, JobKind, Location, S3, Socket, Stream, WatchedFi
 const DEFAULT_MAX_FILES: u64 = 100;
 const DEFAULT_SETTLE: Span = Span::seconds(2);
 const DEFAULT_MAX_BODY_BYTES: u64 = 8 << 20;
-/// In bodies of the greatest size.
+/// The default `max_pending_bytes` is this many times `max_body_bytes`.
 const DEFAULT_PENDING_BODIES: u64 = 8;
 const MAX_BYTES: u64 = 1 << 30;
 
@@ -37,12 +37,12 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (settings, read) = item.need("from")?.choice(&SOURCES)?;
     item.allow(&[&["from", "to"], settings])?;
     let kind = JobKind::Collect(read(item, checker.path)?);
-    let output = Output::Declared(fed(checker, item)?);
+    let output = Output::Declared(target_stream(checker, item)?);
     Ok(Draft { kind, inputs: Vec::new(), output, fingerprint: Fingerprint::default() })
 }
 
-/// The stream in `to`.
-fn fed(checker: &mut Checker<'_>, item: &Item) -> Checked<Arc<Stream>> {
+/// The declared stream that `to` names.
+fn target_stream(checker: &mut Checker<'_>, item: &Item) -> Checked<Arc<Stream>> {
     let to = item.need("to")?;
     let stream = checker.stream(to)?;
     if !stream.is_declared() {
@@ -79,7 +79,7 @@ fn files(item: &Item, file: &Path) -> Checked<Collect> {
     })))
 }
 
-/// The folder above the first wildcard, and the pattern from there on. A plain folder has its own files.
+/// The folder above the first wildcard, and the pattern from there on. With no wildcard, the pattern is `*`.
 fn split_wildcards(mut whole: Location, path: &Item) -> Checked<(Location, GlobMatcher)> {
     let parts: Vec<_> = path.text()?.split('/').filter(|part| !matches!(*part, "" | ".")).collect();
     let wild = &parts[parts.iter().take_while(|part| !part.contains(['*', '?', '[', '{'])).count()..];

@@ -9,7 +9,7 @@ use crate::sql::Scope;
 use crate::{Custom, Input, JobKind};
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[&["from", "by", "fields", "time"], job::MAKER])?;
+    item.allow(&[&["from", "by", "fields", "time"], job::MAKER_SETTINGS])?;
     let stream = checker.stream(item.need("from")?)?;
     let scope = Scope::from_iter(stream.schema.iter());
     let by = all(item.get("by").map_or(&[][..], Item::list).iter().map(|name| scope.named_by(name)))?;

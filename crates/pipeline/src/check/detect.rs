@@ -4,8 +4,9 @@ use tidemark_core::{DataType, Field, Span};
 
 use super::checker::Checker;
 use super::fingerprint::Fingerprint;
-use super::inputs::{Reading, Used};
+use super::inputs::{Relation, UsedColumns};
 use super::job::{self, Columns, Draft, Output};
+use super::window::WINDOW_COLUMNS;
 use crate::file::{Checked, Item, all};
 use crate::{Detect, Early, Function, JobKind, Method, Mode, Stream, Watch, Window};
 
@@ -17,10 +18,9 @@ const KEPT_FOR: Span = Span::days(35);
 const KEPT_WINDOWS: i64 = 30;
 /// With `missing`, each silent window is work, so by default a key is kept for this many.
 const FILLED_WINDOWS: i64 = 1440;
-const WINDOW: [&str; 2] = ["window_start", "window_end"];
 
 /// Each method's settings, and what reads them.
-type ReadMethod = fn(&Item, &Reading) -> Checked<Method>;
+type ReadMethod = fn(&Item, &Relation) -> Checked<Method>;
 const METHODS: [(&str, (&[&str], ReadMethod)); 4] = [
     ("adaptive", (&["metric", "missing", "early", "trials", "threshold"], adaptive)),
     ("zscore", (&["metric", "missing", "early", "history", "threshold", "min_spread"], zscore)),
@@ -28,8 +28,8 @@ const METHODS: [(&str, (&[&str], ReadMethod)); 4] = [
     ("window_zscore", (&["metric", "mean", "stddev", "min", "max", "threshold"], window_zscore)),
 ];
 
-/// The columns after the key's.
-fn findings() -> Vec<Field> {
+/// The columns of a detector's stream that follow the window's and the key's.
+fn alert_fields() -> Vec<Field> {
     vec![
         Field::required("key", DataType::String),
         Field::required("metric", DataType::String),
@@ -49,27 +49,28 @@ fn findings() -> Vec<Field> {
 }
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[&["watch", "emit"], job::MAKER])?;
+    item.allow(&[&["watch", "emit"], job::MAKER_SETTINGS])?;
     let emit_all =
         item.read("emit", |item| item.choice(&[("anomalies", false), ("all", true)]))?.unwrap_or(false);
     let mut detector = Detector::default();
-    detector.columns.fields = WINDOW.map(|name| Field::required(name, DataType::Timestamp)).into();
-    let mut watches = all(item.need("watch")?.some()?.iter().map(|item| detector.watch(checker, item)))?;
+    detector.columns.fields = WINDOW_COLUMNS.map(|name| Field::required(name, DataType::Timestamp)).into();
+    let mut watches =
+        all(item.need("watch")?.non_empty_list()?.iter().map(|item| detector.watch(checker, item)))?;
 
-    let Detector { readings, mut columns, .. } = detector;
-    for (column, field) in columns.fields.iter_mut().enumerate().skip(WINDOW.len()) {
+    let Detector { relations, mut columns, .. } = detector;
+    for (column, field) in columns.fields.iter_mut().enumerate().skip(WINDOW_COLUMNS.len()) {
         field.nullable |= !watches.iter().all(|watch| watch.key.iter().any(|(_, output)| *output == column));
     }
     (columns.time, columns.key) = (Some(0), vec![columns.fields.len()]);
-    columns.fields.extend(findings());
+    columns.fields.extend(alert_fields());
 
     let mut inputs = Vec::new();
-    for (input, reading) in readings.iter().enumerate() {
+    for (input, relation) in relations.iter().enumerate() {
         let watching = watches.iter_mut().filter(|watch| watch.input == input);
         let mut columns: Vec<_> = watching.flat_map(input_columns).collect();
-        let used = Used(columns.iter().map(|column| **column).collect());
+        let used = UsedColumns(columns.iter().map(|column| **column).collect());
         columns.iter_mut().for_each(|column| **column = used.position(**column));
-        inputs.extend(reading.inputs(&used));
+        inputs.extend(relation.inputs(&used));
         inputs[input].final_only &=
             !watches.iter().any(|watch| watch.input == input && watch.early.is_some());
     }
@@ -92,7 +93,7 @@ fn input_columns(watch: &mut Watch) -> Vec<&mut usize> {
 
 #[derive(Default)]
 struct Detector {
-    readings: Vec<Reading>,
+    relations: Vec<Relation>,
     columns: Columns,
     fingerprint: Fingerprint,
     watches: usize,
@@ -104,21 +105,21 @@ impl Detector {
             item.read("method", |item| item.choice(&METHODS))?.unwrap_or(METHODS[0].1);
         item.allow(&[&["from", "method", "by", "incidents", "forget"], settings])?;
         let stream = checker.stream(item.need("from")?)?;
-        let known = self.readings.iter().position(|reading| reading.streams[0].name == stream.name);
-        let input = known.unwrap_or(self.readings.len());
-        self.readings.extend(known.is_none().then(|| Reading::of(vec![stream.clone()])));
-        let reading = &self.readings[input];
+        let known = self.relations.iter().position(|relation| relation.streams[0].name == stream.name);
+        let input = known.unwrap_or(self.relations.len());
+        self.relations.extend(known.is_none().then(|| Relation::of(vec![stream.clone()])));
+        let relation = &self.relations[input];
 
-        let method = read_method(item, reading)?;
+        let method = read_method(item, relation)?;
         let watched =
             item.need(if matches!(method, Method::WindowZscore { .. }) { "mean" } else { "metric" })?;
-        let value = number(watched, reading)?;
+        let value = number(watched, relation)?;
         let metric = item.get("metric").unwrap_or(watched).string()?;
         let step = step(checker, &stream);
         if step.is_none() {
             item.refuse("missing", "needs an aggregate with windows of a fixed size")?;
         }
-        let key = key(item, reading, &mut self.columns)?;
+        let key = key(item, relation, &mut self.columns)?;
         let missing = item.read("missing", Item::number)?;
         let early = item.read("early", |item| early(checker, item, &stream, value, &method))?.flatten();
         let incidents = item.read("incidents", |item| match item.flag()? {
@@ -134,14 +135,14 @@ impl Detector {
         let (forget, window) = (item.read("forget", Item::span)?.unwrap_or(kept), window(&stream));
         let watch =
             Watch { input, key, window, step, metric, value, missing, incidents, early, forget, method };
-        self.describe(&watch);
+        self.add_to_fingerprint(&watch);
         Ok(watch)
     }
 
-    fn describe(&mut self, watch: &Watch) {
+    fn add_to_fingerprint(&mut self, watch: &Watch) {
         self.watches += 1;
         let setting = |name: &str| format!("watch.{}.{name}", self.watches);
-        let fields = self.readings[watch.input].scope.fields();
+        let fields = self.relations[watch.input].scope.fields();
         let key: Vec<_> = watch.key.iter().map(|(column, _)| fields[*column].name.as_str()).collect();
         self.fingerprint.add(setting("from"), format!("input {}", watch.input + 1));
         self.fingerprint.add(setting("by"), key.join(", "));
@@ -153,20 +154,25 @@ impl Detector {
     }
 }
 
-/// The watch's own `by`, or else its aggregate's. Watches share the output's columns by name.
-fn key(watch: &Item, reading: &Reading, columns: &mut Columns) -> Checked<Vec<(usize, usize)>> {
-    let (stream, item) = (&reading.streams[0], watch.get("by").unwrap_or(watch));
+/// The key's columns, each as its place in the input and in the output. The key is the watch's own `by`, or else
+/// its aggregate's. Key columns of the same name in several watches share one column of the output.
+fn key(watch: &Item, relation: &Relation, columns: &mut Columns) -> Checked<Vec<(usize, usize)>> {
+    let (stream, item) = (&relation.streams[0], watch.get("by").unwrap_or(watch));
     let inputs = match watch.get("by") {
-        Some(by) => all(by.list().iter().map(|name| reading.scope.named_by(name)))?,
+        Some(by) => all(by.list().iter().map(|name| relation.scope.named_by(name)))?,
         None if stream.versions.is_none() => Vec::new(),
-        None => stream.key[if stream.time.is_some() { WINDOW.len() } else { 0 }..].to_vec(),
+        None => stream.key[if stream.time.is_some() { WINDOW_COLUMNS.len() } else { 0 }..].to_vec(),
     };
-    let findings = findings();
-    let reserved: Vec<_> = findings.iter().map(|field| field.name.as_str()).collect();
+    let alert_fields = alert_fields();
+    let reserved: Vec<_> = alert_fields.iter().map(|field| field.name.as_str()).collect();
     all(inputs.into_iter().map(|input| {
-        let field = &reading.scope.fields()[input];
-        let shared =
-            columns.fields.iter_mut().enumerate().skip(WINDOW.len()).find(|it| it.1.name == field.name);
+        let field = &relation.scope.fields()[input];
+        let shared = columns
+            .fields
+            .iter_mut()
+            .enumerate()
+            .skip(WINDOW_COLUMNS.len())
+            .find(|it| it.1.name == field.name);
         match shared {
             Some((output, other)) if other.ty == field.ty => {
                 other.nullable |= field.nullable;
@@ -182,12 +188,13 @@ fn key(watch: &Item, reading: &Reading, columns: &mut Columns) -> Checked<Vec<(u
 }
 
 fn window(stream: &Stream) -> Option<(usize, usize)> {
-    let [start, end] = WINDOW.map(|name| stream.schema.index_of(name));
-    let end = end.filter(|end| stream.schema[*end] == Field::required(WINDOW[1], DataType::Timestamp));
+    let [start, end] = WINDOW_COLUMNS.map(|name| stream.schema.index_of(name));
+    let end =
+        end.filter(|end| stream.schema[*end] == Field::required(WINDOW_COLUMNS[1], DataType::Timestamp));
     start.filter(|_| start == stream.time).zip(end)
 }
 
-/// A transform hands its aggregate's windows on.
+/// How far apart the stream's windows start, if that is fixed. For a transform's stream, that is asked of its input.
 fn step(checker: &Checker<'_>, stream: &Stream) -> Option<Span> {
     window(stream)?;
     let maker = checker.maker(stream)?;
@@ -201,7 +208,8 @@ fn step(checker: &Checker<'_>, stream: &Stream) -> Option<Span> {
     }
 }
 
-/// Part of a window is evidence only of a metric that never falls, or of a ratio with its trials.
+/// Checks `early`, which alerts on a window that is still open. A partial value shows an anomaly only for a metric
+/// that never falls as rows arrive, or for a ratio whose number of trials is known.
 fn early(
     checker: &Checker<'_>,
     item: &Item,
@@ -220,7 +228,7 @@ fn early(
     let Some((aggregate, versions)) = fixed.zip(stream.versions) else {
         return Err(item.wrong("`early` needs an aggregate with windows of a fixed size, not in append mode"));
     };
-    let first = WINDOW.len() + aggregate.by.len();
+    let first = WINDOW_COLUMNS.len() + aggregate.by.len();
     let call = || {
         aggregate
             .calls
@@ -243,9 +251,9 @@ fn early(
     }
 }
 
-fn number(item: &Item, reading: &Reading) -> Checked<usize> {
-    let column = reading.scope.named_by(item)?;
-    match &reading.scope.fields()[column] {
+fn number(item: &Item, relation: &Relation) -> Checked<usize> {
+    let column = relation.scope.named_by(item)?;
+    match &relation.scope.fields()[column] {
         field if field.ty.is_numeric() => Ok(column),
         field => {
             Err(item.wrong(format!("`{}` is of type {}, but a number is needed here", field.name, field.ty)))
@@ -257,27 +265,27 @@ fn positive(item: &Item) -> Checked<f64> {
     Some(item.number()?).filter(|it| *it > 0.0).ok_or_else(|| item.expected("more than 0"))
 }
 
-fn score(watch: &Item) -> Checked<Option<f64>> {
+fn score_threshold(watch: &Item) -> Checked<Option<f64>> {
     watch.read("threshold", positive)
 }
 
-fn adaptive(watch: &Item, reading: &Reading) -> Checked<Method> {
+fn adaptive(watch: &Item, relation: &Relation) -> Checked<Method> {
     Ok(Method::Adaptive {
-        trials: watch.read("trials", |item| number(item, reading))?,
-        threshold: score(watch)?,
+        trials: watch.read("trials", |item| number(item, relation))?,
+        threshold: score_threshold(watch)?,
     })
 }
 
-fn zscore(watch: &Item, _: &Reading) -> Checked<Method> {
+fn zscore(watch: &Item, _: &Relation) -> Checked<Method> {
     let history = watch.read("history", |item| item.within(2..=MAX_HISTORY))?.unwrap_or(DEFAULT_HISTORY);
     Ok(Method::Zscore {
         history: history as usize,
-        threshold: score(watch)?.unwrap_or(DEFAULT_THRESHOLD),
+        threshold: score_threshold(watch)?.unwrap_or(DEFAULT_THRESHOLD),
         min_spread: watch.read("min_spread", positive)?,
     })
 }
 
-fn threshold(watch: &Item, _: &Reading) -> Checked<Method> {
+fn threshold(watch: &Item, _: &Relation) -> Checked<Method> {
     match (watch.read("above", Item::number)?, watch.read("below", Item::number)?) {
         (None, None) => Err(watch.wrong("the method `threshold` needs `above`, `below` or both")),
         (Some(above), Some(below)) if below > above => Err(watch
@@ -287,9 +295,9 @@ fn threshold(watch: &Item, _: &Reading) -> Checked<Method> {
     }
 }
 
-fn window_zscore(watch: &Item, reading: &Reading) -> Checked<Method> {
-    let column = |key| number(watch.need(key)?, reading);
-    let threshold = score(watch)?.unwrap_or(DEFAULT_THRESHOLD);
+fn window_zscore(watch: &Item, relation: &Relation) -> Checked<Method> {
+    let column = |key| number(watch.need(key)?, relation);
+    let threshold = score_threshold(watch)?.unwrap_or(DEFAULT_THRESHOLD);
     Ok(Method::WindowZscore {
         stddev: column("stddev")?,
         min: column("min")?,

@@ -37,12 +37,12 @@ const DESTINATIONS: [(&str, Destination); 6] = [
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (settings, read) = item.need("to")?.choice(&DESTINATIONS)?;
-    item.allow(&[job::SINK, &["to"], &settings.concat()])?;
+    item.allow(&[job::SINK_SETTINGS, &["to"], &settings.concat()])?;
     let export = read(item, checker.path)?;
     let draft = Draft::sink(&checker.stream(item.need("from")?)?, item, JobKind::Export(export))?;
     if let JobKind::Export(export) = &draft.kind {
         check_columns(item, export, &draft.inputs[0].stream)?;
-        checker.warnings.extend(repeats(checker, item, export, &draft.inputs[0]));
+        checker.warnings.extend(updates_warning(checker, item, export, &draft.inputs[0]));
         checker.warnings.extend(case_warning(item, export, &draft.inputs[0].stream));
     }
     Ok(draft)
@@ -96,7 +96,7 @@ fn same_but_for_case(stream: &Stream) -> Option<(&str, &str)> {
     names.find_map(|name| Some((seen.insert(name.to_lowercase(), name)?, name)))
 }
 
-/// Such files are sound, and some readers take them.
+/// Columns that differ only in case get a warning and no error, since the files are valid and some readers take them.
 fn case_warning(item: &Item, export: &Export, stream: &Stream) -> Option<String> {
     let (first, second) = same_but_for_case(stream).filter(|_| matches!(export, Export::Files(_)))?;
     Some(format!(
@@ -106,7 +106,7 @@ fn case_warning(item: &Item, export: &Export, stream: &Stream) -> Option<String>
 }
 
 /// Files are only ever added to, so a sum over them would count a window once for each update.
-fn repeats(checker: &Checker<'_>, item: &Item, export: &Export, input: &Input) -> Option<String> {
+fn updates_warning(checker: &Checker<'_>, item: &Item, export: &Export, input: &Input) -> Option<String> {
     let JobKind::Aggregate(aggregate) = &checker.maker(&input.stream)?.kind else { return None };
     let appends = matches!(export, Export::Files(_) | Export::Delta(_));
     (appends && aggregate.mode != Mode::Append && item.get("final_only").is_none()).then(|| {

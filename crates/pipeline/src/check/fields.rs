@@ -27,7 +27,7 @@ pub fn read_spec(section: &Item) -> Checked<ReadSpec> {
     Ok(ReadSpec {
         fields: all(fields.entries()?.iter().map(field))?,
         timezone: section.read("timezone", Item::timezone)?.unwrap_or(TimeZone::UTC),
-        columns: section.read("columns", |item| all(item.some()?.iter().map(Item::string)))?,
+        columns: section.read("columns", |item| all(item.non_empty_list()?.iter().map(Item::string)))?,
         encoding: section.read("encoding", encoding)?,
         delimiter: section.read("delimiter", delimiter)?,
         decimal_separator: section

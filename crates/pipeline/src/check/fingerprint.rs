@@ -51,7 +51,8 @@ fn topics(input: &Input) -> String {
     }
 }
 
-/// Whether it may be null is left out: allowing null is how dead letters are mended, and changes no saved value.
+/// The type and the source of one input column. Whether the column may be null is left out: users allow null to
+/// mend dead letters, and that changes no saved value.
 fn column(input: &Input, name: &str) -> String {
     match input.schema.index_of(name).map(|column| (input.sources[column], input.schema[column].ty)) {
         Some((Source::Field(index), ty)) => format!("{ty} from {}", field(&input.stream, index)),
@@ -64,7 +65,7 @@ fn column(input: &Input, name: &str) -> String {
 /// Where a field is in a record, and how it is spelled there.
 fn field(stream: &Stream, index: usize) -> String {
     let read = &stream.read.fields[index];
-    let mut spelling = read.from.clone().unwrap_or_else(|| read.field.name.clone());
+    let mut spelling = read.source().to_owned();
     if let Some(format) = &read.format {
         spelling += &format!(" as {format}");
     }

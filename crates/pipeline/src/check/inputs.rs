@@ -11,19 +11,19 @@ use crate::file::{Checked, Item, all};
 use crate::sql::{Scope, common_type};
 use crate::{Input, Meta, Source, Stream};
 
-/// One stream, or a union of several by column name.
-pub struct Reading {
+/// What a job selects from: one stream, or a union of several by column name.
+pub struct Relation {
     pub streams: Vec<Arc<Stream>>,
-    /// The streams' columns, then what is known of the record.
+    /// The streams' columns, then those of the record itself, such as `_topic` and `_offset`.
     pub scope: Scope,
     /// How many of the columns are the streams' own.
     pub own: usize,
 }
 
-impl Reading {
+impl Relation {
     /// From a setting that names a stream or a list of them.
     pub fn union(checker: &mut Checker<'_>, from: &Item) -> Checked<Self> {
-        let items = from.some()?;
+        let items = from.non_empty_list()?;
         let streams = all(items.iter().map(|item| checker.stream(item)))?;
         for (index, stream) in streams.iter().enumerate() {
             if streams[..index].iter().any(|earlier| earlier.name == stream.name) {
@@ -37,7 +37,7 @@ impl Reading {
         let mut scope = Scope::default();
         for field in streams.iter().flat_map(|stream| stream.schema.iter()) {
             if !scope.knows(&field.name) {
-                add_united(&mut scope, field, &streams);
+                add_union_column(&mut scope, field, &streams);
             }
         }
         let own = scope.fields().len();
@@ -57,8 +57,9 @@ impl Reading {
         first.filter(|_| columns.all(|column| column == first))
     }
 
-    /// The columns that a job hands on by default: not an aggregate's bookkeeping, since it reads only final rows.
-    pub fn handed_on(&self) -> impl Iterator<Item = (usize, &Field)> {
+    /// The columns that a job passes on by default. An aggregate's `is_final`, `is_deleted` and `version` are left out,
+    /// since the job reads only final rows.
+    pub fn passed_on(&self) -> impl Iterator<Item = (usize, &Field)> {
         self.scope.fields()[..self.own].iter().enumerate().filter(|(_, field)| {
             !self.streams.iter().any(|stream| {
                 let columns = stream.versions.iter().flat_map(|at| [at.is_final, at.is_deleted, at.version]);
@@ -68,7 +69,7 @@ impl Reading {
     }
 
     /// Each stream, with only the columns that are used.
-    pub fn inputs(&self, used: &Used) -> Vec<Input> {
+    pub fn inputs(&self, used: &UsedColumns) -> Vec<Input> {
         let fields = self.scope.fields();
         let columns = || used.0.range(..fields.len()).copied();
         let schema: Schema = columns().map(|column| fields[column].clone()).collect();
@@ -95,8 +96,9 @@ impl Reading {
     }
 }
 
-/// Types that do not meet are a mistake only if the column is used.
-fn add_united(scope: &mut Scope, first: &Field, streams: &[Arc<Stream>]) {
+/// Adds a column of a union, with the common type that it has in all the streams. If there is no such type, that is
+/// a mistake only once an expression uses the column.
+fn add_union_column(scope: &mut Scope, first: &Field, streams: &[Arc<Stream>]) {
     let mut united = first.clone();
     let mut clash = None;
     for stream in streams {
@@ -121,9 +123,9 @@ fn add_united(scope: &mut Scope, first: &Field, streams: &[Arc<Stream>]) {
 
 /// The columns of a row that are kept.
 #[derive(Default)]
-pub struct Used(pub BTreeSet<usize>);
+pub struct UsedColumns(pub BTreeSet<usize>);
 
-impl Used {
+impl UsedColumns {
     pub fn note<'a>(&mut self, exprs: impl IntoIterator<Item = &'a mut Expr>) {
         for expr in exprs {
             expr.visit_columns(&mut |column| {

@@ -11,15 +11,16 @@ use crate::sql::Scope;
 use crate::{Export, Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics, Versions};
 
 /// The settings of every job that makes a stream.
-pub const MAKER: &[&str] = &["topic", "key", "trigger", "group"];
-/// A setting of the jobs that make a row for each event. An aggregate's updates need their order, and so their key.
+pub const MAKER_SETTINGS: &[&str] = &["topic", "key", "trigger", "group"];
+/// A setting of transforms and joins. An aggregate cannot have it: its updates must stay in order, so each needs a
+/// record with its own key.
 pub const PACKED: &str = "packed";
 /// The settings of every store and export.
-pub const SINK: &[&str] = &["from", "final_only", "trigger", "group"];
+pub const SINK_SETTINGS: &[&str] = &["from", "final_only", "trigger", "group"];
 /// Each batch is a file, so the pipeline's own trigger would make several a second.
 const DEFAULT_FILE_TRIGGER: Span = Span::minutes(1);
 
-/// What a section makes of its own settings.
+/// A job as the check of its section leaves it. [`finish`](Self::finish) adds the settings that all jobs have.
 pub struct Draft {
     pub kind: JobKind,
     pub inputs: Vec<Input>,
@@ -93,7 +94,8 @@ impl Draft {
         if job.is_stateful() {
             job.fingerprint = self.fingerprint.with_inputs(&job.inputs);
         }
-        // Even with no state: the jobs after it must start afresh with it, on the other topic.
+        // `packed` is in the fingerprint even of a job with no state. Changing it moves the stream to another topic,
+        // so this job and the jobs that read it must start afresh together.
         if job.made().is_some_and(|stream| stream.is_packed) {
             job.fingerprint.push((PACKED.to_owned(), true.to_string()));
         }

@@ -7,7 +7,7 @@ use tidemark_core::{Field, Span};
 
 use super::checker::Checker;
 use super::fingerprint::Fingerprint;
-use super::inputs::{Reading, Used, rearrange};
+use super::inputs::{Relation, UsedColumns, rearrange};
 use super::job::{self, Columns, Draft, Output};
 use crate::file::{Checked, Item, all};
 use crate::sql::{Entry, Scope};
@@ -24,7 +24,7 @@ const MATCHINGS: [(&str, Matching); 3] =
     [("all", Matching::All), ("first", Matching::First), ("last", Matching::Last)];
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[SETTINGS, job::MAKER, &[job::PACKED]])?;
+    item.allow(&[SETTINGS, job::MAKER_SETTINGS, &[job::PACKED]])?;
     let (mut left, mut right) = sides(checker, item)?;
     let between = between(item.need("between")?)?;
     let kind = item.read("kind", |item| item.choice(&KINDS))?.unwrap_or(JoinKind::Inner);
@@ -32,23 +32,23 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     if kind == JoinKind::Anti && matching != Matching::All {
         item.refuse("match", "has no meaning in an anti join, which emits only rows without a match")?;
     }
-    let terms = item.need("on")?.some()?.iter();
-    let on = all(
-        terms.map(|term| left.reading.scope.context().equality(&mut right.reading.scope.context(), term))
-    )?;
+    let terms = item.need("on")?.non_empty_list()?.iter();
+    let on =
+        all(terms
+            .map(|term| left.relation.scope.context().equality(&mut right.relation.scope.context(), term)))?;
     (left.on, right.on) = on.into_iter().unzip();
 
-    let mut pair = Pair::new(&left, &right, kind);
+    let mut pair = JoinedRow::new(&left, &right, kind);
     let mut select = match item.get("select") {
         Some(entries) if entries.entries()?.is_empty() => return Err(entries.expected("one or more columns")),
         Some(entries) => all(entries.entries()?.iter().map(|entry| pair.add_entry(entry)))?,
         None => pair.add_everything(&left, &right, kind, item)?,
     };
-    pair.narrow(&mut select, &mut left, &mut right);
+    pair.prune_columns(&mut select, &mut left, &mut right);
 
     let mut fingerprint = Fingerprint::default();
-    left.describe(&mut fingerprint);
-    right.describe(&mut fingerprint);
+    left.add_to_fingerprint(&mut fingerprint);
+    right.add_to_fingerprint(&mut fingerprint);
     fingerprint.add("between", format!("{} to {}", between.0, between.1));
     fingerprint.add("kind", item.read("kind", Item::text)?.unwrap_or("inner"));
     fingerprint.add("match", item.read("match", Item::text)?.unwrap_or("all"));
@@ -68,26 +68,27 @@ fn between(item: &Item) -> Checked<(Span, Span)> {
     Ok(range)
 }
 
-/// A side, with its columns numbered as in `reading`.
-struct Half {
+/// One side of the join while it is checked, with its columns numbered as in `relation`.
+struct SideDraft {
     /// `left` or `right`.
     place: String,
     /// What may stand before the dot in the name of one of its columns; the first is the preferred.
     aliases: Vec<String>,
-    reading: Reading,
+    relation: Relation,
     filter: Option<Expr>,
     on: Vec<Expr>,
+    /// The columns that `select` uses.
     kept: Vec<usize>,
 }
 
-fn sides(checker: &mut Checker<'_>, section: &Item) -> Checked<(Half, Half)> {
+fn sides(checker: &mut Checker<'_>, section: &Item) -> Checked<(SideDraft, SideDraft)> {
     let items = [section.need("left")?, section.need("right")?];
-    let mut halves = all(items.map(|item| Half::open(checker, item)))?;
-    let (mut right, mut left) = (halves.remove(1), halves.remove(0));
+    let mut sides = all(items.map(|item| SideDraft::open(checker, item)))?;
+    let (mut right, mut left) = (sides.remove(1), sides.remove(0));
     if let Some(alias) = items[1].get("as").filter(|_| left.aliases == right.aliases) {
         return Err(alias.wrong("both sides have this name"));
     }
-    let defaults = |half: &Half| [half.reading.streams[0].name.clone(), half.place.clone()];
+    let defaults = |side: &SideDraft| [side.relation.streams[0].name.clone(), side.place.clone()];
     let (left_given, right_given) = (left.aliases.clone(), right.aliases.clone());
     let (left_default, right_default) = (defaults(&left), defaults(&right));
     left.name(&left_default, &[&right_given[..], &right_default].concat(), items[0])?;
@@ -95,7 +96,7 @@ fn sides(checker: &mut Checker<'_>, section: &Item) -> Checked<(Half, Half)> {
     Ok((left, right))
 }
 
-impl Half {
+impl SideDraft {
     fn open(checker: &mut Checker<'_>, item: &Item) -> Checked<Self> {
         let from = if item.is_table() {
             item.allow(&[&["from", "where", "as"]]).and(item.need("from"))?
@@ -105,7 +106,7 @@ impl Half {
         Ok(Self {
             place: item.key.clone(),
             aliases: Vec::from_iter(item.read("as", Item::string)?),
-            reading: Reading::of(vec![checker.stream(from)?]),
+            relation: Relation::of(vec![checker.stream(from)?]),
             filter: None,
             on: Vec::new(),
             kept: Vec::new(),
@@ -120,31 +121,31 @@ impl Half {
         }
         for (column, field) in self.fields().to_vec().iter().enumerate() {
             for alias in &self.aliases {
-                self.reading.scope.name(&format!("{alias}.{}", field.name), column);
+                self.relation.scope.name(&format!("{alias}.{}", field.name), column);
             }
         }
-        self.filter = item.read("where", |item| self.reading.scope.context().condition(item))?;
+        self.filter = item.read("where", |item| self.relation.scope.context().condition(item))?;
         Ok(())
     }
 
     fn fields(&self) -> &[Field] {
-        self.reading.scope.fields()
+        self.relation.scope.fields()
     }
 
-    fn describe(&self, fingerprint: &mut Fingerprint) {
-        let (place, scope) = (&self.place, &self.reading.scope);
+    fn add_to_fingerprint(&self, fingerprint: &mut Fingerprint) {
+        let (place, scope) = (&self.place, &self.relation.scope);
         let kept: Vec<_> = self.kept.iter().map(|column| scope.column(*column)).collect();
         fingerprint.add(format!("{place}.where"), scope.spell_all(&self.filter));
         fingerprint.add(format!("{place}.on"), scope.spell_all(&self.on));
         fingerprint.add(format!("{place}.columns"), scope.spell_all(&kept));
     }
 
-    fn note(&mut self, used: &mut Used) {
+    fn note(&mut self, used: &mut UsedColumns) {
         used.note(self.filter.iter_mut().chain(&mut self.on));
         used.0.extend(&self.kept);
     }
 
-    fn into_side(mut self, input: usize, used: &Used) -> Side {
+    fn into_side(mut self, input: usize, used: &UsedColumns) -> Side {
         used.renumber(self.filter.iter_mut().chain(&mut self.on));
         let columns = self.kept.iter().map(|column| used.position(*column)).collect();
         Side { input, filter: self.filter, on: self.on, columns }
@@ -152,20 +153,20 @@ impl Half {
 }
 
 /// A stream that is joined to itself is read once.
-fn inputs(mut left: Half, mut right: Half) -> (Vec<Input>, Side, Side) {
-    let mut used = [Used::default(), Used::default()];
-    let second = usize::from(left.reading.streams[0].name != right.reading.streams[0].name);
+fn inputs(mut left: SideDraft, mut right: SideDraft) -> (Vec<Input>, Side, Side) {
+    let mut used = [UsedColumns::default(), UsedColumns::default()];
+    let second = usize::from(left.relation.streams[0].name != right.relation.streams[0].name);
     left.note(&mut used[0]);
     right.note(&mut used[second]);
-    let mut inputs = left.reading.inputs(&used[0]);
+    let mut inputs = left.relation.inputs(&used[0]);
     if second == 1 {
-        inputs.extend(right.reading.inputs(&used[1]));
+        inputs.extend(right.relation.inputs(&used[1]));
     }
     (inputs, left.into_side(0, &used[0]), right.into_side(second, &used[second]))
 }
 
-/// Every column of the left side, every column of the right, then the entries.
-struct Pair {
+/// The row that `select` sees: every column of the left side, every column of the right, then the entries.
+struct JoinedRow {
     scope: Scope,
     left: Range<usize>,
     right: Range<usize>,
@@ -174,19 +175,19 @@ struct Pair {
     columns: Columns,
 }
 
-impl Pair {
-    fn new(left: &Half, right: &Half, kind: JoinKind) -> Self {
+impl JoinedRow {
+    fn new(left: &SideDraft, right: &SideDraft, kind: JoinKind) -> Self {
         let mut scope = Scope::default();
         let optional = [kind == JoinKind::Full, kind != JoinKind::Inner];
-        for (half, optional) in [left, right].into_iter().zip(optional) {
-            for field in half.fields() {
+        for (side, optional) in [left, right].into_iter().zip(optional) {
+            for field in side.fields() {
                 let name = &field.name;
-                let qualified: Vec<_> = half.aliases.iter().map(|alias| format!("{alias}.{name}")).collect();
+                let qualified: Vec<_> = side.aliases.iter().map(|alias| format!("{alias}.{name}")).collect();
                 let column = scope.add_unnamed(
                     Field { nullable: field.nullable || optional, ..field.clone() },
                     name.clone(),
                 );
-                if kind == JoinKind::Anti && half.place == "right" {
+                if kind == JoinKind::Anti && side.place == "right" {
                     let why = "an anti join emits left rows that have no match, so it has no right columns";
                     qualified.iter().for_each(|name| scope.refuse(name, why.into()));
                     continue;
@@ -205,7 +206,7 @@ impl Pair {
             }
         }
         let (middle, end) = (left.fields().len(), scope.fields().len());
-        let times = Vec::from_iter(left.reading.time().filter(|_| kind != JoinKind::Full));
+        let times = Vec::from_iter(left.relation.time().filter(|_| kind != JoinKind::Full));
         Self { scope, left: 0..middle, right: middle..end, times, columns: Columns::default() }
     }
 
@@ -228,8 +229,8 @@ impl Pair {
     /// A column that both sides are joined on comes once.
     fn add_everything(
         &mut self,
-        left: &Half,
-        right: &Half,
+        left: &SideDraft,
+        right: &SideDraft,
         kind: JoinKind,
         item: &Item,
     ) -> Checked<Vec<Expr>> {
@@ -238,7 +239,7 @@ impl Pair {
         let shared: Vec<_> =
             pairs.filter(|pair| left.fields()[pair.0].name == right.fields()[pair.1].name).collect();
         let mut entries = Vec::new();
-        for (column, field) in left.reading.handed_on() {
+        for (column, field) in left.relation.passed_on() {
             let mut expr = self.scope.column(column);
             if let Some((_, other)) = shared.iter().find(|pair| pair.0 == column && kind == JoinKind::Full) {
                 expr.nullable = field.nullable || right.fields()[*other].nullable;
@@ -247,9 +248,9 @@ impl Pair {
             }
             entries.push((field.name.clone(), expr));
         }
-        for (column, Field { name, .. }) in right.reading.handed_on().filter(|_| kind != JoinKind::Anti) {
+        for (column, Field { name, .. }) in right.relation.passed_on().filter(|_| kind != JoinKind::Anti) {
             if !shared.iter().any(|pair| pair.1 == column) {
-                let name = if left.reading.scope.knows(name) {
+                let name = if left.relation.scope.knows(name) {
                     format!("{}_{name}", right.aliases[0])
                 } else {
                     name.clone()
@@ -261,14 +262,14 @@ impl Pair {
     }
 
     /// Keeps of each side what `select` uses, in the order of the names, so that the file's order shapes no state.
-    fn narrow(&self, select: &mut [Expr], left: &mut Half, right: &mut Half) {
-        let mut used = Used::default();
+    fn prune_columns(&self, select: &mut [Expr], left: &mut SideDraft, right: &mut SideDraft) {
+        let mut used = UsedColumns::default();
         used.note(&mut *select);
         let mut order = Vec::new();
-        for (half, range) in [(left, &self.left), (right, &self.right)] {
+        for (side, range) in [(left, &self.left), (right, &self.right)] {
             let mut kept: Vec<_> = used.0.range(range.clone()).copied().collect();
             kept.sort_by_key(|column| &self.scope.fields()[*column].name);
-            half.kept = kept.iter().map(|column| column - range.start).collect();
+            side.kept = kept.iter().map(|column| column - range.start).collect();
             order.extend(kept);
         }
         order.extend(self.right.end..self.scope.fields().len());

@@ -25,7 +25,7 @@ use std::sync::Arc;
 
 use tidemark_core::Span;
 
-use self::checker::{CheckJob, Checker, Known};
+use self::checker::{CheckJob, Checker, StreamState};
 use crate::Pipeline;
 use crate::env::Env;
 use crate::file::{Checked, Item, Mistakes};
@@ -51,7 +51,7 @@ pub fn pipeline(root: &Item, path: &Path, env: Env<'_>) -> Checked<Pipeline> {
     let mut mistakes = Mistakes::default();
     let sections: Vec<_> = MAKERS.iter().chain(&CONNECTORS).map(|(section, _)| *section).collect();
     let settings = ["name", "trigger", "kafka", "clickhouse", "limits", "stream", "table"];
-    // With a misspelt section, all that reads its stream would be reported too.
+    // Stop at once at a misspelt section. Otherwise each job that reads its stream would be reported too.
     root.allow(&[&settings, &sections])?;
     let name = mistakes.keep(names::pipeline(root)).unwrap_or_else(|| "pipeline".into());
     let trigger = mistakes.keep(root.read("trigger", Item::span)).flatten().unwrap_or(DEFAULT_TRIGGER);
@@ -84,14 +84,14 @@ fn check_sections<'a>(checker: &mut Checker<'a>, root: &'a Item) {
     for item in named_sections(checker, root, "stream") {
         let stream = checker.mistakes.keep(stream::check(item)).map(Arc::new);
         checker.declared.extend(stream.clone().map(|stream| (stream, item)));
-        checker.introduce(item, stream.map_or(Known::Failed, Known::Ready));
+        checker.add_stream(item, stream.map_or(StreamState::Failed, StreamState::Ready));
     }
     let makers = jobs_of(checker, root, &MAKERS);
     for &(_, item, check) in &makers {
-        checker.introduce(item, Known::Waiting(item, check));
+        checker.add_stream(item, StreamState::Waiting(item, check));
     }
     for (_, item, _) in makers {
-        checker.make(&item.key);
+        checker.check_waiting_job(&item.key);
     }
     for (section, item, check) in jobs_of(checker, root, &CONNECTORS) {
         checker.add_job(format!("{section}.{}", item.key), item, check);
@@ -114,7 +114,7 @@ fn named_sections<'a>(checker: &mut Checker<'a>, root: &'a Item, section: &str) 
     items.iter().collect()
 }
 
-/// In the file's order.
+/// The sections of these kinds of job, in the file's order.
 fn jobs_of<'a>(
     checker: &mut Checker<'a>,
     root: &'a Item,

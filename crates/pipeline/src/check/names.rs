@@ -11,7 +11,7 @@ fn is_plain(letter: char) -> bool {
     letter.is_ascii_alphanumeric() || matches!(letter, '_' | '-')
 }
 
-/// Dots are kept for joining names, so that no two jobs can share an internal topic.
+/// A name may have no dot. Dots join the names in an internal topic, so no two jobs can come to share one.
 pub fn check(name: &str) -> Result<(), String> {
     if (1..=MAX_NAME_LENGTH).contains(&name.len()) && name.chars().all(is_plain) {
         return Ok(());

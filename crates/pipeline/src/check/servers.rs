@@ -24,7 +24,7 @@ impl<'a> Section<'a> {
     }
 
     /// The file's setting is not even read when there is an override, so its variables need not be set.
-    fn unless(&self, over: Option<String>, key: &str) -> Checked<Option<String>> {
+    fn overridden_or(&self, over: Option<String>, key: &str) -> Checked<Option<String>> {
         if over.is_some() { Ok(over) } else { self.read(key, Item::scalar) }
     }
 }
@@ -36,7 +36,8 @@ fn variable(env: Env<'_>, name: &str) -> Option<String> {
 pub fn kafka(root: &Item, env: Env<'_>) -> Checked<Kafka> {
     let section = Section::open(root, "kafka", &["brokers", "partitions", "replication", "properties"])?;
     let brokers = match variable(env, "TIDEMARK_BROKERS") {
-        None => section.read("brokers", |item| Ok(all(item.some()?.iter().map(Item::string))?.join(",")))?,
+        None => section
+            .read("brokers", |item| Ok(all(item.non_empty_list()?.iter().map(Item::string))?.join(",")))?,
         set => set,
     };
     let partitions = section.read("partitions", |item| item.within(1..=MAX_PARTITIONS))?;
@@ -73,7 +74,7 @@ pub fn clickhouse(root: &Item, pipeline: &str, path: &Path, env: Env<'_>) -> Che
     };
     let credential = |name: &str, key: &str, in_url: Option<String>| {
         let over = variable(env, name).or_else(|| in_url.clone().filter(|_| !in_file));
-        section.unless(over, key).map(|value| value.or(in_url))
+        section.overridden_or(over, key).map(|value| value.or(in_url))
     };
     Ok(ClickHouse {
         url: url.address,

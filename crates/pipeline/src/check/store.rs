@@ -6,7 +6,7 @@ use crate::file::{Checked, Item};
 use crate::{JobKind, Store, Stream};
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[job::SINK, &["keep", "sync"]])?;
+    item.allow(&[job::SINK_SETTINGS, &["keep", "sync"]])?;
     let (keep, sync) = (item.read("keep", Item::span)?, item.read("sync", Item::flag)?.unwrap_or(true));
     let stream = checker.stream(item.need("from")?)?;
     let origins = (0..stream.schema.len()).map(|column| origin(checker, &stream, column)).collect();

@@ -68,7 +68,7 @@ fn topics(section: &Item) -> Checked<Topics> {
     }
     let Some(list) = section.get("topic") else { return Ok(Topics::Named(vec![section.key.clone()])) };
     let mut topics = Vec::new();
-    for item in list.some()? {
+    for item in list.non_empty_list()? {
         let topic = names::topic(item.text()?, item)?;
         if topics.contains(&topic) {
             return Err(item.wrong(format!("the topic `{topic}` is listed twice")));

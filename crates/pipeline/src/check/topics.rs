@@ -50,7 +50,8 @@ pub fn check(checker: &Checker<'_>) -> Checked<()> {
     all(results).map(drop)
 }
 
-/// Reading a job's topic as a source would hide a circle, and would guess the watermark that the job knows.
+/// Refuses a `[stream]` that reads a topic which this pipeline writes. That could hide a circle of jobs, and the
+/// reader would guess a watermark from the rows although the writing job knows it.
 fn check_source(stream: &Stream, item: &Item, written: &[(&str, String)]) -> Checked<()> {
     let reads = |topic: &str| match &stream.topics {
         Topics::Named(names) => names.iter().any(|name| identity(name) == identity(topic)),

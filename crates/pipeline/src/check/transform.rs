@@ -9,7 +9,7 @@ use tidemark_core::{DataType, Field};
 use super::checker::Checker;
 use super::fields;
 use super::fingerprint::Fingerprint;
-use super::inputs::{Reading, Used};
+use super::inputs::{Relation, UsedColumns};
 use super::job::{self, Columns, Draft, Output};
 use crate::file::{Checked, Item, Mistakes, all, suggest};
 use crate::sql::{Entry, Scope, as_written};
@@ -21,15 +21,15 @@ pub fn table(item: &Item, file: &Path) -> Checked<Table> {
     item.allow(&[&["path", "key"], fields::SETTINGS])?;
     let read = fields::read_spec(item)?;
     let scope = Scope::from_iter(read.schema().iter());
-    let key = all(item.need("key")?.some()?.iter().map(|name| scope.named_by(name)))?;
+    let key = all(item.need("key")?.non_empty_list()?.iter().map(|name| scope.named_by(name)))?;
     Ok(Table { name: item.key.clone(), path: item.need("path")?.path(file)?, read, key })
 }
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[SETTINGS, job::MAKER, &[job::PACKED]])?;
+    item.allow(&[SETTINGS, job::MAKER_SETTINGS, &[job::PACKED]])?;
     let from = item.need("from")?;
-    let reading = Reading::union(checker, from)?;
-    let mut row = Row::new(&reading);
+    let relation = Relation::union(checker, from)?;
+    let mut row = Row::new(&relation);
     let lookup = item.read("lookup", |item| row.look_up(checker, item))?;
     let explode = item.read("explode", |item| row.explode(item))?;
     let filter = item.read("where", |item| row.scope.context().condition(item))?;
@@ -48,16 +48,16 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
         ..Columns::default()
     };
     let fingerprint = fingerprint(&plan, &row.scope, &columns);
-    let used = narrow(&mut plan, reading.scope.fields().len(), row.scope.fields().len());
+    let used = prune_columns(&mut plan, relation.scope.fields().len(), row.scope.fields().len());
     Ok(Draft {
         kind: JobKind::Transform(plan),
-        inputs: reading.inputs(&used),
+        inputs: relation.inputs(&used),
         output: Output::Made(columns),
         fingerprint,
     })
 }
 
-/// The row as it widens.
+/// The row that expressions see. The look-up, `explode` and each entry of `derive` and `select` add columns to it.
 struct Row {
     scope: Scope,
     /// The names of the output's columns so far.
@@ -67,9 +67,9 @@ struct Row {
 }
 
 impl Row {
-    fn new(reading: &Reading) -> Self {
-        let output = reading.handed_on().map(|(_, field)| field.name.clone()).collect();
-        Self { scope: reading.scope.clone(), output, times: Vec::from_iter(reading.time()) }
+    fn new(relation: &Relation) -> Self {
+        let output = relation.passed_on().map(|(_, field)| field.name.clone()).collect();
+        Self { scope: relation.scope.clone(), output, times: Vec::from_iter(relation.time()) }
     }
 
     /// A column with the name of an earlier one takes its place.
@@ -93,7 +93,8 @@ impl Row {
         let terms = terms.list().iter().zip(&table.key);
         let on = all(terms.map(|(term, key)| self.scope.context().matching(term, schema[*key].ty)))?;
         let own = Scope::from_iter(schema.iter());
-        let chosen = item.read("columns", |list| all(list.some()?.iter().map(|name| own.named_by(name))))?;
+        let chosen =
+            item.read("columns", |list| all(list.non_empty_list()?.iter().map(|name| own.named_by(name))))?;
         let columns =
             chosen.unwrap_or_else(|| (0..schema.len()).filter(|it| !table.key.contains(it)).collect());
         for Field { name, ty, .. } in columns.iter().map(|column| &schema[*column]) {
@@ -164,7 +165,7 @@ fn find_table(checker: &Checker<'_>, item: &Item) -> Checked<Arc<Table>> {
 
 fn dedupe(item: &Item, scope: &Scope) -> Checked<Dedupe> {
     item.allow(&[&["on", "within"]])?;
-    let on = all(item.need("on")?.some()?.iter().map(|name| scope.named_by(name)))?;
+    let on = all(item.need("on")?.non_empty_list()?.iter().map(|name| scope.named_by(name)))?;
     Ok(Dedupe { on, within: item.need("within")?.span()? })
 }
 
@@ -191,9 +192,9 @@ fn plain_columns(plan: &mut Transform) -> impl Iterator<Item = &mut usize> {
 }
 
 /// Drops the columns of the input and the table that nothing uses.
-fn narrow(plan: &mut Transform, input_width: usize, width: usize) -> Used {
+fn prune_columns(plan: &mut Transform, input_width: usize, width: usize) -> UsedColumns {
     let looked_up = plan.lookup.as_ref().map_or(0, |lookup| lookup.columns.len());
-    let mut used = Used((input_width + looked_up..width).collect());
+    let mut used = UsedColumns((input_width + looked_up..width).collect());
     used.note(expressions(plan));
     used.0.extend(plain_columns(plan).map(|column| *column));
     used.renumber(expressions(plan));

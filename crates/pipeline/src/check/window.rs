@@ -6,6 +6,8 @@ use super::fingerprint::zone;
 use crate::Window;
 use crate::file::{Checked, Item};
 
+/// The first two columns of a windowed aggregate's stream, and of a detector's.
+pub const WINDOW_COLUMNS: [&str; 2] = ["window_start", "window_end"];
 /// How many sliding windows one row may belong to.
 const MAX_OVERLAP: i64 = 10_000;
 const DAY: Span = Span::days(1);
@@ -47,7 +49,7 @@ fn check_slide(item: &Item, size: Span) -> Checked<Span> {
     Ok(slide)
 }
 
-/// Weeks that nobody has shifted start on the epoch's Thursday, which few expect.
+/// Warns that weekly windows with no `offset` start on a Thursday, the weekday of the epoch, which few expect.
 pub fn weekday_warning(aggregate: &Item, window: Option<&Window>) -> Option<String> {
     let is_shifted = aggregate.get("window")?.get("offset").is_some();
     let start = window?.weekly_start().filter(|_| !is_shifted)?;

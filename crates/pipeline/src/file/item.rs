@@ -6,13 +6,13 @@ use std::path::{Path, PathBuf};
 use jiff::tz::{Offset, TimeZone};
 use tidemark_core::Span;
 
-use super::{Checked, Mistakes, all, suggest};
+use super::{Checked, Mistakes, all, did_you_mean, suggest};
 use crate::Secret;
 
 /// A century. Sums of a few such lengths and any event time cannot overflow.
 const MAX_SPAN: Span = Span::days(36_525);
 
-/// An element of a list has the list's key.
+/// A key of the file and its value. An element of a list has the list's key.
 pub struct Item {
     pub key: String,
     pub(super) key_at: Range<usize>,
@@ -31,7 +31,7 @@ pub(super) enum Data {
     Bool(bool),
     List(Vec<Item>),
     Table(Vec<Item>),
-    /// Why; a mistake only if the setting is used.
+    /// Why the value cannot be read, such as a variable that is not set. It is a mistake only if the setting is used.
     Unreadable(String),
 }
 
@@ -91,7 +91,7 @@ impl Item {
     }
 
     /// As [`list`](Self::list), but not an empty one.
-    pub fn some(&self) -> Checked<&[Item]> {
+    pub fn non_empty_list(&self) -> Checked<&[Item]> {
         Some(self.list())
             .filter(|list| !list.is_empty())
             .ok_or_else(|| self.expected("a list of one or more"))
@@ -180,7 +180,7 @@ impl Item {
         })
     }
 
-    /// One or more.
+    /// A whole number, 1 or more.
     pub fn count(&self) -> Checked<u64> {
         self.within(1..=i64::MAX as u64)
     }
@@ -203,12 +203,12 @@ impl Item {
         Ok(span)
     }
 
-    /// Zero or more.
+    /// A length of time that may be zero.
     pub fn delay(&self) -> Checked<Span> {
         Some(self.signed_span()?).filter(|span| span.0 >= 0).ok_or_else(|| self.expected("zero or longer"))
     }
 
-    /// More than zero.
+    /// A length of time that is more than zero.
     pub fn span(&self) -> Checked<Span> {
         Some(self.signed_span()?).filter(|span| span.0 > 0).ok_or_else(|| self.expected("longer than zero"))
     }
@@ -222,7 +222,7 @@ impl Item {
         let offset = || jiff::fmt::strtime::parse("%:z", name).ok()?.offset().map(Offset::to_time_zone);
         TimeZone::get(name).ok().or_else(offset).ok_or_else(|| {
             let names: Vec<_> = jiff::tz::db().available().map(|name| name.to_string()).collect();
-            let help = Some(suggest(name, names.iter().map(String::as_str))).filter(|it| it.ends_with('?'));
+            let help = did_you_mean(name, names.iter().map(String::as_str));
             let help = help.unwrap_or_else(|| "write a name such as Asia/Seoul, or +09:00".into());
             (format!("unknown time zone `{name}`"), help)
         })

@@ -44,20 +44,3 @@ pub fn all<T>(results: impl IntoIterator<Item = Checked<T>>) -> Checked<Vec<T>> 
     let values: Vec<_> = results.into_iter().map(|result| mistakes.keep(result)).collect();
     values.into_iter().collect::<Option<_>>().ok_or(mistakes)
 }
-
-/// The name that was probably meant, or else the choices.
-pub fn suggest<'a>(wrong: &str, choices: impl IntoIterator<Item = &'a str>) -> String {
-    const LISTED: usize = 24;
-    let mut seen = std::collections::HashSet::new();
-    let choices: Vec<_> = choices.into_iter().filter(|choice| seen.insert(*choice)).collect();
-    let wrong = wrong.to_lowercase();
-    let distance = |choice: &str| strsim::osa_distance(&wrong, &choice.to_lowercase());
-    let nearest = choices.iter().min_by_key(|choice| distance(choice));
-    let near = nearest.filter(|choice| distance(choice) <= (wrong.len().max(choice.len()) / 3).max(1));
-    match near {
-        Some(choice) => format!("did you mean `{choice}`?"),
-        None if choices.is_empty() => String::new(),
-        None if choices.len() > LISTED => format!("choose from {}, ...", choices[..LISTED].join(", ")),
-        None => format!("choose from {}", choices.join(", ")),
-    }
-}

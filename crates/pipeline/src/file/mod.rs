@@ -1,9 +1,10 @@
-//! The file as a tree of items, each of which knows where it stands and reads itself as a setting.
+//! The file as a tree of items, each with its place in the file and methods to read it as a setting.
 
 mod item;
 mod mistake;
 mod report;
 mod secrets;
+mod suggest;
 mod variables;
 
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -12,8 +13,9 @@ use toml::de::{DeTable, DeValue};
 
 use self::item::Data;
 pub use self::item::Item;
-pub use self::mistake::{Checked, Mistakes, all, suggest};
+pub use self::mistake::{Checked, Mistakes, all};
 pub use self::report::syntax_report;
+pub use self::suggest::{did_you_mean, suggest};
 use crate::env::Env;
 
 /// Reads UTF-8, or UTF-16 as Windows tools save it.
@@ -39,7 +41,7 @@ pub fn with_line_feeds(text: &str) -> String {
     text.replace("\r\n", "\n").replace('\r', "\n")
 }
 
-/// Also registers the secrets in the file and in the variables.
+/// Parses the text into its root item. Also registers the secrets in the file and in the variables.
 pub fn parse(text: &str, env: Env<'_>) -> Result<Item, toml::de::Error> {
     secrets::register_variables(env);
     let data = Reader { text, env }.table(DeTable::parse(text)?.get_ref());

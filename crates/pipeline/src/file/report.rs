@@ -1,4 +1,4 @@
-//! Shows mistakes at their lines, with every secret blotted out.
+//! Shows mistakes at their lines, with every secret masked.
 
 use std::ops::Range;
 use std::path::Path;
@@ -12,7 +12,7 @@ use super::{Item, Mistakes};
 const MAX_SHOWN: usize = 10;
 
 /// A value under a key that has one of these in it is hidden, so a misspelt `pasword` is hidden too.
-const GUARDED: [&str; 12] = [
+const SENSITIVE_WORDS: [&str; 12] = [
     "kafka",
     "clickhouse",
     "export",
@@ -27,8 +27,8 @@ const GUARDED: [&str; 12] = [
     "auth",
 ];
 
-/// The keys of guarded sections whose values are never secret.
-const PLAIN: [&str; 19] = [
+/// The keys whose values are never secret, even in a section that says how to reach a server.
+const PUBLIC_KEYS: [&str; 19] = [
     "brokers",
     "partitions",
     "replication",
@@ -51,11 +51,12 @@ const PLAIN: [&str; 19] = [
 ];
 
 /// These sections hold only names and expressions.
-const OPEN: [&str; 8] = ["stream", "table", "transform", "aggregate", "join", "detect", "custom", "store"];
+const PUBLIC_SECTIONS: [&str; 8] =
+    ["stream", "table", "transform", "aggregate", "join", "detect", "custom", "store"];
 
-fn is_guarded(text: &str) -> bool {
+fn looks_sensitive(text: &str) -> bool {
     let text = text.to_lowercase();
-    GUARDED.iter().any(|word| text.contains(word)) || text.contains("://")
+    SENSITIVE_WORDS.iter().any(|word| text.contains(word)) || text.contains("://")
 }
 
 impl Mistakes {
@@ -71,7 +72,8 @@ impl Mistakes {
     }
 }
 
-/// Without a tree nobody knows which text is a value, so lines near anything guarded are not shown at all.
+/// Reports a file that is not valid TOML. Its values cannot be told from its other text, so they cannot be masked.
+/// The lines around the error are therefore left out if any of them looks sensitive.
 pub fn syntax_report(error: &toml::de::Error, text: &str, path: &Path) -> String {
     let at = error.span().unwrap_or_default();
     let lines: Vec<_> = text.split('\n').collect();
@@ -79,17 +81,17 @@ pub fn syntax_report(error: &toml::de::Error, text: &str, path: &Path) -> String
     let line = line_at(at.start);
     let section = lines[..line.saturating_sub(1)].iter().rposition(|line| line.starts_with('[')).unwrap_or(0);
     let message = format!("this is not valid TOML: {}", error.message());
-    let help = look_alike(lines[line]).map(str::to_owned);
-    if lines[section..lines.len().min(line_at(at.end) + 3)].iter().any(|line| is_guarded(line)) {
+    let help = look_alike_hint(lines[line]).map(str::to_owned);
+    if lines[section..lines.len().min(line_at(at.end) + 3)].iter().any(|line| looks_sensitive(line)) {
         let hint = help.map(|help| format!("; {help}")).unwrap_or_default();
         return format!("{}:{}: {message}{hint}", path.display(), line + 1);
     }
     let at = at.start..at.end.max(at.start + 1).min(text.len());
-    render(&Mistake { message, at, help }, &blot(text, secrets::find(text)), path)
+    render(&Mistake { message, at, help }, &mask(text, secrets::find(text)), path)
 }
 
 /// What to do about a character that came with text from a web page or a word processor.
-fn look_alike(line: &str) -> Option<&'static str> {
+fn look_alike_hint(line: &str) -> Option<&'static str> {
     if line.contains(['“', '”', '‘', '’']) {
         return Some("use straight quotes");
     }
@@ -98,7 +100,7 @@ fn look_alike(line: &str) -> Option<&'static str> {
 }
 
 fn render(mistake: &Mistake, text: &str, path: &Path) -> String {
-    let message = secrets::safe_line(&blot(&mistake.message, url_paths(&mistake.message)));
+    let message = secrets::safe_line(&mask(&mistake.message, url_paths(&mistake.message)));
     let plain = || {
         let help = mistake.help.as_ref().map(|help| format!("; {help}")).unwrap_or_default();
         format!("{}: {}{help}", path.display(), message)
@@ -116,26 +118,27 @@ fn render(mistake: &Mistake, text: &str, path: &Path) -> String {
     handler.render_report(&mut out, report.as_ref()).map_or_else(|_| plain(), |()| out.trim_end().to_owned())
 }
 
-/// The same text, byte for byte as long.
+/// The text with every secret masked. It has the same length in bytes, so the places of mistakes still hold.
 fn without_secrets(text: &str, root: &Item) -> String {
     let mut hidden = [secrets::find(text), url_paths(text)].concat();
     for section in root.entries().unwrap_or_default() {
-        let is_open = OPEN.contains(&section.key.as_str());
-        find_secrets(section, is_open || section.key == "limits" || !section.is_table(), &mut hidden);
+        let is_public = PUBLIC_SECTIONS.contains(&section.key.as_str());
+        find_secrets(section, is_public || section.key == "limits" || !section.is_table(), &mut hidden);
     }
     let mut start = 0;
     for line in text.split_inclusive('\n') {
         if let Some(comment) =
-            line.find('#').filter(|at| line[*at..].contains(['=', ':']) && is_guarded(&line[*at..]))
+            line.find('#').filter(|at| line[*at..].contains(['=', ':']) && looks_sensitive(&line[*at..]))
         {
             hidden.push(start + comment + 1..start + line.len());
         }
         start += line.len();
     }
-    blot(text, hidden)
+    mask(text, hidden)
 }
 
-/// What follows the host in each URL but a bucket's. In a comment or under a wrong key, it may still be a webhook's.
+/// What follows the host in each URL but a bucket's. A webhook's path is a secret, even in a comment or under a
+/// wrong key.
 fn url_paths(text: &str) -> Vec<Range<usize>> {
     let path_of = |(at, mark): (usize, &str)| {
         let start = at + mark.len();
@@ -150,7 +153,7 @@ fn url_paths(text: &str) -> Vec<Range<usize>> {
 }
 
 /// Puts `*` for these bytes, so that every mistake keeps its place.
-fn blot(text: &str, hidden: Vec<Range<usize>>) -> String {
+fn mask(text: &str, hidden: Vec<Range<usize>>) -> String {
     let mut bytes = text.as_bytes().to_vec();
     for byte in hidden.into_iter().flatten() {
         if !matches!(bytes[byte], b'\n' | b'"' | b'\'') {
@@ -160,14 +163,15 @@ fn blot(text: &str, hidden: Vec<Range<usize>>) -> String {
     String::from_utf8_lossy(&bytes).into_owned()
 }
 
-fn find_secrets(item: &Item, is_open: bool, hidden: &mut Vec<Range<usize>>) {
+fn find_secrets(item: &Item, is_public: bool, hidden: &mut Vec<Range<usize>>) {
     if item.is_table() || item.is_list() {
         for inner in item.entries().unwrap_or_else(|_| item.list()) {
-            find_secrets(inner, is_open, hidden);
+            find_secrets(inner, is_public, hidden);
         }
         return;
     }
-    let is_secret = if is_open { is_guarded(&item.key) } else { !PLAIN.contains(&item.key.as_str()) };
+    let is_secret =
+        if is_public { looks_sensitive(&item.key) } else { !PUBLIC_KEYS.contains(&item.key.as_str()) };
     if is_secret || item.text().is_ok_and(|text| text.contains("://") && text.contains('@')) {
         hidden.push(item.at.clone());
     }

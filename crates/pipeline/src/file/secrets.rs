@@ -17,7 +17,7 @@ const SECRET_VARIABLES: [&str; 7] = [
     "AWS_CONTAINER_AUTHORIZATION_TOKEN",
 ];
 
-/// Each may have a login.
+/// Variables that hold an address, which may have a login in it.
 const URL_VARIABLES: [&str; 14] = [
     "TIDEMARK_BROKERS",
     "TIDEMARK_CLICKHOUSE_URL",

@@ -51,6 +51,6 @@ pub struct HttpPosts {
     /// What a request's `Authorization: Bearer` must say.
     pub token: Option<Secret>,
     pub max_body_bytes: usize,
-    /// For all the requests that wait for Kafka.
+    /// The most bytes, over all requests, that may be waiting for Kafka.
     pub max_pending_bytes: usize,
 }

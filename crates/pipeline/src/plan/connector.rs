@@ -67,7 +67,7 @@ pub enum Location {
     S3(S3),
 }
 
-/// What is `None` comes from the usual `AWS_*` variables.
+/// A setting that is `None` comes from the usual `AWS_*` variables.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct S3 {
     pub bucket: String,

@@ -15,7 +15,7 @@ pub struct Detect {
     pub emit_all: bool,
 }
 
-/// Columns are those of its input.
+/// One metric that a detector watches. Column numbers refer to the job's input number `input`.
 #[derive(Clone, Debug)]
 pub struct Watch {
     pub input: usize,

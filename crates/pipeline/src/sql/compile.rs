@@ -8,17 +8,17 @@ use sqlparser::tokenizer::Span;
 use tidemark_core::Value;
 use tidemark_core::expr::Op;
 
-use super::functions::aggregate::{self, Calls, Use};
+use super::functions::aggregate::{self, AggregateCalls, WrittenCall};
 use super::operators::{self, not_if};
 use super::problem::{Compiled, Problem};
 use super::scope::Scope;
 use super::syntax::{MAX_DEPTH, too_deep};
-use super::typed::{Nulls, Sort, Typed};
+use super::typed::{Kind, Nulls, Typed};
 use super::{functions, literal};
 
 pub struct Compiler<'a> {
     pub scope: &'a mut Scope,
-    pub calls: Option<&'a mut Calls>,
+    pub calls: Option<&'a mut AggregateCalls>,
     pub depth: usize,
 }
 
@@ -164,7 +164,7 @@ impl Compiler<'_> {
             Tree::RLike { negated, expr, pattern, .. } => {
                 (*negated, self.named("regexp_like", [&**expr, pattern]))
             }
-            _ => (false, self.worded(tree)),
+            _ => (false, self.special_syntax(tree)),
         };
         not_if(negated, test?)
     }
@@ -175,7 +175,7 @@ impl Compiler<'_> {
     }
 
     /// The functions that SQL gives a syntax of their own.
-    fn worded(&mut self, tree: &Tree) -> Compiled<Typed> {
+    fn special_syntax(&mut self, tree: &Tree) -> Compiled<Typed> {
         const PLAIN: CeilFloorKind = CeilFloorKind::DateTimeField(DateTimeField::NoDateTime);
         match tree {
             Tree::Ceil { expr, field } if *field == PLAIN => self.named("ceil", [&**expr]),
@@ -235,7 +235,7 @@ impl Compiler<'_> {
         };
         let mut inner = Compiler { scope: &mut calls.input, calls: None, depth: self.depth };
         let (args, filter) = (inner.each(trees)?, inner.optional(&function.filter)?);
-        calls.add(Use { name: &name, at, distinct, args, filter }, self.scope)
+        calls.add(WrittenCall { name: &name, at, distinct, args, filter }, self.scope)
     }
 }
 
@@ -270,7 +270,7 @@ fn cast(value: Typed, syntax: &ast::DataType, tries: bool) -> Compiled<Typed> {
     if matches!((value.ty(), ty), (Bool, Timestamp) | (Timestamp, Bool)) {
         return Err(value.wrong(format!("a {} cannot be cast to {ty}", value.ty())));
     }
-    let value = if tries && value.ty() != ty && value.sort != Sort::Null {
+    let value = if tries && value.ty() != ty && value.kind != Kind::Null {
         Typed::call("try_cast", Op::TryCast, vec![value], ty, Nulls::Maybe)?
     } else {
         value.cast_as_written(ty)?

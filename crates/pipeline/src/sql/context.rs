@@ -8,7 +8,7 @@ use tidemark_core::DataType;
 use tidemark_core::expr::Expr;
 
 use super::compile::Compiler;
-use super::functions::aggregate::Calls;
+use super::functions::aggregate::AggregateCalls;
 use super::problem::Compiled;
 use super::scope::{Entry, Scope};
 use super::syntax;
@@ -16,10 +16,10 @@ use super::typed::{self, Typed};
 use crate::Order;
 use crate::file::{Checked, Item};
 
-/// Where an expression stands: the columns it sees and, if it may aggregate, the calls so far.
+/// Where an expression stands: the columns it sees and, if it may aggregate, the aggregate calls found so far.
 pub struct Context<'a> {
     pub scope: &'a mut Scope,
-    pub calls: Option<&'a mut Calls>,
+    pub calls: Option<&'a mut AggregateCalls>,
 }
 
 impl Scope {
@@ -31,14 +31,14 @@ impl Scope {
 
 impl Context<'_> {
     pub fn value(&mut self, item: &Item) -> Checked<Entry> {
-        self.with(item, |this, text| {
+        self.with_text(item, |this, text| {
             let value = this.compile(&syntax::parse(text, Parser::parse_expr)?)?;
             Ok(this.scope.finish_entry(value))
         })
     }
 
     pub fn condition(&mut self, item: &Item) -> Checked<Expr> {
-        self.with(item, |this, text| {
+        self.with_text(item, |this, text| {
             let value = this.compile(&syntax::parse(text, Parser::parse_expr)?)?;
             Ok(this.scope.finish(value.into_type(DataType::Bool)?))
         })
@@ -49,7 +49,7 @@ impl Context<'_> {
         if let Some(column) = self.scope.find(item.text()?) {
             return Ok((item.string()?, self.scope.finish_entry(self.scope.typed(column, Span::empty()))));
         }
-        self.with(item, |this, text| {
+        self.with_text(item, |this, text| {
             let (tree, alias) = syntax::parse(text, |parser| {
                 let tree = parser.parse_expr()?;
                 let alias = parser.parse_keyword(Keyword::AS).then(|| parser.parse_identifier());
@@ -67,7 +67,7 @@ impl Context<'_> {
 
     /// `a DESC, b NULLS LAST`. Null is the least value unless it says otherwise.
     pub fn orders(&mut self, item: &Item) -> Checked<Vec<Order>> {
-        self.with(item, |this, text| {
+        self.with_text(item, |this, text| {
             let terms =
                 syntax::parse(text, |parser| parser.parse_comma_separated(Parser::parse_order_by_expr))?;
             let order = |term: &ast::OrderByExpr| {
@@ -88,16 +88,16 @@ impl Context<'_> {
 
     /// An expression that is to equal a value of this type.
     pub fn matching(&mut self, item: &Item, ty: DataType) -> Checked<Expr> {
-        self.with(item, |this, text| {
-            let value = this.compile(&this.entry_tree(text)?)?;
+        self.with_text(item, |this, text| {
+            let value = this.compile(&this.parse_column_or_expr(text)?)?;
             Ok(this.scope.finish(value.into_type(ty)?))
         })
     }
 
     /// A term of a join: `a = b`, or one expression for both sides. The two get one type.
     pub fn equality(&mut self, right: &mut Context<'_>, item: &Item) -> Checked<(Expr, Expr)> {
-        self.with(item, |this, text| {
-            let tree = this.entry_tree(text)?;
+        self.with_text(item, |this, text| {
+            let tree = this.parse_column_or_expr(text)?;
             let (first, second) = match &tree {
                 ast::Expr::BinaryOp { left, op: BinaryOperator::Eq, right } => (&**left, &**right),
                 both => (both, both),
@@ -110,7 +110,7 @@ impl Context<'_> {
     }
 
     /// A column's name needs no quotes when it stands alone.
-    fn entry_tree(&self, text: &str) -> Compiled<ast::Expr> {
+    fn parse_column_or_expr(&self, text: &str) -> Compiled<ast::Expr> {
         match self.scope.find(text) {
             Some(_) => Ok(ast::Expr::Identifier(text.into())),
             None => syntax::parse(text, Parser::parse_expr),
@@ -121,7 +121,7 @@ impl Context<'_> {
         Compiler { scope: self.scope, calls: self.calls.as_deref_mut(), depth: 0 }.compile(tree)
     }
 
-    fn with<T>(&mut self, item: &Item, work: impl FnOnce(&mut Self, &str) -> Compiled<T>) -> Checked<T> {
+    fn with_text<T>(&mut self, item: &Item, work: impl FnOnce(&mut Self, &str) -> Compiled<T>) -> Checked<T> {
         let text = item.scalar().map_err(|_| item.expected("an SQL expression in quotes"))?;
         work(self, &text).map_err(|problem| problem.within(item, &text))
     }

@@ -1,14 +1,15 @@
 //! Finds the operations that must see a quotient as a fraction and not as its float: roundings and comparisons.
 //!
-//! Fingerprints spell an expression with its constants worked out as floats, and must never change. So that
-//! tree stays as it is, and a [`Twin`] is built beside it. The twin is evaluated only if it has such an operation.
+//! Each expression is built as two trees. In the written tree, constants are worked out as floats. Fingerprints spell
+//! that tree, so it must never change. In the [`ExactTree`] beside it, constants keep all their digits, and each such
+//! operation is marked by an [`ExactOp::Fractions`] around it. A job evaluates the second tree only if it has a mark.
 
 use std::collections::BTreeSet;
 
 use tidemark_core::DataType;
 use tidemark_core::expr::{ExactOp, Expr, Node, NumberOp, Op};
 
-/// What is known of a value beyond its float.
+/// Whether a value can be computed exactly, from the most exact to the least.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Precision {
     /// It is an int or a decimal, perhaps widened, or it is no number.
@@ -28,7 +29,7 @@ impl Precision {
 
 /// An expression in which no constant has lost digits, and the operations that need fractions are marked.
 #[derive(Clone)]
-pub struct Twin {
+pub struct ExactTree {
     pub expr: Expr,
     pub precision: Precision,
     has_marks: bool,
@@ -37,7 +38,7 @@ pub struct Twin {
 /// For a column that an earlier entry computes as a fraction: a reference to the column, and that entry's expression.
 type EntryOf<'a> = &'a dyn Fn(usize) -> Option<[Expr; 2]>;
 
-impl Twin {
+impl ExactTree {
     pub fn new(expr: Expr, precision: Precision) -> Self {
         Self { expr, precision, has_marks: false }
     }
@@ -57,12 +58,12 @@ impl Twin {
             return Self::of(written);
         }
         let node = Node::Call { name, op, args: args.into_iter().map(|arg| arg.expr).collect() };
-        let twin =
+        let exact =
             Self { expr: Expr { ty: written.ty, nullable: written.nullable, node }, precision, has_marks };
-        if is_marked { twin.marked() } else { twin }
+        if is_marked { exact.marked() } else { exact }
     }
 
-    /// After a cast that was written, to the type that it has already.
+    /// The expression under an explicit `CAST` to the type that it has already. Such a cast can still round.
     pub fn recast(self) -> Self {
         let written = self.expr.clone();
         match self.precision {
@@ -95,13 +96,13 @@ impl Twin {
     }
 }
 
-/// Has the type of its first argument.
+/// A call of `op`, with the type of its first argument.
 fn wrap(op: ExactOp, args: Vec<Expr>) -> Expr {
     let Expr { ty, nullable, .. } = args[0];
     Expr { ty, nullable, node: Node::Call { name: "exact", op: Op::Exact(op), args } }
 }
 
-/// An expression without what [`Twin::finish`] has added.
+/// An expression without what [`ExactTree::finish`] has added.
 pub fn as_written(expr: &Expr) -> &Expr {
     match &expr.node {
         Node::Call { op: Op::Exact(ExactOp::Root), args, .. } => &args[0],
@@ -129,7 +130,7 @@ pub fn rounds(op: &Op, ty: DataType) -> bool {
     }
 }
 
-fn precision(op: &Op, args: &[Twin], ty: DataType) -> Precision {
+fn precision(op: &Op, args: &[ExactTree], ty: DataType) -> Precision {
     let each = || args.iter().map(|arg| arg.precision);
     let worst = each().max().unwrap_or(Precision::Exact);
     match op {
@@ -142,7 +143,7 @@ fn precision(op: &Op, args: &[Twin], ty: DataType) -> Precision {
     }
 }
 
-fn needs_fractions(op: &Op, args: &[Twin], ty: DataType) -> bool {
+fn needs_fractions(op: &Op, args: &[ExactTree], ty: DataType) -> bool {
     if rounds(op, ty) {
         return args[0].is_computed();
     }

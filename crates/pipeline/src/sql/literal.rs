@@ -7,7 +7,7 @@ use tidemark_core::{DataType, Decimal, Value};
 
 use super::operators::arithmetic;
 use super::problem::{Compiled, Problem};
-use super::typed::{Sort, Typed};
+use super::typed::{Kind, Typed};
 use crate::file::suggest;
 
 pub fn constant(ValueWithSpan { value, span }: &ValueWithSpan) -> Compiled<Typed> {
@@ -20,7 +20,7 @@ pub fn constant(ValueWithSpan { value, span }: &ValueWithSpan) -> Compiled<Typed
             let number = Typed::literal(number(text).ok_or_else(too_large)?, *span);
             return Ok(match long_decimal(text) {
                 Some(exact) => {
-                    Typed { twin: Typed::literal(exact, *span).cast(DataType::Float)?.twin, ..number }
+                    Typed { exact: Typed::literal(exact, *span).cast(DataType::Float)?.exact, ..number }
                 }
                 None => number,
             });
@@ -56,7 +56,7 @@ pub fn interval(length: Typed, syntax: &ast::Interval) -> Compiled<Typed> {
     let unit = syntax.leading_field.as_ref().map(|unit| unit.to_string().to_lowercase()).unwrap_or_default();
     let read = |text: String| {
         let span: tidemark_core::Span = text.parse().map_err(|why: String| length.wrong(why))?;
-        Ok(Typed { sort: Sort::Interval, ..Typed::literal(Decimal::new(span.0.into(), 6), length.at) })
+        Ok(Typed { kind: Kind::Interval, ..Typed::literal(Decimal::new(span.0.into(), 6), length.at) })
     };
     match length.constant().and_then(Value::as_str) {
         Some(text) => read(format!("{text} {unit}")),

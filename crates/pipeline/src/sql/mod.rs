@@ -13,7 +13,7 @@ mod typed;
 
 pub use self::context::Context;
 pub use self::exact::{as_written, rounds};
-pub use self::functions::aggregate::Calls;
+pub use self::functions::aggregate::AggregateCalls;
 pub use self::functions::calendar::is_strftime;
 pub use self::scope::{Entry, Scope};
 pub use self::typed::common_type;

@@ -7,7 +7,7 @@ use tidemark_core::expr::{NumberOp, Op, TextOp, TimeOp};
 use tidemark_core::{DataType, Decimal};
 
 use super::problem::Compiled;
-use super::typed::{Nulls, Sort, Typed, common_type, comparable, unify};
+use super::typed::{Kind, Nulls, Typed, common_type, comparable, unify};
 
 pub fn not_if(negated: bool, value: Typed) -> Compiled<Typed> {
     if !negated {
@@ -31,7 +31,7 @@ pub fn same(left: Typed, right: Typed) -> Compiled<Typed> {
 
 /// A comparison, `BETWEEN` or `IN`.
 pub fn test(name: &'static str, values: Vec<Typed>) -> Compiled<Typed> {
-    if let Some(null) = values.iter().find(|value| value.sort == Sort::Null && name != "in") {
+    if let Some(null) = values.iter().find(|value| value.kind == Kind::Null && name != "in") {
         return Err(null.wrong("a comparison with NULL is never true").help("write IS NULL or IS NOT NULL"));
     }
     let op = match name {
@@ -64,7 +64,7 @@ pub fn arithmetic(name: &'static str, left: Typed, right: Typed) -> Compiled<Typ
         "%" => (NumberOp::Remainder, common, dividing),
         _ => (NumberOp::Quotient, DataType::Int, dividing),
     };
-    let is_interval = match (name, left.sort == Sort::Interval, right.sort == Sort::Interval) {
+    let is_interval = match (name, left.kind == Kind::Interval, right.kind == Kind::Interval) {
         ("+" | "-" | "%", left, right) => left && right,
         ("*", left, right) => left != right,
         ("/", left, right) => left && !right,
@@ -75,7 +75,7 @@ pub fn arithmetic(name: &'static str, left: Typed, right: Typed) -> Compiled<Typ
 }
 
 fn as_interval(seconds: Typed) -> Compiled<Typed> {
-    Ok(Typed { sort: Sort::Interval, ..seconds.cast(DataType::Decimal(6))? })
+    Ok(Typed { kind: Kind::Interval, ..seconds.cast(DataType::Decimal(6))? })
 }
 
 fn product_type(left: &Typed, right: &Typed) -> Compiled<Option<DataType>> {
@@ -92,9 +92,9 @@ fn product_type(left: &Typed, right: &Typed) -> Compiled<Option<DataType>> {
 
 fn time_arithmetic(name: &'static str, left: Typed, right: Typed) -> Compiled<Typed> {
     let (time, other) =
-        if name == "+" && left.sort == Sort::Interval { (right, left) } else { (left, right) };
+        if name == "+" && left.kind == Kind::Interval { (right, left) } else { (left, right) };
     let time = time.into_type(DataType::Timestamp)?;
-    if other.sort == Sort::Interval {
+    if other.kind == Kind::Interval {
         let op = if name == "+" { TimeOp::Add } else { TimeOp::Subtract };
         return Typed::call(name, Op::Time(op), vec![time, other], DataType::Timestamp, Nulls::IfAny);
     }
@@ -108,9 +108,9 @@ fn time_arithmetic(name: &'static str, left: Typed, right: Typed) -> Compiled<Ty
 
 pub fn negate(value: Typed) -> Compiled<Typed> {
     let value = value.into_number()?;
-    let (ty, sort) = (value.ty(), value.sort);
+    let (ty, kind) = (value.ty(), value.kind);
     Ok(Typed {
-        sort,
+        kind,
         ..Typed::call("negative", Op::Number(NumberOp::Negate), vec![value], ty, Nulls::IfAny)?
     })
 }

@@ -31,7 +31,7 @@ impl Problem {
     }
 }
 
-/// Lines and columns count from 1; 0 is nowhere.
+/// The byte offset of a location. sqlparser counts lines and columns from 1, and gives 0 for an unknown place.
 fn byte(text: &str, at: Location) -> usize {
     let lines = at.line.saturating_sub(1) as usize;
     let start: usize = text.split_inclusive('\n').take(lines).map(str::len).sum();

@@ -7,35 +7,36 @@ use sqlparser::tokenizer::Span;
 use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{Field, Value};
 
-use super::exact::{Precision, Twin, as_written};
+use super::exact::{ExactTree, Precision, as_written};
 use super::problem::{Compiled, Problem};
 use super::typed::Typed;
 use crate::file::{Checked, Item, suggest};
 
-/// A longer spelling is replaced by its hash, since entries that use entries could double it each time.
+/// A longer spelling is replaced by its hash. Each entry that uses an earlier one twice would double the length.
 const MAX_SPELLING: usize = 1000;
 
-/// An expression that is given a name, with what later entries need to work it out as a fraction.
+/// An expression that is given a name, as in `select` or `derive`. Later entries that use the name need `exact` to
+/// work it out as a fraction.
 pub struct Entry {
     pub expr: Expr,
-    twin: Twin,
+    exact: ExactTree,
 }
 
 impl From<Expr> for Entry {
     fn from(expr: Expr) -> Self {
-        Self { twin: Twin::of(&expr), expr }
+        Self { exact: ExactTree::of(&expr), expr }
     }
 }
 
-/// A row that grows to the right. A name means what it was last given to.
+/// The columns of a row, to which more can be added. A name that is given twice means the later column.
 #[derive(Clone, Default)]
 pub struct Scope {
     fields: Vec<Field>,
-    /// What each column is, whatever it is called.
+    /// The canonical text of each column for fingerprints, which for a computed column is its expression.
     spellings: Vec<String>,
     /// A column, or why the name cannot be used.
     names: Vec<(String, Result<usize, String>)>,
-    /// The float columns of which more is known than the float, each with its entry's expression if it has one.
+    /// The float columns that can be had as exact fractions, each with the expression of its entry if it has one.
     fractions: BTreeMap<usize, (Precision, Option<Rc<Expr>>)>,
 }
 
@@ -56,14 +57,15 @@ impl Scope {
         self.fields.len() - 1
     }
 
-    /// Adds the column that an entry computes. If the entry failed, its later uses fail without a word.
+    /// Adds the column that an entry computes. If the entry has a mistake, later uses of its name fail with no
+    /// message, so that the mistake is reported once.
     pub fn add_entry(&mut self, name: &str, entry: Checked<Entry>) -> Checked<(usize, Expr)> {
-        let Entry { expr, twin } = entry.inspect_err(|_| self.refuse(name, String::new()))?;
+        let Entry { expr, exact } = entry.inspect_err(|_| self.refuse(name, String::new()))?;
         let field = Field { name: name.to_owned(), ty: expr.ty, nullable: expr.nullable };
         let column = self.add_unnamed(field, self.spell(&expr));
         self.name(name, column);
-        if twin.precision != Precision::of(expr.ty) {
-            self.fractions.insert(column, (twin.precision, Some(Rc::new(twin.expr))));
+        if exact.precision != Precision::of(expr.ty) {
+            self.fractions.insert(column, (exact.precision, Some(Rc::new(exact.expr))));
         }
         Ok((column, expr))
     }
@@ -77,6 +79,7 @@ impl Scope {
         self.names.push((name.to_owned(), Ok(column)));
     }
 
+    /// Makes each later use of `name` a mistake, with this message.
     pub fn refuse(&mut self, name: &str, why: String) {
         self.names.push((name.to_owned(), Err(why)));
     }
@@ -121,7 +124,7 @@ impl Scope {
     pub(super) fn typed(&self, column: usize, at: Span) -> Typed {
         let mut typed = Typed::new(self.column(column), at);
         if let Some((precision, _)) = self.fractions.get(&column) {
-            typed.twin = Twin::new(self.column(column), *precision);
+            typed.exact = ExactTree::new(self.column(column), *precision);
         }
         typed
     }
@@ -137,7 +140,7 @@ impl Scope {
             let entry = self.fractions.get(&column)?.1.as_deref()?;
             Some([self.column(column), entry.clone()])
         };
-        Entry { expr: value.twin.finish(value.expr, &entry_of), twin: value.twin }
+        Entry { expr: value.exact.finish(value.expr, &entry_of), exact: value.exact }
     }
 
     /// One spelling for all ways to write an expression. Fingerprints hold it, so it must never change.

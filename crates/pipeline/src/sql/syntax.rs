@@ -24,7 +24,8 @@ impl Dialect for Sql {
         letter.is_alphanumeric() || letter == '_'
     }
 
-    /// Otherwise a mistake inside one of these is reported as a column of that name with words after it.
+    /// Without this, the parser would take a faulty `CASE` or `CAST` for a column of that name, and report the words
+    /// after it.
     fn is_reserved_for_identifier(&self, keyword: Keyword) -> bool {
         matches!(keyword, Keyword::CASE | Keyword::CAST | Keyword::TRY_CAST | Keyword::NOT)
     }
@@ -50,7 +51,7 @@ pub fn parse<T>(
 ) -> Compiled<T> {
     let tokens = Tokenizer::new(&Sql, text)
         .tokenize_with_location()
-        .map_err(|error| unreadable(&error.message, from(error.location)))?;
+        .map_err(|error| unreadable(&error.message, one_char_at(error.location)))?;
     let words = tokens.iter().filter(|token| !matches!(token.token, Token::Whitespace(_)));
     if words.count() > MAX_TOKENS {
         let message = format!("this expression has more than {MAX_TOKENS} words and signs");
@@ -63,7 +64,7 @@ pub fn parse<T>(
             let (message, place) = message.rsplit_once(" at Line: ").unwrap_or((&message, ""));
             let number = |text: &str| text.parse().unwrap_or(0);
             let (line, column) = place.split_once(", Column: ").unwrap_or_default();
-            unreadable(message, from(Location::new(number(line), number(column))))
+            unreadable(message, one_char_at(Location::new(number(line), number(column))))
         }
     })?;
     let next = parser.peek_token();
@@ -73,7 +74,7 @@ pub fn parse<T>(
     Ok(tree)
 }
 
-fn from(start: Location) -> Span {
+fn one_char_at(start: Location) -> Span {
     Span::new(start, Location::new(start.line, start.column + 1))
 }
 

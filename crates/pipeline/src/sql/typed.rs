@@ -1,23 +1,23 @@
-//! An expression while it is being built, and the rules by which types meet.
+//! An expression while it is being built, and the rules for converting between types.
 
 use sqlparser::tokenizer::Span;
 use tidemark_core::expr::{ExactOp, Expr, Node, Op};
 use tidemark_core::{DataType, EventTime, Value};
 
-use super::exact::Twin;
+use super::exact::ExactTree;
 use super::problem::{Compiled, Problem};
 
 #[derive(Clone)]
 pub struct Typed {
-    /// As fingerprints spell it. `Scope::finish` gives what a job evaluates.
+    /// The expression as fingerprints spell it. `Scope::finish` gives what a job evaluates.
     pub expr: Expr,
-    pub twin: Twin,
+    pub exact: ExactTree,
     pub at: Span,
-    pub sort: Sort,
+    pub kind: Kind,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq)]
-pub enum Sort {
+pub enum Kind {
     Plain,
     /// The word NULL, which takes any type.
     Null,
@@ -36,14 +36,14 @@ pub enum Nulls {
 
 impl Typed {
     pub fn new(expr: Expr, at: Span) -> Self {
-        Self { twin: Twin::of(&expr), expr, at, sort: Sort::Plain }
+        Self { exact: ExactTree::of(&expr), expr, at, kind: Kind::Plain }
     }
 
     pub fn literal(value: impl Into<Value<'static>>, at: Span) -> Self {
         let value = value.into();
-        let sort = if value.is_null() { Sort::Null } else { Sort::Plain };
+        let kind = if value.is_null() { Kind::Null } else { Kind::Plain };
         let ty = value.ty().unwrap_or(DataType::String);
-        Self { sort, ..Self::new(Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at) }
+        Self { kind, ..Self::new(Expr { ty, nullable: value.is_null(), node: Node::Literal(value) }, at) }
     }
 
     /// A call on constants is worked out now, so that what would fail on every row fails in the check.
@@ -56,7 +56,7 @@ impl Typed {
             Nulls::IfAll => args.iter().all(|arg| arg.expr.nullable),
         };
         let is_constant = !args.is_empty() && args.iter().all(|arg| arg.constant().is_some());
-        let (args, twins) = args.into_iter().map(|arg| (arg.expr, arg.twin)).unzip();
+        let (args, exact_args) = args.into_iter().map(|arg| (arg.expr, arg.exact)).unzip();
         let written = if matches!(op, Op::Exact(ExactOp::Widen)) { Op::Cast } else { op.clone() };
         let mut expr = Expr { ty, nullable, node: Node::Call { name, op: written, args } };
         if is_constant {
@@ -65,7 +65,7 @@ impl Typed {
                 expr.eval(no_row, EventTime::MIN).map_err(|error| Problem::new(at, error.0))?.into_owned();
             expr = Expr { ty, nullable: value.is_null(), node: Node::Literal(value) };
         }
-        Ok(Self { twin: Twin::call(name, op, twins, &expr), expr, at, sort: Sort::Plain })
+        Ok(Self { exact: ExactTree::call(name, op, exact_args, &expr), expr, at, kind: Kind::Plain })
     }
 
     pub fn ty(&self) -> DataType {
@@ -99,7 +99,8 @@ impl Typed {
         Problem::new(self.at, message)
     }
 
-    /// A conversion that an operation asks for. To a wider number it keeps a value exact, even to float.
+    /// An implicit conversion, which an operation needs for its argument. Widening a number keeps its exact value,
+    /// even if the wider type is float.
     pub fn cast(self, ty: DataType) -> Compiled<Self> {
         let widens = common_type(self.ty(), ty) == Some(ty);
         self.convert(if widens { Op::Exact(ExactOp::Widen) } else { Op::Cast }, ty)
@@ -107,22 +108,22 @@ impl Typed {
 
     /// SQL's `CAST`.
     pub fn cast_as_written(self, ty: DataType) -> Compiled<Self> {
-        if self.ty() == ty && self.sort != Sort::Null {
-            return Ok(Self { twin: self.twin.recast(), sort: Sort::Plain, ..self });
+        if self.ty() == ty && self.kind != Kind::Null {
+            return Ok(Self { exact: self.exact.recast(), kind: Kind::Plain, ..self });
         }
         self.convert(Op::Cast, ty)
     }
 
     fn convert(mut self, op: Op, ty: DataType) -> Compiled<Self> {
-        if self.sort == Sort::Null || self.ty() == ty {
-            (self.expr.ty, self.twin.expr.ty) = (ty, ty);
-            return Ok(Self { sort: Sort::Plain, ..self });
+        if self.kind == Kind::Null || self.ty() == ty {
+            (self.expr.ty, self.exact.expr.ty) = (ty, ty);
+            return Ok(Self { kind: Kind::Plain, ..self });
         }
         let nulls = if self.ty() == DataType::Json { Nulls::Maybe } else { Nulls::IfAny };
         Self::call("cast", op, vec![self], ty, nulls)
     }
 
-    /// Only the conversions that need not be asked for: to a wider number, and constant text to a time.
+    /// Converts it only where SQL needs no `CAST`: to a wider number, and constant text to a time.
     pub fn into_type(self, ty: DataType) -> Compiled<Self> {
         if self.adapts_to(ty) || common_type(self.ty(), ty) == Some(ty) {
             return self.cast(ty);
@@ -135,15 +136,15 @@ impl Typed {
     }
 
     pub fn into_number(self) -> Compiled<Self> {
-        match self.sort {
-            Sort::Null => self.cast(DataType::Int),
+        match self.kind {
+            Kind::Null => self.cast(DataType::Int),
             _ if self.ty().is_numeric() => Ok(self),
             _ => Err(self.wrong(format!("this is of type {}, but a number is needed here", self.ty()))),
         }
     }
 
     fn adapts_to(&self, ty: DataType) -> bool {
-        self.sort == Sort::Null
+        self.kind == Kind::Null
             || (ty == DataType::Timestamp && matches!(self.constant(), Some(Value::Str(_))))
     }
 }
@@ -159,10 +160,10 @@ pub fn common_type(left: DataType, right: DataType) -> Option<DataType> {
     }
 }
 
-fn meeting_type(values: &[Typed]) -> Compiled<DataType> {
+fn shared_type(values: &[Typed]) -> Compiled<DataType> {
     let has_time = values.iter().any(|value| value.ty() == DataType::Timestamp);
     let mut typed =
-        values.iter().filter(|it| it.sort != Sort::Null && !(has_time && it.adapts_to(DataType::Timestamp)));
+        values.iter().filter(|it| it.kind != Kind::Null && !(has_time && it.adapts_to(DataType::Timestamp)));
     let first = typed.next().map_or(DataType::String, Typed::ty);
     typed.try_fold(first, |ty, value| {
         common_type(ty, value.ty()).ok_or_else(|| {
@@ -174,13 +175,13 @@ fn meeting_type(values: &[Typed]) -> Compiled<DataType> {
 
 /// Gives all the values one type.
 pub fn unify(values: Vec<Typed>) -> Compiled<Vec<Typed>> {
-    let ty = meeting_type(&values)?;
+    let ty = shared_type(&values)?;
     values.into_iter().map(|value| value.cast(ty)).collect()
 }
 
 /// As [`unify`], but any two numbers can be compared as they are, so only constants that stay exact change.
 pub fn comparable(values: Vec<Typed>) -> Compiled<Vec<Typed>> {
-    let ty = meeting_type(&values)?;
+    let ty = shared_type(&values)?;
     let adapt = |value: Typed| match value.constant() {
         None => Ok(value),
         Some(_) if ty.is_numeric() => Ok(value.clone().cast(ty).unwrap_or(value)),

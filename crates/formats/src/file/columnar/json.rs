@@ -148,7 +148,7 @@ impl Writer<'_> {
         let clock = i64::try_from(micros)
             .ok()
             .and_then(|micros| EPOCH.checked_add(SignedDuration::from_micros(micros)).ok());
-        // No `timestamp` field takes these last two, and a `string` gets what the file has.
+        // The last two cases are times out of range. A `timestamp` field refuses them, and a `string` field gets the text.
         match (clock.and_then(|clock| crate::time::local_micros(clock, zone).ok()), clock) {
             (Some(micros), _) => tidemark_core::Value::Timestamp(EventTime(micros)).write_json(self.out),
             (None, Some(clock)) => {

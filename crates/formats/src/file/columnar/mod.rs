@@ -15,13 +15,13 @@ use self::open::Opened;
 use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::detect::Columnar;
 use super::failure::Failure;
+use super::format_reader::FormatReader;
 use super::names;
-use super::source::Source;
 
 /// Both formats are read from their end, so a larger file is first copied to a temporary one.
 const IN_MEMORY_BYTES: u64 = 32 << 20;
 
-pub(super) struct Table {
+pub(super) struct ColumnarFile {
     kind: Columnar,
     file: Opened,
     /// What is left of the last batch.
@@ -31,7 +31,7 @@ pub(super) struct Table {
     rows: u64,
 }
 
-impl Table {
+impl ColumnarFile {
     pub fn new(mut read: impl Read, kind: Columnar, spec: &ReadSpec) -> Result<Self, Failure> {
         let mut start = Vec::new();
         let file = if (read.by_ref().take(IN_MEMORY_BYTES).read_to_end(&mut start)? as u64) < IN_MEMORY_BYTES
@@ -55,7 +55,7 @@ fn open<F>(file: F, kind: Columnar) -> Result<Opened, Failure>
 where
     F: parquet::file::reader::ChunkReader + orc_rust::reader::ChunkReader + 'static,
 {
-    guarded(kind, || match kind {
+    catching_panics(kind, || match kind {
         Columnar::Parquet => open::parquet(file),
         Columnar::Orc => open::orc(file),
     })
@@ -66,15 +66,18 @@ fn damaged(kind: Columnar, cause: impl std::fmt::Display) -> Failure {
 }
 
 /// Both libraries panic on some damaged files.
-fn guarded<T, E: ToString>(kind: Columnar, read: impl FnOnce() -> Result<T, E>) -> Result<T, Failure> {
+fn catching_panics<T, E: ToString>(
+    kind: Columnar,
+    read: impl FnOnce() -> Result<T, E>,
+) -> Result<T, Failure> {
     let result = catch_unwind(AssertUnwindSafe(read)).map_err(|_| damaged(kind, "its reader gave up"))?;
     result.map_err(|error| damaged(kind, error.to_string()))
 }
 
-impl Source for Table {
+impl FormatReader for ColumnarFile {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
         if self.rest.num_rows() == 0 {
-            let Some(batch) = guarded(self.kind, || self.file.batches.next().transpose())? else {
+            let Some(batch) = catching_panics(self.kind, || self.file.batches.next().transpose())? else {
                 if self.rows < self.file.rows {
                     let (found, stated) = (self.rows, self.file.rows);
                     return Err(damaged(

@@ -1,11 +1,11 @@
 //! One CSV column: what its cells show of their spelling, and the JSON that they become.
 
-use tidemark_core::{DataType, ReadSpec, write_json_string};
+use tidemark_core::{DataType, ReadSpec, compact_json, write_json_string};
 
 use crate::file::evidence::Evidence;
 use crate::file::names::Binding;
-use crate::json::{compact, is_valid};
-use crate::problem::{Problem, shown};
+use crate::json::is_valid;
+use crate::problem::{Problem, quote_bytes};
 use crate::scalar::ScalarReader;
 use crate::time::DayOrder;
 
@@ -14,7 +14,7 @@ const NULLS: [&str; 4] = ["NULL", "null", "\\N", "NA"];
 
 struct Typed {
     reader: ScalarReader,
-    /// Knows only what the decoder will know.
+    /// The reader as it was before the rest of the file settled anything. The JSON decoder reads a cell this way.
     plain: ScalarReader,
 }
 
@@ -45,7 +45,7 @@ impl Column {
         Self { name: binding.key, key, typed, nested, evidence: Evidence::default() }
     }
 
-    pub fn is_open_to_doubt(&self) -> bool {
+    pub fn may_be_ambiguous(&self) -> bool {
         self.typed.as_ref().is_some_and(|Typed { reader, .. }| match reader.ty {
             DataType::Timestamp => reader.time.order.is_none(),
             ty => ty.is_numeric() && reader.separator.is_none(),
@@ -63,13 +63,14 @@ impl Column {
         }
     }
 
-    /// Settles what can be, and returns what is still in doubt. Columns of a kind vouch for one another.
+    /// Settles the day order or the decimal separator of each column, and returns the first value that stays ambiguous.
+    /// A column with no evidence of its own goes by the other columns of times, or of numbers.
     pub fn settle(columns: &mut [Self], delimiter: u8) -> Option<(u64, String)> {
         let pooled = [false, true].map(|times| {
             let kin = columns.iter().filter(|column| column.is_time() == times);
             kin.fold([0, 0], |sum, column| [0, 1].map(|side| sum[side] + column.evidence.votes[side]))
         });
-        let open = columns.iter_mut().filter(|column| column.is_open_to_doubt());
+        let open = columns.iter_mut().filter(|column| column.may_be_ambiguous());
         let doubts =
             open.filter_map(|column| column.settle_alone(pooled[usize::from(column.is_time())], delimiter));
         doubts.min()
@@ -81,7 +82,7 @@ impl Column {
 
     fn settle_alone(&mut self, pooled: [u64; 2], delimiter: u8) -> Option<(u64, String)> {
         let reader = &mut self.typed.as_mut()?.reader;
-        let (line, text) = self.evidence.doubt.as_ref()?;
+        let (line, text) = self.evidence.first_ambiguous.as_ref()?;
         let votes = if self.evidence.votes == [0, 0] { pooled } else { self.evidence.votes };
         let problem = match (reader.ty, Evidence::verdict(votes)) {
             (DataType::Timestamp, Some(side)) => {
@@ -99,7 +100,7 @@ impl Column {
                     && votes[1] == 0
                     && reader.text(text) != Err(Problem::WhichSeparator) =>
             {
-                self.evidence.doubt = None;
+                self.evidence.first_ambiguous = None;
                 return None;
             }
             (_, None) => Problem::WhichSeparator,
@@ -112,7 +113,7 @@ impl Column {
         out.extend_from_slice(&self.key);
         let ty = self.typed.as_ref().map(|typed| typed.reader.ty);
         if (self.nested || ty == Some(DataType::Json)) && is_valid(text.as_bytes()) {
-            compact(text.as_bytes(), out);
+            compact_json(text.as_bytes(), out);
             return Ok(());
         }
         let Some(Typed { reader, plain }) = &mut self.typed else {
@@ -127,7 +128,7 @@ impl Column {
         match reader.text(text) {
             Ok(value) => value.write_json(out),
             Err(problem) if plain.text(text).is_ok() => {
-                let (name, text) = (&self.name, shown(text.as_bytes()));
+                let (name, text) = (&self.name, quote_bytes(text.as_bytes()));
                 return Err(format!("field `{name}`: \"{text}\" {problem}, going by the rest of the file"));
             }
             Err(_) => write_json_string(text, out),

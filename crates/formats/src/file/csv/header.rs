@@ -7,8 +7,8 @@ use tidemark_core::ReadSpec;
 use super::row::split;
 use crate::file::failure::{Failure, NOT_UTF8};
 use crate::file::input::Input;
-use crate::near::same_letters;
-use crate::problem::shown;
+use crate::problem::quote_bytes;
+use crate::similar_names::same_letters;
 
 const DELIMITERS: [u8; 4] = *b",;\t|";
 /// How far down a header is looked for.
@@ -60,7 +60,7 @@ pub(super) fn find(input: &Input, spec: &ReadSpec) -> Result<Header, Failure> {
                 "is not JSON, and has no CSV header that names any of the fields ({}); it starts with `{}`. \
                  If it has no header, name its columns with `columns`; for an unusual separator, set `delimiter`",
                 fields.join(", "),
-                shown(first),
+                quote_bytes(first),
             )))
         }
     }

@@ -9,10 +9,10 @@ use tidemark_core::ReadSpec;
 use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::evidence::LOOK_AHEAD_BYTES;
 use super::failure::{Failure, NOT_UTF8};
+use super::format_reader::FormatReader;
 use super::input::Input;
 use super::names;
-use super::source::Source;
-use crate::near::same_letters;
+use crate::similar_names::same_letters;
 use column::Column;
 use row::{Cell, split};
 
@@ -23,8 +23,8 @@ pub(super) struct Csv {
     names: Vec<String>,
     columns: Vec<Column>,
     cells: Vec<Cell>,
-    /// How many of the buffered bytes are whole rows that have been surveyed.
-    surveyed: usize,
+    /// How many of the buffered bytes are whole rows that `scan_ahead` has seen.
+    scanned: usize,
 }
 
 impl Csv {
@@ -34,54 +34,54 @@ impl Csv {
         refuse_code_page(&input)?;
         let columns =
             names::bind(&names, spec)?.into_iter().map(|binding| Column::new(binding, spec)).collect();
-        Ok(Self { input, delimiter, names, columns, cells: Vec::new(), surveyed: 0 })
+        Ok(Self { input, delimiter, names, columns, cells: Vec::new(), scanned: 0 })
     }
 
     /// Reads on until there are whole rows and no doubt about how to read their cells.
-    fn survey(&mut self) -> Result<(), Failure> {
+    fn scan_ahead(&mut self) -> Result<(), Failure> {
         let mut line = self.input.line;
         loop {
             let (bytes, ended) = (self.input.bytes(), self.input.ended);
-            while let Some(row) = split(&bytes[self.surveyed..], ended, self.delimiter, &mut self.cells) {
+            while let Some(row) = split(&bytes[self.scanned..], ended, self.delimiter, &mut self.cells) {
                 if let Ok(text) = row.text
                     && self.cells.len() >= self.columns.len()
                 {
                     let pairs = self.columns.iter_mut().zip(&self.cells);
-                    for (column, cell) in pairs.filter(|(column, _)| column.is_open_to_doubt()) {
+                    for (column, cell) in pairs.filter(|(column, _)| column.may_be_ambiguous()) {
                         column.observe(cell.text(text).trim(), line);
                     }
                 }
                 line += 1 + memchr::memchr_iter(b'\n', row.raw).count() as u64;
-                self.surveyed += row.length;
+                self.scanned += row.length;
             }
             match Column::settle(&mut self.columns, self.delimiter) {
                 Some((line, doubt)) if ended || bytes.len() >= LOOK_AHEAD_BYTES => {
                     return Err(Failure::Line(line, doubt));
                 }
-                None if ended || self.surveyed > 0 || bytes.len() > MAX_RECORD_BYTES => return Ok(()),
+                None if ended || self.scanned > 0 || bytes.len() > MAX_RECORD_BYTES => return Ok(()),
                 _ => self.input.fill()?,
             }
         }
     }
 }
 
-impl Source for Csv {
+impl FormatReader for Csv {
     fn is_csv(&self) -> bool {
         true
     }
 
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
         let mut chunk = Chunk::default();
-        if self.surveyed == 0 {
-            self.survey()?;
+        if self.scanned == 0 {
+            self.scan_ahead()?;
         }
-        if self.surveyed == 0 {
+        if self.scanned == 0 {
             if self.input.bytes().is_empty() {
                 return Ok(None);
             }
             self.input.reject_line(&mut chunk)?;
         }
-        while self.surveyed > 0
+        while self.scanned > 0
             && chunk.bytes() < CHUNK_BYTES
             && let Some(row) = split(self.input.bytes(), self.input.ended, self.delimiter, &mut self.cells)
         {
@@ -93,7 +93,7 @@ impl Source for Csv {
                 });
             }
             let length = row.length;
-            self.surveyed = self.surveyed.saturating_sub(length);
+            self.scanned = self.scanned.saturating_sub(length);
             self.input.consume(length);
         }
         Ok(Some(chunk))

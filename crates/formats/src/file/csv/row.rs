@@ -8,7 +8,7 @@ use std::ops::Range;
 
 use memchr::{memchr, memchr2};
 
-use crate::file::chunk::{MAX_RECORD_BYTES, content};
+use crate::file::chunk::{MAX_RECORD_BYTES, trim_line};
 use crate::file::failure::NOT_UTF8;
 
 #[derive(Clone, Debug)]
@@ -45,7 +45,7 @@ pub(super) fn split<'a>(
     cells: &mut Vec<Cell>,
 ) -> Option<Row<'a>> {
     cells.clear();
-    let start = content(bytes, 0..bytes.len().min(3)).start;
+    let start = trim_line(bytes, 0..bytes.len().min(3)).start;
     let rest = &bytes[start..];
     let (end, flaw) = match find_cells(rest, delimiter, cells) {
         _ if bytes.is_empty() => return None,

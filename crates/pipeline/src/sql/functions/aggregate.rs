@@ -49,17 +49,19 @@ pub fn is_aggregate(name: &str) -> bool {
     names().any(|known| known == name)
 }
 
-pub struct Calls {
-    /// What the arguments see.
+/// The aggregate calls that one job's expressions make.
+pub struct AggregateCalls {
+    /// The columns that the calls' arguments see.
     pub input: Scope,
-    /// Each call and its column, in the order of their spelling. So the order of `select` shapes no state.
+    /// Each call and its column, in the order of their spelling. So reordering `select` does not change the
+    /// layout of the saved state.
     pub found: BTreeMap<String, (Call, usize)>,
     /// The columns of the calls whose argument is a quotient, which reaches them as a float.
     pub of_quotients: BTreeSet<usize>,
 }
 
 /// A call as it is written.
-pub(in crate::sql) struct Use<'a> {
+pub(in crate::sql) struct WrittenCall<'a> {
     pub name: &'a str,
     pub at: Span,
     pub distinct: bool,
@@ -67,11 +69,11 @@ pub(in crate::sql) struct Use<'a> {
     pub filter: Option<Typed>,
 }
 
-impl Calls {
-    pub(in crate::sql) fn add(&mut self, written: Use<'_>, group: &mut Scope) -> Compiled<Typed> {
+impl AggregateCalls {
+    pub(in crate::sql) fn add(&mut self, written: WrittenCall<'_>, group: &mut Scope) -> Compiled<Typed> {
         let at = Span::union_iter(written.args.iter().map(|arg| arg.at).chain([written.at]));
         let takes_quotient =
-            written.args.first().is_some_and(|arg| arg.twin.precision == Precision::Quotient);
+            written.args.first().is_some_and(|arg| arg.exact.precision == Precision::Quotient);
         let call = written.into_call(&self.input)?;
         let spelling = self.spell(&call);
         let field = Field { name: spelling.clone(), ty: call.ty, nullable: is_nullable(&call) };
@@ -112,7 +114,7 @@ fn is_nullable(call: &Call) -> bool {
     }
 }
 
-impl Use<'_> {
+impl WrittenCall<'_> {
     fn into_call(mut self, input: &Scope) -> Compiled<Call> {
         let function = self.function()?;
         let mut argument = self.args.drain(..).next();
@@ -124,9 +126,9 @@ impl Use<'_> {
                 terms.into_iter().next()
             };
         }
-        let is_one = |argument: &Typed| argument.constant().is_some_and(|value| !value.is_null());
+        let is_constant = |argument: &Typed| argument.constant().is_some_and(|value| !value.is_null());
         let argument = match function {
-            Function::Count => argument.filter(|argument| !is_one(argument)),
+            Function::Count => argument.filter(|argument| !is_constant(argument)),
             Function::Sum
             | Function::Avg
             | Function::Stddev

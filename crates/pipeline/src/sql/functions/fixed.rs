@@ -67,7 +67,7 @@ pub static FUNCTIONS: &[Signature] = &[
 ];
 
 /// These are undefined for some numbers, and null there.
-const PARTIAL: [&str; 7] = ["power", "sqrt", "ln", "log2", "log10", "asin", "acos"];
+const NULL_WHERE_UNDEFINED: [&str; 7] = ["power", "sqrt", "ln", "log2", "log10", "asin", "acos"];
 
 fn positive(number: f64) -> f64 {
     if number > 0.0 { number } else { f64::NAN }
@@ -76,5 +76,6 @@ fn positive(number: f64) -> f64 {
 pub fn call((name, op, types, needed, ty): &Signature, at: Span, args: Vec<Typed>) -> Compiled<Typed> {
     check_count(name, at, args.len(), &(*needed..=types.len()))?;
     let args = args.into_iter().zip(*types).map(|(arg, ty)| arg.into_type(*ty)).collect::<Compiled<_>>()?;
-    Typed::call(name, op.clone(), args, *ty, if PARTIAL.contains(name) { Nulls::Maybe } else { Nulls::IfAny })
+    let nulls = if NULL_WHERE_UNDEFINED.contains(name) { Nulls::Maybe } else { Nulls::IfAny };
+    Typed::call(name, op.clone(), args, *ty, nulls)
 }

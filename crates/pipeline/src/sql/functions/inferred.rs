@@ -101,7 +101,7 @@ fn concat_with(name: &'static str, args: Vec<Typed>) -> Compiled<Typed> {
 }
 
 fn split(name: &'static str, args: Vec<Typed>) -> Compiled<Typed> {
-    // Spark's `split` takes a pattern. Taken as plain text, one would silently split nothing.
+    // Spark's `split` takes a pattern. Here a pattern would be taken as plain text, and silently split nothing.
     let is_pattern = |text: &str| {
         text.len() > 1
             && (text.contains('\\') || text.ends_with('+') || text.starts_with('[') && text.ends_with(']'))

@@ -20,7 +20,7 @@ use sqlparser::tokenizer::Span;
 use self::signature::{Builder, check_count};
 use super::problem::{Compiled, Problem};
 use super::typed::Typed;
-use crate::file::suggest;
+use crate::file::did_you_mean;
 
 /// Other systems' names for our functions.
 const ALIASES: [(&str, &str); 24] = [
@@ -69,7 +69,7 @@ pub fn call(name: &str, at: Span, args: Vec<Typed>) -> Compiled<Typed> {
         return build(name, args);
     }
     let Some(signature) = fixed::FUNCTIONS.iter().find(|signature| signature.0 == name) else {
-        let help = Some(suggest(name, names())).filter(|help| help.ends_with('?'));
+        let help = did_you_mean(name, names());
         let help = help.unwrap_or_else(|| "docs/expressions.md lists the functions".into());
         return Err(Problem::new(at, format!("unknown function `{name}`")).help(help));
     };

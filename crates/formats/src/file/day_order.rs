@@ -1,4 +1,6 @@
-//! A JSON file whose times are like `03/04/2025`: those in doubt are rewritten as the others settle them.
+//! Settles whether the day or the month comes first in a JSON file whose times are like `03/04/2025`.
+//!
+//! The times that allow only one order decide it. Those that allow both are then rewritten as ISO 8601.
 //!
 //! Any other JSON file passes through untouched, once its first records have been looked at.
 
@@ -10,29 +12,29 @@ use tidemark_core::{DataType, ReadSpec, Value};
 use super::chunk::{Chunk, Record};
 use super::evidence::{Evidence, LOOK_AHEAD_BYTES};
 use super::failure::Failure;
-use super::source::Source;
+use super::format_reader::FormatReader;
 use crate::json::JsonDecoder;
 use crate::time::{DayOrder, TimeReader, is_slashed};
 
 const SAMPLE_RECORDS: usize = 20;
 
-pub(super) struct Slashed<S> {
+pub(super) struct DayOrderResolver<S> {
     source: S,
     /// Wants the timestamp fields that have no `format`.
     decoder: JsonDecoder,
     time: TimeReader,
-    /// `None` until the first records have been seen.
+    /// Whether the file has such times. `None` until the first records have been seen.
     applies: Option<bool>,
     evidence: Evidence,
     waiting: VecDeque<Chunk>,
 }
 
-impl<S: Source> Slashed<S> {
+impl<S: FormatReader> DayOrderResolver<S> {
     pub fn new(source: S, spec: &ReadSpec) -> Self {
-        let is_open = |at: &usize| {
+        let has_no_format = |at: &usize| {
             spec.fields[*at].field.ty == DataType::Timestamp && spec.fields[*at].format.is_none()
         };
-        let decoder = JsonDecoder::new(spec, &Vec::from_iter((0..spec.fields.len()).filter(is_open)));
+        let decoder = JsonDecoder::new(spec, &Vec::from_iter((0..spec.fields.len()).filter(has_no_format)));
         let time = TimeReader::new(None, spec.timezone.clone());
         Self { source, decoder, time, applies: None, evidence: Evidence::default(), waiting: VecDeque::new() }
     }
@@ -77,9 +79,10 @@ impl<S: Source> Slashed<S> {
     }
 }
 
-impl<S: Source> Source for Slashed<S> {
+impl<S: FormatReader> FormatReader for DayOrderResolver<S> {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
-        while self.waiting.is_empty() || self.evidence.doubt.is_some() && self.time.order.is_none() {
+        while self.waiting.is_empty() || self.evidence.first_ambiguous.is_some() && self.time.order.is_none()
+        {
             let Some(chunk) = self.source.next_chunk()? else { break };
             if self.applies.is_none() && !chunk.is_empty() {
                 self.applies =

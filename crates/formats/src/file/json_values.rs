@@ -1,17 +1,19 @@
 //! JSON that does not keep to one object a line: arrays, and pretty-printed objects.
 
+use tidemark_core::compact_json;
+
 use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::failure::Failure;
+use super::format_reader::FormatReader;
 use super::input::Input;
-use super::source::Source;
-use crate::json::{compact, is_valid};
+use crate::json::is_valid;
 
-pub(super) struct Values {
+pub(super) struct JsonValues {
     input: Input,
     in_array: bool,
 }
 
-impl Values {
+impl JsonValues {
     pub fn new(input: Input) -> Self {
         Self { input, in_array: false }
     }
@@ -56,7 +58,7 @@ impl Values {
     }
 }
 
-impl Source for Values {
+impl FormatReader for JsonValues {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
         let mut chunk = Chunk::default();
         while chunk.bytes() < CHUNK_BYTES && self.seek()? {
@@ -65,7 +67,7 @@ impl Source for Values {
             chunk.push(self.input.line, raw, |out| {
                 // The decoder says what is wrong with an invalid one.
                 if is_valid(raw) {
-                    compact(raw, out)
+                    compact_json(raw, out)
                 } else {
                     out.extend_from_slice(raw)
                 }

@@ -3,8 +3,8 @@
 use super::chunk::Chunk;
 use super::failure::Failure;
 
-/// One format's way through a file. A chunk may be empty.
-pub(super) trait Source: Send {
+/// Reads the records of one file in one format. A chunk may be empty; `None` is the end of the file.
+pub(super) trait FormatReader: Send {
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure>;
 
     fn is_csv(&self) -> bool {

@@ -43,7 +43,7 @@ impl<'a> Padded<'a> {
     }
 }
 
-/// What each byte of a window must be: one exact byte, or any that is not among [`Lanes::stops`].
+/// What each byte of a window must be: one exact byte, or any that is not among [`Simd::stops`].
 ///
 /// Both are one test, that `byte ^ flip` is at least `least` as signed numbers. It cannot exclude
 /// the backslash, which is looked for on its own and so is never a match.
@@ -63,8 +63,8 @@ impl Pattern {
 const PLAIN_FLIP: u8 = 2;
 const PLAIN_LEAST: i8 = 0x21;
 
-/// What matching a template asks of a window. Each answer has a bit for a byte, the first lowest.
-pub(super) trait Lanes: Copy {
+/// The vector operations that matching a template needs. Each answer has a bit for a byte, the first lowest.
+pub(super) trait Simd: Copy {
     fn mismatches(self, window: &Window, pattern: &Pattern) -> u32;
 
     /// Quotes, backslashes, control characters and bytes that are not ASCII.
@@ -83,7 +83,7 @@ fn bits(test: impl Fn(usize) -> bool) -> u32 {
     for (at, flag) in flags.iter_mut().enumerate() {
         *flag = u8::from(test(at));
     }
-    // Left to see through this, the optimiser goes back to one byte at a time.
+    // Without `black_box`, the optimiser turns this back into a loop over single bytes.
     let words = std::hint::black_box(&flags).as_chunks().0;
     let gather =
         |word: &[u8; 8]| (u64::from_le_bytes(*word).wrapping_mul(0x0102_0408_1020_4080) >> 56) as u32;
@@ -95,7 +95,7 @@ fn is_stop(byte: u8) -> bool {
     ((byte as i8) < 0x20) | (byte == b'"') | (byte == b'\\')
 }
 
-impl Lanes for Portable {
+impl Simd for Portable {
     #[inline(always)]
     fn mismatches(self, window: &Window, pattern: &Pattern) -> u32 {
         bits(|at| (((window[at] ^ pattern.flip[at]) as i8) < pattern.least[at]) | (window[at] == b'\\'))
@@ -112,7 +112,7 @@ impl Lanes for Portable {
     }
 }
 
-/// How many bytes stand before the first of [`Lanes::stops`].
+/// How many bytes stand before the first of [`Simd::stops`].
 #[inline(always)]
 pub(super) fn plain_run(bytes: &[u8]) -> usize {
     const ONES: u64 = u64::from_le_bytes([1; 8]);
@@ -137,7 +137,7 @@ pub(super) use avx2::Avx2;
 mod avx2 {
     use std::arch::x86_64::*;
 
-    use super::{Lanes, PLAIN_FLIP, PLAIN_LEAST, Pattern, WIDTH, Window};
+    use super::{PLAIN_FLIP, PLAIN_LEAST, Pattern, Simd, WIDTH, Window};
 
     /// Proof that the processor has AVX2 and the bit instructions that came with it.
     #[derive(Clone, Copy, Debug)]
@@ -151,7 +151,7 @@ mod avx2 {
         }
     }
 
-    impl Lanes for Avx2 {
+    impl Simd for Avx2 {
         #[inline(always)]
         fn mismatches(self, window: &Window, pattern: &Pattern) -> u32 {
             // SAFETY: `self` proves AVX2, and each load is of one whole window.
