@@ -13,9 +13,9 @@ use super::cluster::{BROKERS, Cluster};
 use super::feeder::Feeder;
 use super::fleet::Fleet;
 use super::input;
+use super::large_commits::{self, LargeCommits};
 use super::schedule::{Fault, schedule};
 use super::traffic::PARTITIONS;
-use super::waves::{self, LargeCommits};
 
 const SESSION_MS: u64 = 4000;
 const TRANSACTION_MS: u64 = 6000;
@@ -112,7 +112,7 @@ impl<'env> Run<'_, 'env, '_> {
         }
     }
 
-    /// Adds faults until one has met a commit of several waves, which no schedule can promise.
+    /// Adds faults until one has met a commit of several batches for one partition, which no schedule can promise.
     fn hit_a_large_commit(&mut self) {
         for broker in (1..=BROKERS).cycle().take(MOST_EXTRA_FAULTS) {
             if !self.large_commits().are_enough() {
@@ -140,7 +140,9 @@ impl<'env> Run<'_, 'env, '_> {
             Fault::TopicMadeAnew { .. } => self.pass_until(Self::is_mended),
             // Under the quota a further burst would only make the seed longer.
             _ if self.later.iter().any(|later| matches!(later.fault, Fault::Quota)) => {}
-            _ if fault.hits_large_commits() => waves::send_until_first_wave(self.cluster, self.feeder, pick),
+            _ if fault.hits_large_commits() => {
+                large_commits::send_until_first_batch(self.cluster, self.feeder, pick)
+            }
             _ => {}
         }
     }
@@ -202,27 +204,43 @@ impl<'env> Run<'_, 'env, '_> {
     }
 
     /// The quota is lifted only once a whole burst is in ClickHouse and a log has named the throttling.
+    ///
+    /// On a starved machine the fleet can be slower than the quota, so that no broker throttles it. The quota is
+    /// then halved, and another burst is sent.
     fn set_quota(&mut self) {
         let (kafka, clickhouse, feeder) = (&self.cluster.kafka, &self.sandbox.clickhouse, self.feeder);
         // Beside a busy fleet Kafka's tool gets so little of two cores that it times out.
         let change = move |quota| feeder.pause(|| kafka.set_produce_quota(quota));
-        change(Some(QUOTA_BYTES_A_SECOND));
-        let ids = self.feeder.traffic().queue_burst();
-        let stored = format!("SELECT count() FROM ad_events_raw WHERE event_id IN ('{}')", ids.join("', '"));
-        let mut asked = Instant::now();
+        let burst_under = move |quota| {
+            change(Some(quota));
+            feeder.traffic().queue_burst()
+        };
+        let mut quota = QUOTA_BYTES_A_SECOND;
+        let (mut ids, mut asked) = (burst_under(quota), Instant::now());
         self.until(Fault::Quota, move |fleet| {
             if asked.elapsed() < Duration::from_secs(1) {
                 return false;
             }
             asked = Instant::now();
-            let is_through = clickhouse.try_query(&stored) == Ok(ids.len().to_string());
-            if is_through {
-                change(None);
-                println!("  {:.0} the quota is lifted", jiff::Timestamp::now());
-                let silent = !fleet.has_logged("throttl");
-                fleet.failures.extend(silent.then(|| "no log names the throttling".to_owned()));
+            let stored =
+                format!("SELECT count() FROM ad_events_raw WHERE event_id IN ('{}')", ids.join("', '"));
+            if clickhouse.try_query(&stored) != Ok(ids.len().to_string()) {
+                return false;
             }
-            is_through
+            let silent = !fleet.has_logged("throttl");
+            if silent && quota > QUOTA_BYTES_A_SECOND / 4 {
+                quota /= 2;
+                println!(
+                    "  {:.0} no log names the throttling yet, so the quota is halved",
+                    jiff::Timestamp::now()
+                );
+                ids = burst_under(quota);
+                return false;
+            }
+            change(None);
+            println!("  {:.0} the quota is lifted", jiff::Timestamp::now());
+            fleet.failures.extend(silent.then(|| "no log names the throttling".to_owned()));
+            true
         });
     }
 

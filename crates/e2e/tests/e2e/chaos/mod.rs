@@ -14,9 +14,9 @@ mod recount;
 mod schedule;
 pub mod traffic;
 // The switch that it needs works in debug builds only.
+mod large_commits;
 #[cfg(debug_assertions)]
 mod unprotected;
-mod waves;
 
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -87,7 +87,7 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
         findings = audit.topics_and_tables(&sandbox);
     }
     if fleet.failures.is_empty() && !large_commits.are_enough() {
-        fleet.failures.push("no fault met a commit of several waves".to_owned());
+        fleet.failures.push("no fault met a commit of several batches for one partition".to_owned());
     }
     let exact = findings.is_empty() && fleet.failures.is_empty();
     let (seconds, exits, repeats) = (started.elapsed().as_secs(), fleet.exits, traffic.repeats);

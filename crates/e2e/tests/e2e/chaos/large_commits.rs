@@ -1,4 +1,4 @@
-//! Commits that are too large for one batch a partition, and so go out in several waves.
+//! Commits that are too large for one batch a partition, and so go out in several rounds.
 
 use std::ops::RangeInclusive;
 use std::time::{Duration, Instant};
@@ -11,24 +11,24 @@ use super::feeder::Feeder;
 
 /// What the two steps of the first job write a burst to.
 const TOPICS: [&str; 2] = ["clean_events.shuffle", "clean_events"];
-/// A wave has less than this for each partition.
-const WAVE_BYTES: usize = 1_000_000;
+/// A batch is smaller than this.
+const BATCH_BYTES: usize = 1_000_000;
 /// The job may be held up by an earlier fault.
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
 
 /// Sends a burst, and returns as a commit begins to write it to one of the topics.
-pub fn send_until_first_wave(cluster: &Cluster, feeder: &Feeder<'_>, pick: usize) {
+pub fn send_until_first_batch(cluster: &Cluster, feeder: &Feeder<'_>, pick: usize) {
     let topic = feeder.sandbox.topic(TOPICS[pick / 2 % TOPICS.len()]);
     let sizes = || (1..=BROKERS).map(|broker| cluster.kafka.bytes_on_disk(broker, &topic));
     let (before, start) = (Vec::from_iter(sizes()), Instant::now());
     feeder.traffic().queue_burst();
-    let has_grown = || sizes().zip(&before).any(|(now, before)| now > before + WAVE_BYTES as u64);
+    let has_grown = || sizes().zip(&before).any(|(now, before)| now > before + BATCH_BYTES as u64);
     while !has_grown() && start.elapsed() < LONGEST_WAIT {
         thread::sleep(Duration::from_millis(3));
     }
 }
 
-/// How often one transaction wrote more than a wave to one partition, by the brokers' own files.
+/// How often one transaction wrote more than a batch to one partition, by the brokers' own files.
 pub struct LargeCommits {
     committed: usize,
     aborted: usize,
@@ -39,7 +39,7 @@ pub struct LargeCommits {
 impl LargeCommits {
     pub fn count(cluster: &Cluster, sandbox: &Sandbox, faults: &[RangeInclusive<i64>]) -> Self {
         let all = TOPICS.iter().flat_map(|topic| cluster.kafka.transactions(1, &sandbox.topic(topic)));
-        let large = Vec::from_iter(all.filter(|it| it.bytes > WAVE_BYTES && it.batches > 1));
+        let large = Vec::from_iter(all.filter(|it| it.bytes > BATCH_BYTES && it.batches > 1));
         let is_hit = |it: &&Transaction| {
             faults.iter().any(|fault| it.began_ms <= *fault.end() && *fault.start() <= it.ended_ms)
         };
