@@ -50,6 +50,7 @@ toolchain:
 lint: lint-python lint-shell lint-deploy lint-rust ## Run the formatters' checks and the linters
 
 lint-rust: toolchain
+	$(PYTHON) .ci/circles.py crates/*/src bench/tool/src
 	$(CARGO) fmt --all --check
 	$(CARGO) clippy --locked --workspace --all-targets -- -D warnings
 

@@ -1,8 +1,8 @@
 #!/usr/bin/env python3
 """Fails if some source files of a crate use each other in a circle.
 
-A file uses another when it names an item that the other defines. Re-exports are followed to the definition, so a
-`mod.rs` that only passes items on is part of no circle. Test modules are left out.
+A file uses another when it names an item that the other defines. Re-exports are followed to the definition,
+so a `mod.rs` that only passes items on is part of no circle. Test modules are left out.
 """
 
 from __future__ import annotations

@@ -4,11 +4,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 use std::time::Duration;
 
+use tidemark_admin::status::{Freshness, JobStatus, StatusReader};
 use tidemark_core::{EventTime, Span, Value};
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::kafka::Cluster;
 use tidemark_runtime::now;
-use tidemark_runtime::status::{Freshness, JobStatus, StatusReader};
 use tokio::sync::{Mutex, oneshot};
 
 use crate::failure::Failure;

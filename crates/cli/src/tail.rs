@@ -2,11 +2,11 @@
 
 use std::time::Duration;
 
+use tidemark_engine::log::Seek;
+use tidemark_engine::records::{Fetched, Offset, Partition, Unpacked};
+use tidemark_engine::topics::reads;
+use tidemark_kafka::{Cluster, Reader};
 use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_runtime::kafka::{Cluster, Reader, Seek};
-use tidemark_runtime::packed::Unpacked;
-use tidemark_runtime::records::{Fetched, Offset, Partition};
-use tidemark_runtime::topics::reads;
 
 /// The most records that one call gives.
 const BATCH: usize = 16_384;

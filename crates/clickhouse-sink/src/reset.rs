@@ -1,10 +1,10 @@
 //! Removes the rows that a reset job is about to make again.
 
 use anyhow::bail;
+use tidemark_admin::reset::{Removal, Reports};
 use tidemark_clickhouse::{Connection, Sql, Table, column_type, identifier, literal};
 use tidemark_core::EventTime;
 use tidemark_pipeline::{Job, Pipeline};
-use tidemark_runtime::reset::{Removal, Reports};
 
 use crate::catalog::{Catalog, Column, Object};
 use crate::client::{connect, runtime};

@@ -1,9 +1,9 @@
 //! Questions about the rows that a store's table holds.
 
+use tidemark_admin::reset::{Found, Rows, Tables};
 use tidemark_clickhouse::{Connection, Error, Table};
 use tidemark_core::EventTime;
 use tidemark_pipeline::{Job, Pipeline};
-use tidemark_runtime::reset::{Found, Rows, Tables};
 
 use crate::catalog::{Catalog, Object};
 use crate::client::{connect, runtime};

@@ -9,8 +9,8 @@ mod pending;
 
 use std::sync::Arc;
 
+use tidemark_kafka::Publisher;
 use tidemark_pipeline::{Collect, Job, JobKind, Pipeline};
-use tidemark_runtime::kafka::Publisher;
 use tidemark_runtime::{TaskContext, Work};
 
 use pending::PendingRecords;

@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use tidemark_core::{Origin, ReadSpec, Reject, RowId};
+use tidemark_engine::records::{Buffer, Outgoing};
 use tidemark_formats::Record;
+use tidemark_kafka::Publisher;
 use tidemark_pipeline::{Job, Pipeline, Stream};
-use tidemark_runtime::kafka::Publisher;
-use tidemark_runtime::records::{Buffer, Outgoing};
-use tidemark_runtime::{CommitBudget, DeadLetters, Failure, Tally, now};
+use tidemark_runtime::{CommitBudget, DeadLetters, Failure, RowCounts, now};
 
 /// Enough to make a round trip to Kafka worth its while. A slow broker gets less.
 const FULL_BYTES: usize = 4 << 20;
@@ -23,7 +23,7 @@ pub struct PendingRecords {
     pub budget: CommitBudget,
     records: Buffer,
     rejects: Buffer,
-    tally: Tally,
+    tally: RowCounts,
 }
 
 impl PendingRecords {
@@ -37,7 +37,7 @@ impl PendingRecords {
             budget: CommitBudget::new(&pipeline.kafka),
             records: Buffer::default(),
             rejects: Buffer::default(),
-            tally: Tally::default(),
+            tally: RowCounts::default(),
         }
     }
 
@@ -100,7 +100,7 @@ impl PendingRecords {
     }
 
     /// Drops the records and dead letters, and gives their counts.
-    pub fn clear(&mut self) -> Tally {
+    pub fn clear(&mut self) -> RowCounts {
         (self.records, self.rejects) = Default::default();
         std::mem::take(&mut self.tally)
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 use std::ops::{Add, Neg, Sub};
 use std::str::FromStr;
-use std::time::Duration;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 /// Microseconds since the epoch.
 ///
@@ -11,6 +11,12 @@ use std::time::Duration;
 /// input has ended. Adding a span leaves both as they are.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct EventTime(pub i64);
+
+impl From<SystemTime> for EventTime {
+    fn from(time: SystemTime) -> Self {
+        Self(time.duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as i64))
+    }
+}
 
 impl EventTime {
     pub const MIN: Self = Self(i64::MIN);

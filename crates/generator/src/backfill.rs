@@ -1,11 +1,12 @@
 //! Where a run with history begins, so that a restarted generator sends no stretch of time twice.
 
 use tidemark_core::{Column, DataType, EventTime, Span};
+use tidemark_engine::log::Seek;
+use tidemark_engine::records::Offset;
+use tidemark_engine::topics::reads;
 use tidemark_formats::JsonDecoder;
+use tidemark_kafka::{Cluster, Reader};
 use tidemark_pipeline::{Pipeline, Stream};
-use tidemark_runtime::kafka::{Cluster, Reader, Seek};
-use tidemark_runtime::records::Offset;
-use tidemark_runtime::topics::reads;
 use tidemark_runtime::{Failure, now};
 
 use crate::options::{Options, When};

@@ -3,12 +3,12 @@
 use std::time::{Duration, Instant};
 
 use memchr::memmem::Finder;
+use tidemark_engine::records::Outgoing;
+use tidemark_engine::topics::{Role, TopicSpec};
+use tidemark_kafka::{Cluster, Publisher};
 use tidemark_pipeline::{Kafka, Pipeline};
-use tidemark_runtime::kafka::{Cluster, Publisher};
 use tidemark_runtime::monitor::{JobReport, Monitor};
-use tidemark_runtime::records::Outgoing;
-use tidemark_runtime::topics::{Role, TopicSpec};
-use tidemark_runtime::{Failure, Stop, Tally, Usage, now};
+use tidemark_runtime::{Failure, RowCounts, Stop, Usage, now};
 
 use crate::options::{Kind, Options};
 use crate::records::Records;
@@ -155,7 +155,7 @@ impl<'a> CountingPublisher<'a> {
 
     fn confirm(&mut self) -> anyhow::Result<()> {
         self.publisher.flush()?;
-        self.report.count(&Tally { rows_out: self.sent - self.confirmed, ..Tally::default() });
+        self.report.count(&RowCounts { rows_out: self.sent - self.confirmed, ..RowCounts::default() });
         (self.confirmed, self.confirmed_at) = (self.sent, Instant::now());
         Ok(())
     }

@@ -1,66 +1,9 @@
-//! The wall clock, and waiting that grows after each failure.
+//! The wall clock.
 
-use std::time::{Duration, SystemTime, UNIX_EPOCH};
+use std::time::SystemTime;
 
-use tidemark_core::{EventTime, Span};
+use tidemark_core::EventTime;
 
 pub fn now() -> EventTime {
-    EventTime(SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_micros() as i64))
-}
-
-/// Something that is done at most once a period.
-#[derive(Debug)]
-pub(crate) struct Every {
-    period: Span,
-    last: EventTime,
-}
-
-impl Every {
-    /// It is due at once.
-    pub fn new(period: Span) -> Self {
-        Self { period, last: EventTime::MIN }
-    }
-
-    /// Zero when it is due, which it also is after the clock was set back.
-    pub fn remaining(&self, now: EventTime) -> Span {
-        if now < self.last { Span::ZERO } else { (self.last + self.period - now).max(Span::ZERO) }
-    }
-
-    pub fn is_due(&self, now: EventTime) -> bool {
-        self.remaining(now) == Span::ZERO
-    }
-
-    pub fn done(&mut self, now: EventTime) {
-        self.last = now;
-    }
-
-    /// Whether it is due; if so, it counts as done.
-    pub fn tick(&mut self, now: EventTime) -> bool {
-        let due = self.is_due(now);
-        if due {
-            self.done(now);
-        }
-        due
-    }
-}
-
-/// Pauses that double from a tenth of a second to five seconds.
-#[derive(Debug, Default)]
-pub struct Backoff {
-    failures: u32,
-}
-
-impl Backoff {
-    const FIRST: Duration = Duration::from_millis(100);
-    const LONGEST: Duration = Duration::from_secs(5);
-
-    /// Notes a failure, and gives the pause to make.
-    pub fn fail(&mut self) -> Duration {
-        self.failures += 1;
-        (Self::FIRST * (1 << (self.failures - 1).min(10))).min(Self::LONGEST)
-    }
-
-    pub fn reset(&mut self) {
-        self.failures = 0;
-    }
+    SystemTime::now().into()
 }

@@ -3,11 +3,12 @@
 //! None of it has a secret or a control character, whichever crate wrote it.
 
 use std::backtrace::{Backtrace, BacktraceStatus};
-use std::fmt::{self, Debug, Display};
-use std::io::{self, IsTerminal, Write};
+use std::fmt::{Debug, Display};
+use std::io::{IsTerminal, Write};
 use std::panic::PanicHookInfo;
 use std::process::ExitCode;
 use std::sync::Once;
+use std::{fmt, io};
 
 use serde_json::{Deserializer, Value};
 use tidemark_core::{secrets, text};
@@ -17,14 +18,22 @@ use tracing_subscriber::field::RecordFields;
 use tracing_subscriber::fmt::FormatFields;
 use tracing_subscriber::fmt::format::Writer;
 
-use crate::{LogFormat, Usage};
+use crate::compat::moved_log_targets;
+use crate::usage::Usage;
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
+pub enum LogFormat {
+    #[default]
+    Text,
+    Json,
+}
 
 /// Sends logs to standard error, from `level` up unless `TIDEMARK_LOG` says otherwise.
 pub fn init_logs(format: LogFormat, level: &str) {
     static PANIC_HOOK: Once = Once::new();
     PANIC_HOOK.call_once(|| std::panic::set_hook(Box::new(print_panic)));
     let asked = std::env::var("TIDEMARK_LOG").unwrap_or_else(|_| level.to_owned());
-    let filter = EnvFilter::new(format!("rdkafka=off,{asked}"));
+    let filter = EnvFilter::new(format!("rdkafka=off,{}{asked}", moved_log_targets(&asked)));
     let logs = tracing_subscriber::fmt().with_env_filter(filter).with_target(false);
     // The first call in a process decides.
     let _ = match format {

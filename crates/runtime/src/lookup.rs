@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
-use crate::Usage;
+use crate::usage::Usage;
 
 /// A store, export or collector may go by its short name where no other job has that.
 pub fn find_job<'a>(pipeline: &'a Pipeline, name: &str) -> Result<&'a Arc<Job>, Usage> {

@@ -1,28 +1,22 @@
 //! What every Tidemark process has: logs, a clean stop on a signal, and its monitoring routes.
 
 use std::net::{Ipv4Addr, SocketAddr, TcpListener};
-use std::sync::{Arc, Condvar, Mutex, PoisonError};
+use std::sync::Arc;
 use std::time::Duration;
 
 use anyhow::Context;
+use tidemark_kafka::Stop;
 use tokio::runtime::{Handle, Runtime};
 use tokio::signal::unix::{SignalKind, signal};
 
-use crate::listen::{self, Listener, Protocol};
-use crate::logs::init_logs;
+use crate::listen::{Listener, Protocol, register_metrics};
+use crate::logs::{LogFormat, init_logs};
 use crate::monitor::Monitor;
 
 const DEFAULT_PORT: u16 = 9464;
 
 /// A stop that takes longer than this is waiting for a server that is gone. Nothing is lost by leaving.
 pub(crate) const STOP_PATIENCE: Duration = Duration::from_secs(10);
-
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, clap::ValueEnum)]
-pub enum LogFormat {
-    #[default]
-    Text,
-    Json,
-}
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct ProcessArgs {
@@ -39,48 +33,10 @@ pub struct ProcessArgs {
     pub instance: Option<String>,
 }
 
-/// A mistake in the command line, which exits with 2.
-#[derive(Debug, thiserror::Error)]
-#[error("{0}")]
-pub struct Usage(pub String);
-
 /// For a stop that hangs. It exits with 1, so that a supervisor does not take it for a clean one.
 pub(crate) fn exit_at_once() -> ! {
     // SAFETY: `_exit` takes no pointer. It skips the exit handlers, which other threads' calls into C would race.
     unsafe { libc::_exit(1) }
-}
-
-/// Asks every thread of a process to finish.
-#[derive(Clone, Debug, Default)]
-pub struct Stop(Arc<(Mutex<bool>, Condvar)>);
-
-impl Stop {
-    pub fn request(&self) {
-        *self.0.0.lock().unwrap_or_else(PoisonError::into_inner) = true;
-        self.0.1.notify_all();
-    }
-
-    pub fn is_requested(&self) -> bool {
-        *self.0.0.lock().unwrap_or_else(PoisonError::into_inner)
-    }
-
-    /// Sleeps, and says whether a stop cut it short.
-    pub fn sleep(&self, duration: Duration) -> bool {
-        let requested = self.0.0.lock().unwrap_or_else(PoisonError::into_inner);
-        *self
-            .0
-            .1
-            .wait_timeout_while(requested, duration, |requested| !*requested)
-            .unwrap_or_else(PoisonError::into_inner)
-            .0
-    }
-
-    /// For a server's graceful shutdown.
-    pub async fn requested(self) {
-        while !self.is_requested() {
-            tokio::time::sleep(Duration::from_millis(200)).await;
-        }
-    }
 }
 
 pub struct Process {
@@ -136,7 +92,7 @@ impl Process {
         });
         drop(inside);
         let monitor = Arc::<Monitor>::default();
-        listen::register_metrics(monitor.registry())?;
+        register_metrics(monitor.registry())?;
         monitor.set_token(&std::env::var("TIDEMARK_API_TOKEN").unwrap_or_default());
         Ok(Self { stop, monitor, instance: args.instance.clone(), runtime })
     }

@@ -9,25 +9,22 @@ use std::time::{Duration, Instant};
 use anyhow::{Context, anyhow};
 use clap::{CommandFactory, FromArgMatches};
 use tidemark_core::Span;
+use tidemark_engine::failure::Result;
+use tidemark_engine::timer::Every;
+use tidemark_kafka::{Cluster, Instance, Stop};
 use tidemark_pipeline::Pipeline;
 
-use crate::clock::Every;
-use crate::failure::{Failure, Result};
-use crate::kafka::{Cluster, FENCED, Instance, Member, Orphans};
-use crate::monitor::{Monitor, StepReport};
-use crate::process::{STOP_PATIENCE, exit_at_once};
-use crate::step::{StepPlan, Turn, Worker};
-use crate::work::{Runner, Unit, end_with_input};
-use crate::{Backoff, Build, Process, ProcessArgs, Stop, TaskContext, Usage, exit_code};
-
-/// A step that ran this long before it failed starts again without the longer pause of its last failure.
-const HEALTHY: Duration = Duration::from_secs(30);
+use crate::clock::now;
+use crate::logs::{exit_code, print_message};
+use crate::lookup::find_job;
+use crate::monitor::Monitor;
+use crate::process::{Process, ProcessArgs, STOP_PATIENCE, exit_at_once};
+use crate::step_thread::{not_ready, run_step};
+use crate::usage::Usage;
+use crate::work::{Build, Runner, TaskContext, Unit, end_with_input};
 
 /// A job that is in trouble at two of these rounds running is logged.
 const WATCH_ROUND: Span = Span::seconds(15);
-
-/// More often than this, and another live copy has the same name.
-const MAX_FENCES: u32 = 2;
 
 #[derive(Clone, Debug, Default, clap::Args)]
 pub struct RunArgs {
@@ -72,7 +69,7 @@ pub fn run(process: &Process, pipeline: &Arc<Pipeline>, build: Build, args: &Run
     pipeline.warnings.iter().for_each(|warning| tracing::warn!("{warning}"));
     let mut units = plan(process, pipeline, build, args)?;
     if args.until_end {
-        end_with_input(pipeline, &mut units, false);
+        end_with_input(pipeline, &mut units);
     }
     let cluster = Arc::new(Cluster::new(&pipeline.kafka)?);
     let trouble = |reason: &str| monitor.set_trouble(Some(reason.to_owned()));
@@ -86,7 +83,7 @@ pub fn run(process: &Process, pipeline: &Arc<Pipeline>, build: Build, args: &Run
     if units.is_empty() && !args.until_end {
         // One compose file or cluster serves any pipeline, so a service with nothing to do stays up.
         tracing::warn!("{} has no job for this service", pipeline.path.display());
-        while !stop.sleep(HEALTHY) {}
+        while !stop.sleep(Duration::from_secs(30)) {}
     }
     let (ended, failed) = (Stop::default(), OnceLock::new());
     std::thread::scope(|scope| {
@@ -120,16 +117,16 @@ impl Drop for StopOnDrop<'_> {
     }
 }
 
-/// Speaks for the steps that cannot: logs each job that stays in trouble, and ends a process whose first
-/// failure waits for a step that hangs.
+/// Watches the steps from outside, since one that hangs cannot report. It logs each job that stays in trouble. If a
+/// job has failed and another step keeps the process from ending, it ends the process.
 fn watch(monitor: &Monitor, ended: &Stop, failed: &OnceLock<(String, Instant)>) {
     let (mut round, mut troubled) = (Every::new(WATCH_ROUND), Vec::new());
     while !ended.sleep(Duration::from_secs(1)) {
         if let Some((error, _)) = failed.get().filter(|(_, at)| at.elapsed() > STOP_PATIENCE) {
-            crate::print_message(format_args!("error: {error}"));
+            print_message(format_args!("error: {error}"));
             exit_at_once();
         }
-        if round.tick(crate::now()) {
+        if round.tick(now()) {
             let before = std::mem::take(&mut troubled);
             for (job, trouble) in
                 monitor.progress().into_iter().filter_map(|job| Some((job.job, job.trouble?)))
@@ -149,8 +146,7 @@ fn plan(
     build: Build,
     args: &RunArgs,
 ) -> anyhow::Result<Vec<Unit>> {
-    let asked: Vec<_> =
-        args.jobs.iter().map(|name| crate::find_job(pipeline, name)).collect::<Result<_, _>>()?;
+    let asked: Vec<_> = args.jobs.iter().map(|name| find_job(pipeline, name)).collect::<Result<_, _>>()?;
     let mut units = Vec::new();
     for job in pipeline
         .jobs
@@ -205,82 +201,4 @@ fn run_unit(
         unit.done.set();
     }
     Ok(())
-}
-
-/// There is one way to recover, from anything: forget all that is not committed, and start again.
-fn run_step(
-    plan: &StepPlan,
-    cluster: &Arc<Cluster>,
-    instance: &str,
-    stop: &Stop,
-    finished: &dyn Fn(),
-) -> Result<()> {
-    let (mut backoff, mut fences) = (Backoff::default(), 0);
-    while !stop.is_requested() {
-        let began = Instant::now();
-        let attempt = Member::connect(cluster, plan, instance).and_then(|member| {
-            let result = drive(plan, &member, cluster, stop, finished);
-            match &result {
-                // Said before the member closes, which can take long when Kafka is gone.
-                Err(Failure::Transient(reason)) if !stop.is_requested() => not_ready(plan, reason),
-                _ => member.leave(),
-            }
-            result
-        });
-        let Err(Failure::Transient(reason)) = attempt else { return attempt };
-        if began.elapsed() > HEALTHY {
-            backoff.reset();
-            fences = 0;
-        }
-        // Soon after a start it may be this copy's own earlier request to join, which was held up on the way.
-        if reason.starts_with(FENCED) {
-            fences += 1;
-            if fences > MAX_FENCES || began.elapsed() > HEALTHY {
-                return Err(Failure::Fatal(reason));
-            }
-        }
-        tracing::warn!("{reason}; starting again from the last commit");
-        plan.report.retried();
-        not_ready(plan, &reason);
-        stop.sleep(backoff.fail());
-    }
-    Ok(())
-}
-
-fn drive(
-    plan: &StepPlan,
-    member: &Member,
-    cluster: &Cluster,
-    stop: &Stop,
-    finished: &dyn Fn(),
-) -> Result<()> {
-    let (mut worker, mut orphans) = (Worker::start(plan, member)?, Orphans::new());
-    while !stop.is_requested() {
-        if let Some(orphan) = orphans.find(cluster, plan.group(), || worker.others()) {
-            // Leaving is the one sure way to have the group rebalance.
-            member.leave();
-            return Err(Failure::Transient(format!("the group has given {orphan} to no copy")));
-        }
-        match worker.turn(member)? {
-            Turn::Busy => {}
-            Turn::Rest(rest) => {
-                // A broker that has gone is only heard of here. If no other answers, the step is not ready.
-                if member.take_trouble().is_some() {
-                    cluster.patiently(stop, &|reason| not_ready(plan, reason), || Ok(()))?;
-                }
-                std::thread::park_timeout(rest.to_duration());
-            }
-            Turn::Finished => {
-                finished();
-                return Ok(());
-            }
-        }
-    }
-    worker.close(member)
-}
-
-fn not_ready(plan: &StepPlan, reason: &str) {
-    plan.report.set_activity(plan.name(), None);
-    plan.report
-        .publish(plan.name(), StepReport { trouble: Some(reason.to_owned()), ..StepReport::default() });
 }

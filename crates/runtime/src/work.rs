@@ -1,17 +1,15 @@
 //! What a service gives the runtime for each of its jobs.
 
-use std::sync::{Arc, Mutex};
+use std::sync::Arc;
 
 use tidemark_core::Logic;
-use tidemark_pipeline::{Job, JobKind, Pipeline, Stream};
+use tidemark_engine::input::{Done, InputEnd, TopicWriter};
+use tidemark_engine::sink::Sink;
+use tidemark_engine::step::{IntoJobCode, JobCode, StepPlan};
+use tidemark_kafka::{Cluster, Stop};
+use tidemark_pipeline::{Job, Pipeline};
 
-use crate::kafka::Cluster;
 use crate::monitor::JobReport;
-use crate::step::budget::Budget;
-use crate::step::finish::{Done, Finish};
-use crate::step::{Kind, StepPlan};
-use crate::topics::JobTopics;
-use crate::{Sink, Stop};
 
 pub enum Work {
     /// Reads streams and makes one, exactly once.
@@ -51,6 +49,16 @@ pub(crate) struct Unit {
     pub done: Done,
 }
 
+impl IntoJobCode for Work {
+    fn into_job_code(self) -> Option<JobCode> {
+        match self {
+            Self::Logic(logic) => Some(JobCode::Logic(logic)),
+            Self::Sink(sink) => Some(JobCode::Sink(sink)),
+            Self::Task(_) => None,
+        }
+    }
+}
+
 impl Work {
     pub(crate) fn into_units(
         self,
@@ -58,25 +66,13 @@ impl Work {
         job: &Arc<Job>,
         report: &Arc<JobReport>,
     ) -> Vec<Unit> {
-        let step = |kind| {
-            let (pipeline, topics) = (Arc::clone(pipeline), JobTopics::new(pipeline, job));
-            let budget = Arc::new(Budget::new(&pipeline.kafka));
-            Runner::Step(Box::new(StepPlan {
-                pipeline,
-                job: Arc::clone(job),
-                topics,
-                kind,
-                report: Arc::clone(report),
-                budget,
-                finish: None,
-            }))
+        let steps = |code| {
+            let plans = StepPlan::of_job(pipeline, job, code, Arc::<JobReport>::clone(report));
+            plans.into_iter().map(|plan| Runner::Step(Box::new(plan))).collect()
         };
-        let runners = match self {
-            Self::Logic(logic) if job.is_stateful() => {
-                vec![step(Kind::Read(Arc::clone(&logic))), step(Kind::Merge(logic))]
-            }
-            Self::Logic(logic) => vec![step(Kind::Read(logic))],
-            Self::Sink(sink) => vec![step(Kind::Deliver(Arc::new(Mutex::new(sink))))],
+        let runners: Vec<Runner> = match self {
+            Self::Logic(logic) => steps(JobCode::Logic(logic)),
+            Self::Sink(sink) => steps(JobCode::Sink(sink)),
             Self::Task(task) => vec![Runner::Task(task)],
         };
         let unit =
@@ -85,45 +81,17 @@ impl Work {
     }
 }
 
-/// Has each step end with its input, after the steps that write that input.
-pub(crate) fn end_with_input(pipeline: &Pipeline, units: &mut [Unit], closes: bool) {
-    let mut writers = std::collections::BTreeMap::<String, Vec<Done>>::new();
-    // What another process wrote may still lack its transaction's markers, just as our own output may.
-    for job in pipeline.jobs.iter().filter(|job| job.made().is_some()) {
-        let names = JobTopics::new(pipeline, job);
-        writers.extend(names.output.into_iter().chain([names.progress]).map(|topic| (topic, Vec::new())));
-    }
-    for unit in units.iter() {
-        let names = JobTopics::new(pipeline, &unit.job);
-        let mut written = match &unit.runner {
-            Runner::Step(plan) if unit.job.is_stateful() && !plan.is_merge() => vec![names.shuffle],
-            _ if matches!(unit.job.kind, JobKind::Collect(_)) => {
-                unit.job.output.iter().filter_map(|fed| fed.topic()).map(str::to_owned).collect()
-            }
-            _ => names.output.into_iter().chain([names.progress]).collect(),
-        };
-        // A job cannot be waited for by a stream that it reads itself.
-        if !follows(pipeline, &unit.job, Stream::DEAD_LETTERS) {
-            written.push(names.dead_letters);
-            if !follows(pipeline, &unit.job, Stream::LATE_EVENTS) {
-                written.push(names.late_events);
-            }
-        }
-        written.into_iter().for_each(|topic| writers.entry(topic).or_default().push(unit.done.clone()));
-    }
-    let mut finish = Finish::new(writers);
-    finish.closes = closes;
+/// Has each step end with its input, after the units that write that input.
+pub(crate) fn end_with_input(pipeline: &Pipeline, units: &mut [Unit]) {
+    let writers = units.iter().map(|unit| TopicWriter {
+        job: &unit.job,
+        writes_shuffle: matches!(&unit.runner, Runner::Step(plan) if plan.writes_shuffle()),
+        done: &unit.done,
+    });
+    let end = InputEnd::new(pipeline, writers);
     for unit in units {
         if let Runner::Step(plan) = &mut unit.runner {
-            plan.finish = Some(finish.clone());
+            plan.input_end = Some(end.clone());
         }
     }
-}
-
-/// Whether a job reads a stream, directly or through other jobs.
-pub(crate) fn follows(pipeline: &Pipeline, job: &Job, stream: &str) -> bool {
-    job.inputs.iter().any(|input| {
-        let maker = input.stream.maker.as_deref().and_then(|maker| pipeline.job(maker));
-        input.stream.name == stream || maker.is_some_and(|maker| follows(pipeline, maker, stream))
-    })
 }

@@ -2,8 +2,9 @@
 
 use std::fs::{self, File};
 use std::os::unix::fs::MetadataExt;
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex, MutexGuard};
 
+use tidemark_core::sync::lock;
 use tidemark_core::{EventTime, Fault, Span};
 use tidemark_pipeline::Table as Spec;
 
@@ -81,7 +82,7 @@ impl TableFile {
     }
 
     fn lock(&self) -> MutexGuard<'_, Option<Loaded>> {
-        self.loaded.lock().unwrap_or_else(PoisonError::into_inner)
+        lock(&self.loaded)
     }
 
     fn first_read<'a>(&self, slot: &'a mut Option<Loaded>) -> Result<&'a mut Loaded, Fault> {

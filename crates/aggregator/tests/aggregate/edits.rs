@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 use tidemark_core::Span;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_testkit::Simulation;
 
+use crate::fixture::pipeline;
 use crate::naive::{self, DELAY};
-use crate::rig::pipeline;
 
 const BUDGET: usize = 2048;
 

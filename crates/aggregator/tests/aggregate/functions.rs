@@ -2,18 +2,18 @@
 
 use tidemark_core::Origin;
 
-use crate::rig::{END, Rig, event};
+use crate::fixture::{Aggregate, END, event};
 
 /// The result over one column's values, which must be the same from one batch and from a commit for each row.
 #[track_caller]
 fn check(call: &str, column: &str, values: &[&str], expected: &str) {
     let records: Vec<_> = values.iter().map(|value| event(0, &format!(r#""{column}":{value}"#))).collect();
     for rows in [records.len(), 1] {
-        let mut rig = Rig::new(&format!("select = {{ r = \"{call}\" }}"));
+        let mut job = Aggregate::new(&format!("select = {{ r = \"{call}\" }}"));
         for batch in records.chunks(rows) {
-            rig.push(batch).commit();
+            job.push(batch).commit();
         }
-        assert_eq!(rig.advance(END).take(), [format!("{expected} final")], "{call}, {rows} at a time");
+        assert_eq!(job.advance(END).take(), [format!("{expected} final")], "{call}, {rows} at a time");
     }
 }
 
@@ -75,7 +75,7 @@ fn a_percentile_is_one_of_the_values() {
 
 #[test]
 fn a_row_whose_expression_fails_leaves_no_trace() {
-    let mut rig = Rig::new(
+    let mut job = Aggregate::new(
         r#"by = ["k"]
         where = "n > 0"
         select = { c = "count(*)", m = "max(n)", total = "sum(CAST(s AS int)) FILTER (WHERE n < 9)" }"#,
@@ -83,28 +83,28 @@ fn a_row_whose_expression_fails_leaves_no_trace() {
     let row = |key, n, s| event(0, &format!(r#""k":"{key}","n":{n},"s":"{s}""#));
     let rows =
         [row("a", 1, "5"), row("a", 2, "five"), row("b", 1, "six"), row("a", 0, "x"), row("c", 9, "x")];
-    assert_eq!(rig.push(&rows).commit(), ["a 1 1 5", "c 1 9 null"]);
-    assert_eq!((rig.out.counts.used, rig.out.counts.filtered, rig.out.counts.rejected), (2, 1, 2));
-    assert!(rig.out.rejects[0].reason.contains("five"), "{}", rig.out.rejects[0].reason);
-    assert_eq!(rig.out.rejects[0].payload, rows[1].as_bytes());
+    assert_eq!(job.push(&rows).commit(), ["a 1 1 5", "c 1 9 null"]);
+    assert_eq!((job.out.counts.used, job.out.counts.filtered, job.out.counts.rejected), (2, 1, 2));
+    assert!(job.out.rejects[0].reason.contains("five"), "{}", job.out.rejects[0].reason);
+    assert_eq!(job.out.rejects[0].payload, rows[1].as_bytes());
 }
 
 #[test]
 fn a_sum_that_does_not_fit_is_a_dead_letter_and_its_earlier_figure_is_deleted() {
-    let mut rig = Rig::new("window = { size = '1m' }\nby = ['k']\nselect = { total = 'sum(n)' }");
+    let mut job = Aggregate::new("window = { size = '1m' }\nby = ['k']\nselect = { total = 'sum(n)' }");
     let row = |key| event(0, &format!(r#""k":"{key}","n":{MAX}"#));
-    assert_eq!(rig.push(&[row("a")]).commit(), [format!("0 60 a {MAX}")]);
-    let rows = rig.push(&[row("a"), row("b")]).advance(60).commit();
+    assert_eq!(job.push(&[row("a")]).commit(), [format!("0 60 a {MAX}")]);
+    let rows = job.push(&[row("a"), row("b")]).advance(60).commit();
     assert_eq!(rows, ["0 60 a null final deleted".to_owned(), format!("0 60 b {MAX} final")]);
-    let [reject] = &rig.out.rejects[..] else { panic!("{:?}", rig.out.rejects) };
+    let [reject] = &job.out.rejects[..] else { panic!("{:?}", job.out.rejects) };
     assert!(reject.reason.contains("1.8446744073709552e19 is too great for int"), "{}", reject.reason);
     assert!(reject.payload.ends_with(br#""k":"a"}"#));
-    assert_eq!((&reject.origin, rig.out.counts.used, rig.out.counts.rejected), (&Origin::Computed, 3, 0));
+    assert_eq!((&reject.origin, job.out.counts.used, job.out.counts.rejected), (&Origin::Computed, 3, 0));
 }
 
 #[test]
 fn a_decimal_sum_stops_at_38_digits() {
-    let mut rig = Rig::new("select = { total = 'sum(d)' }");
+    let mut job = Aggregate::new("select = { total = 'sum(d)' }");
     let rows = vec![event(0, &format!(r#""d":{}"#, "9".repeat(36))); 5];
-    assert_eq!((rig.push(&rows).advance(END).take().len(), rig.out.rejects.len()), (0, 1));
+    assert_eq!((job.push(&rows).advance(END).take().len(), job.out.rejects.len()), (0, 1));
 }

@@ -1,8 +1,8 @@
 //! Entries, output and state all stay bounded.
 
-use tidemark_core::{Advance, EventTime, Fault, Output, Shuffle};
+use tidemark_core::{Advance, EventTime, Fault, Output, OutputLimit, Shuffle};
 
-use crate::rig::{END, Rig, event, keyed};
+use crate::fixture::{Aggregate, END, event, keyed};
 
 #[test]
 fn too_many_groups_or_distinct_values_stop_the_job_and_name_the_setting() {
@@ -11,10 +11,10 @@ fn too_many_groups_or_distinct_values_stop_the_job_and_name_the_setting() {
         "by = ['k']\nselect = { c = 'count(*)' }\nwindow = { gap = '1m' }",
         "select = { c = 'count(DISTINCT k)', m = 'max(k)' }",
     ] {
-        let mut rig = Rig::new(&format!("{settings}\n[limits]\nmax_groups = 10"));
-        let fault = (0..11).find_map(|key| rig.try_push(&[keyed(0, &key.to_string())], EventTime::MIN).err());
+        let mut job = Aggregate::new(&format!("{settings}\n[limits]\nmax_groups = 10"));
+        let fault = (0..11).find_map(|key| job.try_push(&[keyed(0, &key.to_string())], EventTime::MIN).err());
         assert!(matches!(&fault, Some(Fault::Limit(text)) if text.contains("`limits.max_groups` is 10")));
-        assert_eq!(rig.operator.state_rows(), 11);
+        assert_eq!(job.state_rows(), 11);
     }
 }
 
@@ -24,20 +24,20 @@ fn a_group_with_many_or_long_values_is_handed_over_in_pieces() {
     for (call, count, text, expected) in
         [("count(DISTINCT k)", 130_000, "", "130000"), ("length(mode(k))", 90, &long, "100001")]
     {
-        let mut rig = Rig::new(&format!("select = {{ r = '{call}' }}"));
+        let mut job = Aggregate::new(&format!("select = {{ r = '{call}' }}"));
         let records: Vec<_> = (0..count).map(|number| keyed(0, &format!("{number}{text}"))).collect();
-        let chunks = rig.prepare(&records, EventTime::MIN, 1).take(0);
+        let chunks = job.prepare(&records, EventTime::MIN, 1).take(0);
         assert!(chunks.len() > 1 && chunks.iter().all(|chunk| chunk.len() <= Shuffle::MAX_ENTRY_BYTES));
-        chunks.iter().for_each(|chunk| rig.operator.merge(chunk, &rig.at, &mut rig.out).unwrap());
-        assert_eq!(rig.advance(END).take(), [format!("{expected} final")]);
+        job.merge(&chunks).unwrap();
+        assert_eq!(job.advance(END).take(), [format!("{expected} final")]);
     }
 }
 
 #[test]
 fn a_row_too_long_for_any_entry_is_rejected() {
-    let mut rig = Rig::new("by = ['k']\nselect = { c = 'count(*)' }");
-    assert_eq!(rig.push(&[keyed(0, "a"), keyed(0, &"x".repeat(3 << 20)), keyed(0, "a")]).commit(), ["a 2"]);
-    assert!(rig.out.rejects[0].reason.contains("3145728 bytes"), "{}", rig.out.rejects[0].reason);
+    let mut job = Aggregate::new("by = ['k']\nselect = { c = 'count(*)' }");
+    assert_eq!(job.push(&[keyed(0, "a"), keyed(0, &"x".repeat(3 << 20)), keyed(0, "a")]).commit(), ["a 2"]);
+    assert!(job.out.rejects[0].reason.contains("3145728 bytes"), "{}", job.out.rejects[0].reason);
 }
 
 #[test]
@@ -50,16 +50,16 @@ fn a_large_window_closes_in_parts_and_a_restore_between_them_repeats_nothing() {
         ("window = { gap = '10s' }", &["5 15"]),
         ("window = { size = '10s' }\nmode = 'complete'", &["0 10"]),
     ] {
-        let mut rig = Rig::new(&format!("by = ['n']\nselect = {{ c = 'count(*)' }}\n{settings}"));
+        let mut job = Aggregate::new(&format!("by = ['n']\nselect = {{ c = 'count(*)' }}\n{settings}"));
         let mut rows = Vec::new();
-        rig.push(&records);
-        while rig.step(END) == Advance::More {
-            assert_eq!(rig.out.rows.len(), Output::FULL_ROWS);
-            rows.extend(rig.commit());
-            assert!(rig.output_watermark() < EventTime::MAX);
+        job.push(&records);
+        while job.advance_once(EventTime::MAX).unwrap() == Advance::More {
+            assert_eq!(job.out.rows.len(), Output::FULL_ROWS);
+            rows.extend(job.commit());
+            assert!(job.output_watermark() < EventTime::MAX);
         }
         assert!(!rows.is_empty());
-        rows.extend(rig.commit());
+        rows.extend(job.commit());
         let expected =
             windows.iter().flat_map(|window| (0..groups).map(move |n| format!("{window} {n} 1 final")));
         assert!(rows.into_iter().eq(expected), "{settings}");
@@ -80,7 +80,8 @@ fn updates_sent_one_by_one_with_a_restore_after_each_are_those_sent_at_once() {
         "window = '20s'\nmode = 'complete'\norder_by = 'c DESC'\nlimit = 4",
     ] {
         let select = "select = { c = 'count(*)', newest = 'max(t)' }";
-        let [mut whole, mut parts] = [(); 2].map(|()| Rig::new(&format!("by = ['k']\n{select}\n{settings}")));
+        let [mut whole, mut parts] =
+            [(); 2].map(|()| Aggregate::new(&format!("by = ['k']\n{select}\n{settings}")));
         for (seconds, watermark) in
             [(&[1, 2, 3, 14, 25, 95][..], 0), (&[4, 27, 30, 96, 99, 97], 12), (&[20, 62], 31)]
         {
@@ -99,9 +100,9 @@ fn updates_sent_one_by_one_with_a_restore_after_each_are_those_sent_at_once() {
 
 #[test]
 fn wide_rows_fill_the_output_by_their_bytes() {
-    let mut rig =
-        Rig::new("by = ['k']\nselect = { c = 'count(*)' }\nwindow = { size = '100s', slide = '1s' }");
-    rig.push(&[keyed(0, &"x".repeat(1 << 20))]);
-    assert_eq!(rig.operator.emit_part(&rig.at, &mut rig.out), Ok(Advance::More));
-    assert_eq!(rig.out.rows.len(), 16);
+    let mut job =
+        Aggregate::new("by = ['k']\nselect = { c = 'count(*)' }\nwindow = { size = '100s', slide = '1s' }");
+    job.push(&[keyed(0, &"x".repeat(1 << 20))]);
+    assert_eq!(job.save_within(OutputLimit::default(), 1), Ok(Advance::More));
+    assert_eq!(job.out.rows.len(), 16);
 }

@@ -1,11 +1,11 @@
 //! The aggregator through its two steps, with no servers.
 
 mod edits;
+mod fixture;
 mod functions;
 mod limits;
 mod naive;
 mod properties;
-mod rig;
 mod sessions;
 mod state;
 mod windows;

@@ -6,7 +6,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use serde_json::{Value, json};
 
-use crate::rig::time;
+use crate::fixture::time;
 
 /// The stream's `watermark`.
 pub const DELAY: i64 = 10;

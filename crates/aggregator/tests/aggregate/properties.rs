@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 
 use serde_json::Value;
 use tidemark_core::RowId;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_testkit::Simulation;
 
+use crate::fixture::pipeline;
 use crate::naive::{self, DELAY, Event, SELECT, Window};
-use crate::rig::pipeline;
 
 const SEEDS: u64 = 6;
 const WINDOWS: [Window; 5] = [
@@ -77,7 +77,7 @@ impl Trial {
         }
         assert!(found.is_empty(), "{}: {found:?} should not be there", self.label());
 
-        let (counts, reports) = (simulation.tally("a").counts, simulation.rows("late_events"));
+        let (counts, reports) = (simulation.row_counts("a").counts, simulation.rows("late_events"));
         let expected = (events.len() as u64 - late, late, late);
         assert_eq!((counts.used, counts.late, reports.len() as u64), expected, "{}", self.label());
         late

@@ -19,7 +19,7 @@ use std::sync::Arc;
 
 use tidemark_core::{DataType, Field};
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::{LogFormat, Tally};
+use tidemark_runtime::{LogFormat, RowCounts};
 
 #[derive(clap::Args)]
 pub struct PipelineFile {
@@ -44,10 +44,10 @@ pub fn print(text: &str) -> anyhow::Result<()> {
 }
 
 /// A job's row counts, each with its heading, as `run` and `status` show them.
-fn row_counts(tally: &Tally) -> impl Iterator<Item = (&'static str, u64)> + use<> {
+fn row_counts(tally: &RowCounts) -> impl Iterator<Item = (&'static str, u64)> + use<> {
     [("in", tally.rows_in)].into_iter().chain(tally.counts.by_outcome()).chain([("out", tally.rows_out)])
 }
 
 fn row_count_fields() -> impl Iterator<Item = Field> {
-    row_counts(&Tally::default()).map(|(name, _)| Field::required(name, DataType::Int))
+    row_counts(&RowCounts::default()).map(|(name, _)| Field::required(name, DataType::Int))
 }

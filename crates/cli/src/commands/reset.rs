@@ -1,10 +1,11 @@
 use jiff::tz::TimeZone;
+use tidemark_admin::reset;
+use tidemark_admin::reset::{Removal, Request, ResetJob, ResetPlan, ResetTo};
 use tidemark_clickhouse_sink::{RowCounts, StoredRows, count_removal, count_reports, remove, remove_reports};
 use tidemark_core::EventTime;
 use tidemark_formats::parse_time;
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::{Job, JobKind, Pipeline, Stream};
-use tidemark_runtime::kafka::Cluster;
-use tidemark_runtime::reset::{self, Removal, Request, ResetJob, ResetPlan, ResetTo};
 use tidemark_runtime::{Usage, find_job};
 
 use super::{PipelineFile, print};

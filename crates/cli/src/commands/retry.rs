@@ -1,6 +1,6 @@
+use tidemark_admin::retry::{count, retry};
+use tidemark_kafka::Cluster;
 use tidemark_runtime::find_job;
-use tidemark_runtime::kafka::Cluster;
-use tidemark_runtime::retry::{count, retry};
 
 use super::{PipelineFile, print};
 

@@ -2,10 +2,10 @@ use std::path::PathBuf;
 
 use anyhow::Context;
 use tidemark_core::{Column, DataType, EventTime};
+use tidemark_engine::records::Outgoing;
 use tidemark_formats::{Chunk, FileReader, JsonDecoder, Record};
+use tidemark_kafka::{Cluster, Publisher};
 use tidemark_pipeline::Stream;
-use tidemark_runtime::kafka::{Cluster, Publisher};
-use tidemark_runtime::records::Outgoing;
 use tidemark_runtime::{Usage, find_stream};
 
 use super::PipelineFile;

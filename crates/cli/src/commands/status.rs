@@ -1,7 +1,7 @@
 use serde_json::json;
+use tidemark_admin::status::{JobStatus, StatusReader};
 use tidemark_core::{DataType, Field, Span};
-use tidemark_runtime::kafka::Cluster;
-use tidemark_runtime::status::{JobStatus, StatusReader};
+use tidemark_kafka::Cluster;
 
 use super::{PipelineFile, print, row_count_fields, row_counts};
 use crate::table;

@@ -1,7 +1,8 @@
 use tidemark_core::{Batch, EventTime, Field, RowId, text};
+use tidemark_engine::log::Seek;
 use tidemark_formats::{JsonDecoder, JsonEncoder};
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::Stream;
-use tidemark_runtime::kafka::{Cluster, Seek};
 use tidemark_runtime::{Process, ProcessArgs, find_stream, print_message};
 
 use super::{PipelineFile, print};

@@ -1,5 +1,5 @@
-use tidemark_runtime::kafka::Cluster;
-use tidemark_runtime::topics::all_topics;
+use tidemark_admin::topics::{TopicStatus, create};
+use tidemark_kafka::Cluster;
 
 use super::{PipelineFile, print};
 
@@ -13,8 +13,9 @@ pub struct Args {
 
 pub fn run(args: &Args) -> anyhow::Result<()> {
     let pipeline = args.pipeline.load()?;
-    let created = Cluster::connect(&pipeline.kafka)?.prepare(&pipeline)?;
-    let line =
-        |name: &String| format!("{:7}  {name}\n", if created.contains(name) { "created" } else { "exists" });
-    print(&all_topics(&pipeline).iter().map(|spec| line(&spec.name)).collect::<String>())
+    let topics = create(&Cluster::connect(&pipeline.kafka)?, &pipeline)?;
+    let line = |topic: &TopicStatus| {
+        format!("{:7}  {}\n", if topic.is_new { "created" } else { "exists" }, topic.name)
+    };
+    print(&topics.iter().map(line).collect::<String>())
 }

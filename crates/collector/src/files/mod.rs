@@ -15,8 +15,8 @@ mod source;
 use std::time::Duration;
 
 use anyhow::bail;
+use tidemark_engine::topics::JobTopics;
 use tidemark_pipeline::{Job, Location, Pipeline, WatchedFiles, WhenDone};
-use tidemark_runtime::topics::JobTopics;
 use tidemark_runtime::{Backoff, Failure, TaskContext};
 
 use crate::pending::PendingRecords;

@@ -4,9 +4,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use serde::{Deserialize, Serialize};
+use tidemark_engine::records::{Outgoing, Partition};
+use tidemark_kafka::{Cluster, Publisher};
 use tidemark_runtime::Failure;
-use tidemark_runtime::kafka::{Cluster, Publisher};
-use tidemark_runtime::records::{Outgoing, Partition};
 
 use super::read_prefix::ReadPrefix;
 use super::source::Version;

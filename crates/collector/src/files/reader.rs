@@ -2,10 +2,11 @@
 
 use std::io;
 
+use tidemark_engine::log::Outcome;
+use tidemark_engine::topics::JobTopics;
 use tidemark_formats::{FileReader, Record};
+use tidemark_kafka::{Transactor, is_throttled};
 use tidemark_pipeline::WhenDone;
-use tidemark_runtime::kafka::{Outcome, Transactor, is_throttled};
-use tidemark_runtime::topics::JobTopics;
 use tidemark_runtime::{Failure, TaskContext, now};
 
 use super::offsets::{FileOffset, FileOffsets, State};

@@ -10,7 +10,7 @@ mod other_protocol;
 mod refusal;
 
 use anyhow::Context;
-use tidemark_runtime::kafka::Publisher;
+use tidemark_kafka::Publisher;
 use tidemark_runtime::listen::{Listener, Protocol};
 use tidemark_runtime::{Failure, TaskContext};
 

@@ -11,7 +11,7 @@ use std::sync::Arc;
 use serde_json::{Value, json};
 use tidemark_core::{EventTime, Span};
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_testkit::Simulation;
 
 /// `points` is a plain stream, `minutes` its one-minute totals, and `alerts` is left for the test to fill in.
 const PIPELINE: &str = r#"

@@ -102,7 +102,7 @@ fn each_row_is_counted_once_whatever_its_fate() {
     simulation.run().unwrap();
     simulation.send("points", 1, point(69, "a", 3.0));
     simulation.finish().unwrap();
-    let counts = simulation.tally("alerts").counts;
+    let counts = simulation.row_counts("alerts").counts;
     // The row at 60 s is late only if the other partition was read first.
     assert_eq!((counts.total(), counts.filtered, counts.rejected), (7, 1, 1));
     assert_eq!(counts.used, alerts(&simulation).len() as u64);

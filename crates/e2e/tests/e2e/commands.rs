@@ -140,6 +140,15 @@ fn completions_know_every_command() {
     assert!(["reset", "--until-end", "generate"].iter().all(|word| script.contains(word)));
 }
 
+/// The runtime depends on the testkit, to keep the release's paths to it. Nothing may call it that way.
+#[test]
+fn the_testkit_is_not_in_the_program() {
+    let program = std::fs::read(binary("tidemark")).unwrap();
+    let has_symbols_of = |name: &str| program.windows(name.len()).any(|bytes| bytes == name.as_bytes());
+    assert!(has_symbols_of("tidemark_engine"));
+    assert!(!has_symbols_of("tidemark_testkit"));
+}
+
 #[test]
 fn a_link_with_a_services_name_is_that_service() {
     let (folder, mut linked) = (folder(), 0);

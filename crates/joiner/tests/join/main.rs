@@ -7,7 +7,7 @@ mod simulated;
 
 use serde_json::{Value, json};
 use tidemark_core::{EventTime, Span};
-use tidemark_runtime::rig::Rig;
+use tidemark_testkit::OperatorHarness;
 
 const KINDS: [(&str, &str); 10] = [
     ("inner", "all"),
@@ -69,8 +69,8 @@ impl Spec {
         )
     }
 
-    fn rig(self) -> Rig {
-        rig(&self.pipeline())
+    fn harness(self) -> OperatorHarness {
+        harness(&self.pipeline())
     }
 
     fn are_partners(self, left: Event, right: Event) -> bool {
@@ -79,8 +79,8 @@ impl Spec {
     }
 }
 
-fn rig(pipeline: &str) -> Rig {
-    Rig::new(pipeline, tidemark_joiner::build).unwrap()
+fn harness(pipeline: &str) -> OperatorHarness {
+    OperatorHarness::new(pipeline, tidemark_joiner::build).unwrap()
 }
 
 fn pairs(rows: impl IntoIterator<Item = String>) -> Vec<Pair> {

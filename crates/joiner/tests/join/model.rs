@@ -114,30 +114,30 @@ fn steps(distance: std::ops::Range<i64>) -> impl Strategy<Value = Vec<Step>> {
 }
 
 fn follow(spec: Spec, steps: Vec<Step>) -> Result<(), TestCaseError> {
-    let (mut rig, mut model, mut watermark, mut late) = (spec.rig(), Model::new(spec), 0, 0);
+    let (mut harness, mut model, mut watermark, mut late) = (spec.harness(), Model::new(spec), 0, 0);
     let (rows, all_on_time, mut promised) =
         (steps.len(), steps.iter().all(|step| step.2 >= 0), EventTime::MIN);
     for (n, (side, key, distance, moves, restarts)) in steps.into_iter().enumerate() {
         let event = Event { n: n as i64, key, second: watermark + distance };
         let sides = if spec.is_self { 0..2 } else { side..side + 1 };
-        rig.send(["a", "b"][sides.start], [event.json()]).unwrap();
+        harness.send(["a", "b"][sides.start], [event.json()]).unwrap();
         late += u64::from(sides.filter(|&side| !model.add(side, event)).count() > 0);
         watermark += moves;
-        rig.advance(at(watermark)).unwrap();
+        harness.advance(at(watermark)).unwrap();
         model.advance(watermark);
-        prop_assert!(!all_on_time || rig.rows.iter().all(|row| row.time >= promised));
-        promised = promised.max(rig.output_watermark());
-        prop_assert_eq!(pairs(rig.take_json()), model.take(), "at row {}", n);
+        prop_assert!(!all_on_time || harness.rows().iter().all(|row| row.time >= promised));
+        promised = promised.max(harness.output_watermark());
+        prop_assert_eq!(pairs(harness.take_json()), model.take(), "at row {}", n);
         if restarts {
-            rig.restart().unwrap();
+            harness.restart().unwrap();
         }
     }
-    rig.advance(at(watermark + 500)).unwrap();
+    harness.advance(at(watermark + 500)).unwrap();
     model.advance(watermark + 500);
-    prop_assert_eq!(pairs(rig.take_json()), model.take());
-    prop_assert_eq!((rig.counts.late, rig.counts.total()), (late, rows as u64));
-    rig.restart().unwrap();
-    prop_assert_eq!((rig.state_rows(), rig.saved.len()), (0, 0));
+    prop_assert_eq!(pairs(harness.take_json()), model.take());
+    prop_assert_eq!((harness.out.counts.late, harness.out.counts.total()), (late, rows as u64));
+    harness.restart().unwrap();
+    prop_assert_eq!((harness.state_rows(), harness.saved.len()), (0, 0));
     Ok(())
 }
 
@@ -157,7 +157,7 @@ proptest! {
     /// Sending a row before or after a watermark that is said not to affect it must come to the same.
     #[test]
     fn a_row_that_is_not_affected_fares_the_same(spec in specs(), steps in steps(-60..60), new in 1..30_i64) {
-        let rig = Spec { is_self: false, ..spec }.rig();
+        let harness = Spec { is_self: false, ..spec }.harness();
         let events = Vec::from_iter(steps.iter().enumerate().map(|(n, step)| (step.0, Event { n: n as i64, key: step.1, second: step.2 })));
         let (earlier, candidates) = events.split_at(events.len().saturating_sub(10));
         for &(side, event) in candidates.iter().filter(|(_, event)| event.second < new) {
@@ -169,7 +169,7 @@ proptest! {
                 model.advance(1000);
                 (is_taken, model.take())
             };
-            if !rig.first_step().is_affected(side, at(event.second), at(0), at(new)) {
+            if !harness.prepare().is_affected(side, at(event.second), at(0), at(new)) {
                 prop_assert_eq!(outcome(0), outcome(new));
             }
         }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use proptest::prelude::*;
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_testkit::Simulation;
 
 use super::model::{keys, specs};
 use super::{Event, Pair, Spec, pairs, seeded};
@@ -54,7 +54,7 @@ proptest! {
         }
         simulation.finish().unwrap();
         prop_assert_eq!(pairs(simulation.rows("out")), batch_join(spec, &sides[0], &sides[usize::from(!spec.is_self)]));
-        let counts = simulation.tally("out").counts;
+        let counts = simulation.row_counts("out").counts;
         prop_assert_eq!((counts.late, counts.total()), (0, rows.len() as u64));
     }
 }

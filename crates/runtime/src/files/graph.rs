@@ -3,15 +3,19 @@
 use std::sync::Arc;
 
 use anyhow::Context;
-use tidemark_core::{Advance, EventTime, Logic, Operator, Output, Progress};
+use tidemark_core::{EventTime, Logic, Output};
+use tidemark_engine::commit::{Commit, RowCounts};
+use tidemark_engine::driver::{
+    Destination, MergeDriver, OperatorCall, RecordEncoder, RecordRun, RecordSource,
+};
+use tidemark_engine::records::{Buffer, Records};
+use tidemark_engine::shuffle::Piece;
+use tidemark_engine::watermark::WatermarkUpdate;
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
 use super::stage::{Event, Stage};
-use crate::records::{Buffer, Records};
-use crate::step::commit::Commit;
-use crate::step::emit::Emitter;
-use crate::step::intake::{Place, Run};
-use crate::{Build, Tally, Work};
+use crate::clock::now;
+use crate::work::{Build, Work};
 
 /// Takes some rows of a stream, as JSON records.
 pub type Write<'a> = dyn FnMut(&Stream, &Buffer) -> anyhow::Result<()> + 'a;
@@ -21,16 +25,40 @@ struct Node {
     stream: Arc<Stream>,
     logic: Arc<dyn Logic>,
     stage: Stage,
-    operator: Option<Box<dyn Operator>>,
-    out: Output,
-    emitter: Emitter,
-    at: Progress,
-    tally: Tally,
+    /// `None` for a job with no state.
+    driver: Option<MergeDriver>,
+    encoder: RecordEncoder,
+    /// The watermark of each input.
+    watermarks: Vec<EventTime>,
+    row_counts: RowCounts,
+}
+
+/// Takes the output of a driver until it has a record. The jobs downstream then get it, so memory stays bounded.
+struct ToNextJobs<'a> {
+    encoder: &'a mut RecordEncoder,
+    records: Commit,
+    now: EventTime,
+}
+
+impl Destination for ToNextJobs<'_> {
+    fn now(&self) -> EventTime {
+        self.now
+    }
+
+    fn has_room(&self) -> bool {
+        self.records.bytes() == 0
+    }
+
+    fn take(&mut self, _call: OperatorCall, out: &mut Output) {
+        let row_counts = self.encoder.drain(out, &mut self.records, self.now);
+        self.records.row_counts += row_counts;
+    }
 }
 
 pub(super) struct Graph<'a, 'b> {
     pipeline: Arc<Pipeline>,
     nodes: Vec<Node>,
+    began: EventTime,
     write: &'a mut Write<'b>,
 }
 
@@ -51,21 +79,16 @@ impl<'a, 'b> Graph<'a, 'b> {
             };
             nodes.push(Node {
                 stage: Stage::new(pipeline, job, &*logic, replay).with_context(starting)?,
-                operator: logic.operator(),
-                out: Output::new(&stream.schema),
-                emitter: Emitter::new(pipeline, job, EventTime::MIN, 1),
-                at: Progress {
-                    watermark: EventTime::MIN,
-                    inputs: vec![EventTime::MIN; job.inputs.len()],
-                    now: crate::now(),
-                },
-                tally: Tally::default(),
+                driver: logic.operator().map(|operator| MergeDriver::new(job, operator)),
+                encoder: RecordEncoder::new(pipeline, job, EventTime::MIN, 1),
+                watermarks: vec![EventTime::MIN; job.inputs.len()],
+                row_counts: RowCounts::default(),
                 job: Arc::clone(job),
                 stream: Arc::clone(stream),
                 logic,
             });
         }
-        Ok(Self { pipeline: Arc::clone(pipeline), nodes, write })
+        Ok(Self { pipeline: Arc::clone(pipeline), nodes, began: now(), write })
     }
 
     /// Each job that reads a stream, and as which input.
@@ -74,7 +97,7 @@ impl<'a, 'b> Graph<'a, 'b> {
         self.nodes.iter().enumerate().filter_map(|(index, node)| Some((index, input(node)?))).collect()
     }
 
-    /// New first steps for those jobs, which move no watermark.
+    /// New read steps for those jobs, which move no watermark.
     pub fn readers_of(&self, stream: &Stream) -> anyhow::Result<Vec<(usize, usize, Stage)>> {
         let stage = |node: &Node| Stage::new(&self.pipeline, &node.job, &*node.logic, false);
         self.readers(stream)
@@ -84,10 +107,10 @@ impl<'a, 'b> Graph<'a, 'b> {
     }
 
     pub fn watermark(&self, stream: &Stream) -> Option<EventTime> {
-        self.readers(stream).into_iter().map(|(node, input)| self.nodes[node].at.inputs[input]).min()
+        self.readers(stream).into_iter().map(|(node, input)| self.nodes[node].watermarks[input]).min()
     }
 
-    pub fn push(&mut self, stream: &Stream, run: &Run<'_>) -> anyhow::Result<()> {
+    pub fn push(&mut self, stream: &Stream, run: &RecordRun<'_>) -> anyhow::Result<()> {
         for (node, input) in self.readers(stream) {
             let events = self.nodes[node].stage.push(input, run).with_context(|| self.stopped(node))?;
             self.apply(node, events)?;
@@ -97,7 +120,7 @@ impl<'a, 'b> Graph<'a, 'b> {
 
     pub fn advance(&mut self, stream: &Stream, watermark: EventTime) -> anyhow::Result<()> {
         for (node, input) in self.readers(stream) {
-            self.nodes[node].stage.tides[input].sent = watermark;
+            self.nodes[node].stage.trackers[input].sent = watermark;
             self.apply(node, vec![Event::Watermark { input, watermark }])?;
         }
         Ok(())
@@ -105,50 +128,42 @@ impl<'a, 'b> Graph<'a, 'b> {
 
     pub fn apply(&mut self, index: usize, events: Vec<Event>) -> anyhow::Result<()> {
         for event in events {
-            let node = &mut self.nodes[index];
-            match (event, &mut node.operator) {
-                (Event::Emitted(commit), _) => self.hand_on(index, &commit)?,
-                (Event::Chunk(chunk), Some(operator)) => {
-                    operator.merge(&chunk, &node.at, &mut node.out).with_context(|| self.stopped(index))?;
-                    self.drain(index)?;
-                    self.settle(index)?;
+            let watermarks = &mut self.nodes[index].watermarks;
+            match event {
+                Event::Emitted(commit) => self.hand_on(index, &commit)?,
+                Event::Chunk(chunk) => self.merge(index, Piece::Chunk(&chunk))?,
+                Event::Watermark { input, watermark } if watermark > watermarks[input] => {
+                    watermarks[input] = watermark;
+                    let update = WatermarkUpdate::of_inputs(watermarks);
+                    self.merge(index, Piece::Watermarks(update))?;
                 }
-                (Event::Watermark { input, watermark }, _) if watermark > node.at.inputs[input] => {
-                    node.at.inputs[input] = watermark;
-                    node.at.watermark = node.at.inputs.iter().copied().min().unwrap_or(watermark);
-                    self.settle(index)?;
-                }
-                (Event::Chunk(_) | Event::Watermark { .. }, _) => {}
+                Event::Watermark { .. } => {}
             }
         }
         Ok(())
     }
 
-    /// Lets a job act on its watermark, and passes its own on.
-    fn settle(&mut self, index: usize) -> anyhow::Result<()> {
-        loop {
-            let node = &mut self.nodes[index];
-            let Some(operator) = &mut node.operator else { break };
-            let advance = operator.advance(&node.at, &mut node.out).with_context(|| self.stopped(index))?;
-            self.drain(index)?;
-            if advance == Advance::Done {
-                break;
+    /// Has a job work off one piece, and passes its rows and then its watermark to the jobs downstream.
+    fn merge(&mut self, index: usize, piece: Piece<'_>) -> anyhow::Result<()> {
+        let mut left = std::slice::from_ref(&piece);
+        let watermark = loop {
+            let Node { driver, encoder, watermarks, .. } = &mut self.nodes[index];
+            let Some(driver) = driver else {
+                break watermarks.iter().copied().min().unwrap_or(EventTime::MIN);
+            };
+            if left.is_empty() && !driver.is_busy() {
+                break driver.operator().output_watermark(driver.progress());
             }
-        }
-        let node = &self.nodes[index];
-        let watermark =
-            node.operator.as_ref().map_or(node.at.watermark, |operator| operator.output_watermark(&node.at));
-        self.advance(&Arc::clone(&node.stream), watermark)
-    }
-
-    fn drain(&mut self, index: usize) -> anyhow::Result<()> {
-        let (node, mut commit) = (&mut self.nodes[index], Commit::default());
-        commit.tally = node.emitter.drain(&mut node.out, &mut commit, node.at.now);
-        self.hand_on(index, &commit)
+            let mut to = ToNextJobs { encoder, records: Commit::default(), now: self.began };
+            let (taken, records) = (driver.run(left, &mut to), to.records);
+            left = &left[taken.with_context(|| self.stopped(index))?..];
+            self.hand_on(index, &records)?;
+        };
+        self.advance(&Arc::clone(&self.nodes[index].stream), watermark)
     }
 
     fn hand_on(&mut self, index: usize, commit: &Commit) -> anyhow::Result<()> {
-        self.nodes[index].tally += commit.tally;
+        self.nodes[index].row_counts += commit.row_counts;
         let made = Arc::clone(&self.nodes[index].stream);
         let all = [
             (&*made.name, &commit.rows),
@@ -158,20 +173,23 @@ impl<'a, 'b> Graph<'a, 'b> {
         for (name, records) in all.into_iter().filter(|(_, records)| !records.is_empty()) {
             let Some(stream) = self.pipeline.stream(name).cloned() else { continue };
             (self.write)(&stream, records)?;
-            self.push(&stream, &Run { place: Place::Memory, records, range: 0..records.count() })?;
+            self.push(
+                &stream,
+                &RecordRun { source: RecordSource::Memory, records, range: 0..records.count() },
+            )?;
         }
         Ok(())
     }
 
-    /// Ends every stream that is still open, and gives each job's account.
-    pub fn finish(mut self) -> anyhow::Result<Vec<(String, Tally)>> {
+    /// Ends every stream that is still open, and gives each job's row counts.
+    pub fn finish(mut self) -> anyhow::Result<Vec<(String, RowCounts)>> {
         let pipeline = Arc::clone(&self.pipeline);
         for stream in &pipeline.streams {
             if self.nodes.iter().all(|node| node.stream.name != stream.name) {
                 self.advance(stream, EventTime::MAX)?;
             }
         }
-        Ok(self.nodes.into_iter().map(|node| (node.job.name.clone(), node.tally)).collect())
+        Ok(self.nodes.into_iter().map(|node| (node.job.name.clone(), node.row_counts)).collect())
     }
 
     fn stopped(&self, node: usize) -> String {

@@ -5,17 +5,18 @@ mod stage;
 
 use std::collections::{BTreeMap, VecDeque};
 use std::io::Read;
-use std::sync::{Arc, Mutex, PoisonError, mpsc};
+use std::sync::{Arc, Mutex, mpsc};
 
 use tidemark_core::EventTime;
+use tidemark_core::sync::lock;
+use tidemark_engine::commit::RowCounts;
+use tidemark_engine::driver::{RecordRun, RecordSource};
 use tidemark_formats::{Chunk, FileReader};
 use tidemark_pipeline::{Pipeline, Stream};
 
 use self::graph::Graph;
 pub use self::graph::Write;
-use crate::records::{Offset, Records};
-use crate::step::intake::{Place, Run};
-use crate::{Build, Tally};
+use crate::work::Build;
 
 /// More threads than this would wait for the one that reads the file.
 const MAX_THREADS: usize = 8;
@@ -27,7 +28,7 @@ pub struct FileInput {
     pub read: Box<dyn Read + Send>,
 }
 
-/// Runs every job that makes a stream, and gives each one's account.
+/// Runs every job that makes a stream, and gives each one's row counts.
 ///
 /// With `replay`, watermarks move as on one partition, so rows can be late. Without, none moves before the
 /// end of the input. Either way the end closes every window.
@@ -37,7 +38,7 @@ pub fn run(
     inputs: Vec<FileInput>,
     replay: bool,
     write: &mut Write<'_>,
-) -> anyhow::Result<Vec<(String, Tally)>> {
+) -> anyhow::Result<Vec<(String, RowCounts)>> {
     let mut graph = Graph::new(pipeline, build, replay, write)?;
     let mut sources: Vec<Source> =
         pipeline.streams.iter().filter(|stream| stream.is_declared()).map(Source::new).collect();
@@ -53,8 +54,8 @@ pub fn run(
         let stream = Arc::clone(&sources[next].stream);
         if !replay {
             read_in_parallel(&mut graph, sources.remove(next))?;
-        } else if let Some(piece) = sources[next].next_piece()? {
-            graph.push(&stream, &piece.run())?;
+        } else if let Some(part) = sources[next].next_part()? {
+            graph.push(&stream, &part.run())?;
         } else {
             sources.remove(next);
             graph.advance(&stream, EventTime::MAX)?;
@@ -75,13 +76,13 @@ fn read_in_parallel(graph: &mut Graph<'_, '_>, source: Source) -> anyhow::Result
         for _ in 0..threads {
             let (mut readers, sender, source) = (graph.readers_of(&stream)?, sender.clone(), &source);
             scope.spawn(move || {
-                let next = || source.lock().unwrap_or_else(PoisonError::into_inner).next_piece().transpose();
-                while let Some(piece) = next() {
-                    let prepared = piece.and_then(|piece| {
+                let next = || lock(source).next_part().transpose();
+                while let Some(part) = next() {
+                    let prepared = part.and_then(|part| {
                         let stages = readers
                             .iter_mut()
-                            .map(|(job, input, reader)| Ok((*job, reader.push(*input, &piece.run())?)));
-                        Ok((piece.serial, stages.collect::<anyhow::Result<Vec<_>>>()?))
+                            .map(|(job, input, reader)| Ok((*job, reader.push(*input, &part.run())?)));
+                        Ok((part.serial, stages.collect::<anyhow::Result<Vec<_>>>()?))
                     });
                     if sender.send(prepared).is_err() {
                         return;
@@ -111,7 +112,7 @@ struct Source {
     serial: u64,
 }
 
-struct Piece {
+struct FilePart {
     chunk: Chunk,
     name: Arc<str>,
     file: u32,
@@ -123,13 +124,13 @@ impl Source {
         Self { stream: Arc::clone(stream), files: VecDeque::new(), open: None, opened: 0, serial: 0 }
     }
 
-    fn next_piece(&mut self) -> anyhow::Result<Option<Piece>> {
+    fn next_part(&mut self) -> anyhow::Result<Option<FilePart>> {
         loop {
             if let Some((name, reader)) = &mut self.open
                 && let Some(chunk) = reader.next_chunk()?
             {
                 self.serial += 1;
-                return Ok(Some(Piece {
+                return Ok(Some(FilePart {
                     chunk,
                     name: Arc::clone(name),
                     file: self.opened - 1,
@@ -147,26 +148,12 @@ impl Source {
     }
 }
 
-impl Piece {
-    fn run(&self) -> Run<'_> {
-        Run { place: Place::File(&self.name, self.file), records: &self.chunk, range: 0..self.chunk.len() }
-    }
-}
-
-impl Records for Chunk {
-    fn count(&self) -> usize {
-        self.len()
-    }
-
-    fn offset(&self, index: usize) -> Offset {
-        Offset(self.record(index).line as i64)
-    }
-
-    fn value(&self, index: usize) -> Result<&[u8], &str> {
-        self.record(index).json
-    }
-
-    fn raw(&self, index: usize) -> &[u8] {
-        self.record(index).raw
+impl FilePart {
+    fn run(&self) -> RecordRun<'_> {
+        RecordRun {
+            source: RecordSource::File(&self.name, self.file),
+            records: &self.chunk,
+            range: 0..self.chunk.len(),
+        }
     }
 }

@@ -1,14 +1,14 @@
-//! A job's first step in a run over files. It needs nothing of the rest, so it can work on any thread.
+//! A job's read step in a run over files. It shares nothing with the rest of the run, so it can work on any thread.
 
 use tidemark_core::{EventTime, Fault, Logic, Output, Shuffle};
+use tidemark_engine::commit::Commit;
+use tidemark_engine::driver::{Preprocessor, RecordEncoder, RecordRun};
+use tidemark_engine::watermark::WatermarkTracker;
 use tidemark_pipeline::{Job, Pipeline};
 
-use crate::step::commit::Commit;
-use crate::step::emit::Emitter;
-use crate::step::front::{Front, Tide};
-use crate::step::intake::Run;
+use crate::clock::now;
 
-/// What a first step hands on, in order.
+/// What a read step hands on, in order.
 pub(super) enum Event {
     Emitted(Box<Commit>),
     Chunk(Vec<u8>),
@@ -16,35 +16,40 @@ pub(super) enum Event {
 }
 
 pub(super) struct Stage {
-    front: Front,
-    emitter: Emitter,
-    pub tides: Vec<Tide>,
+    preprocessor: Preprocessor,
+    encoder: RecordEncoder,
+    pub trackers: Vec<WatermarkTracker>,
 }
 
 impl Stage {
     pub fn new(pipeline: &Pipeline, job: &Job, logic: &dyn Logic, replay: bool) -> Result<Self, Fault> {
-        let mut front = Front::new(pipeline, job, logic, 1)?;
-        front.always_cuts = true;
-        let tides =
-            job.inputs.iter().map(|input| if replay { Tide::new(&input.stream) } else { Tide::STILL });
-        Ok(Self { front, emitter: Emitter::new(pipeline, job, EventTime::MIN, 0), tides: tides.collect() })
+        let mut preprocessor = Preprocessor::new(pipeline, job, logic, 1)?;
+        preprocessor.sends_every_watermark = true;
+        let trackers = job.inputs.iter().map(|input| {
+            if replay { WatermarkTracker::new(&input.stream) } else { WatermarkTracker::PASSIVE }
+        });
+        Ok(Self {
+            preprocessor,
+            encoder: RecordEncoder::new(pipeline, job, EventTime::MIN, 0),
+            trackers: trackers.collect(),
+        })
     }
 
-    pub fn push(&mut self, input: usize, run: &Run<'_>) -> Result<Vec<Event>, Fault> {
-        let (mut events, mut read, now) = (Vec::new(), Box::<Commit>::default(), crate::now());
-        let tide = &mut self.tides[input];
+    pub fn push(&mut self, input: usize, run: &RecordRun<'_>) -> Result<Vec<Event>, Fault> {
+        let (mut events, mut read, now) = (Vec::new(), Box::<Commit>::default(), now());
+        let tracker = &mut self.trackers[input];
         let mut hand_on = |shuffle: &mut Shuffle, out: &mut Output, watermark| {
             let mut commit = Box::<Commit>::default();
-            commit.tally = self.emitter.drain(out, &mut commit, now);
+            commit.row_counts = self.encoder.drain(out, &mut commit, now);
             events.push(Event::Emitted(commit));
             events.extend(shuffle.take(0).into_iter().map(Event::Chunk));
             events.push(Event::Watermark { input, watermark });
             Ok(())
         };
-        self.front.push((input, run), tide, now, &mut read.tally, &mut hand_on)?;
-        self.front.flush();
-        tide.sent = tide.sent.max(tide.watermark());
-        hand_on(&mut self.front.shuffle, &mut self.front.out, tide.sent)?;
+        self.preprocessor.push((input, run), tracker, now, &mut read.row_counts, &mut hand_on)?;
+        self.preprocessor.flush();
+        tracker.sent = tracker.sent.max(tracker.watermark());
+        hand_on(&mut self.preprocessor.shuffle, &mut self.preprocessor.out, tracker.sent)?;
         events.push(Event::Emitted(read));
         Ok(events)
     }

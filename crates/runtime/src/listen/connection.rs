@@ -1,21 +1,24 @@
 //! An accepted connection, which records whether the process is waiting for its client.
 
-use std::io::{self, ErrorKind, IoSlice};
+use std::io;
+use std::io::{ErrorKind, IoSlice};
 use std::mem::MaybeUninit;
 use std::net::SocketAddr;
 use std::pin::Pin;
-use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, Waker};
+use std::sync::Arc;
+use std::task::{Context, Poll};
 use std::time::Instant;
 
 use socket2::SockRef;
+use tidemark_core::sync::lock;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-use super::listener::Shared;
+use super::activity::{Activity, Eviction};
 use super::metrics::Dropped;
+use super::pace::Pace;
+use super::shared::Shared;
 use super::slots::Slot;
-use super::{Pace, lock};
 
 /// If its client stalls while others wait for a slot, it is evicted: all reads and writes then fail.
 pub struct Connection {
@@ -27,71 +30,10 @@ pub struct Connection {
     _slot: Slot,
 }
 
-/// What the table of slots needs to know of a connection.
-pub(super) struct Activity(Mutex<State>);
-
-struct State {
-    pace: Pace,
-    protected: bool,
-    /// Whether the last read, and the last write, had to wait for the client.
-    blocked: [bool; 2],
-    eviction: Eviction,
-    task: Option<Waker>,
-}
-
-#[derive(Clone, Copy, PartialEq, Eq)]
-enum Eviction {
-    None,
-    Asked,
-    Done,
-}
-
 #[derive(Clone, Copy, PartialEq, Eq)]
 enum Direction {
     Read,
     Write,
-}
-
-impl Activity {
-    pub fn new(pace: Pace) -> Arc<Self> {
-        let state =
-            State { pace, protected: false, blocked: [false; 2], eviction: Eviction::None, task: None };
-        Arc::new(Self(Mutex::new(state)))
-    }
-
-    pub fn pace(&self) -> Pace {
-        lock(&self.0).pace
-    }
-
-    /// The client's turn begins now.
-    pub fn restart_pace(&self) {
-        lock(&self.0).pace = Pace::starting(Instant::now());
-    }
-
-    pub fn set_protected(&self, protected: bool) {
-        lock(&self.0).protected = protected;
-    }
-
-    /// Its pace, if the process is waiting for this client and may evict it.
-    pub fn evictable_pace(&self) -> Option<Pace> {
-        let state = lock(&self.0);
-        (!state.protected && state.blocked.contains(&true)).then_some(state.pace)
-    }
-
-    /// The connection's own task decides, since only it can see whether the client has just sent something.
-    pub fn ask_to_close(&self) {
-        let mut state = lock(&self.0);
-        if state.eviction == Eviction::None {
-            state.eviction = Eviction::Asked;
-        }
-        if let Some(task) = state.task.take() {
-            task.wake();
-        }
-    }
-
-    pub fn is_evicted(&self) -> bool {
-        lock(&self.0).eviction == Eviction::Done
-    }
 }
 
 impl Connection {

@@ -1,6 +1,7 @@
 //! Accepts connections, each once it has a slot.
 
-use std::io::{self, ErrorKind};
+use std::io;
+use std::io::ErrorKind;
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
@@ -9,10 +10,17 @@ use std::time::{Duration, Instant};
 use socket2::{SockRef, TcpKeepalive};
 use tokio::net::{TcpListener, TcpStream};
 
-use super::connection::Activity;
+use super::activity::Activity;
+use super::connection::Connection;
 use super::metrics::{Dropped, Metrics};
+use super::open_files;
+use super::pace::Pace;
+use super::protocol::Protocol;
+use super::refusal::refuse;
+use super::shared::Shared;
 use super::slots::{Full, MAX_CONNECTIONS, Slot, Slots};
-use super::{Connection, Pace, RateLimitedWarning, http, open_files};
+use super::timeouts::Timeouts;
+use super::warning::RateLimitedWarning;
 
 /// How many connections the kernel keeps waiting. They take none of the process's files.
 const BACKLOG: i32 = 4096;
@@ -24,15 +32,6 @@ const KEEPALIVE: TcpKeepalive = TcpKeepalive::new()
     .with_interval(Duration::from_secs(30))
     .with_retries(10);
 
-/// Decides what a full listener may do to its clients.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Protocol {
-    /// A client notices a closed connection, and can send its request again.
-    Http,
-    /// Nothing is acknowledged, so a client loses what it writes to a closed connection. None is refused.
-    Lines,
-}
-
 pub struct Listener {
     socket: TcpListener,
     protocol: Protocol,
@@ -40,19 +39,10 @@ pub struct Listener {
     /// Its number in `slots`.
     number: usize,
     pub(super) shared: Arc<Shared>,
-    pub(super) timeouts: http::Timeouts,
+    pub(super) timeouts: Timeouts,
     full_warning: RateLimitedWarning,
     refusal_warning: RateLimitedWarning,
     accept_warning: RateLimitedWarning,
-}
-
-/// What a listener's connections know of it.
-pub(super) struct Shared {
-    pub name: String,
-    pub metrics: Metrics,
-    pub wrong_protocol_warning: RateLimitedWarning,
-    /// Whether a new connection is waiting for a slot.
-    pub is_full: AtomicBool,
 }
 
 impl Listener {
@@ -81,7 +71,7 @@ impl Listener {
             number: slots.add_listener(protocol),
             slots,
             shared: Arc::new(shared),
-            timeouts: http::Timeouts::default(),
+            timeouts: Timeouts::default(),
             full_warning: RateLimitedWarning::default(),
             refusal_warning: RateLimitedWarning::default(),
             accept_warning: RateLimitedWarning::default(),
@@ -108,7 +98,7 @@ impl Listener {
                 "{} refused a connection from {peer} with 503, since all its connections are busy",
                 self.shared.name
             ));
-            http::refuse(&stream);
+            refuse(&stream);
         }
     }
 

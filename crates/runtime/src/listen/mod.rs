@@ -3,24 +3,27 @@
 //! [`Listener`] accepts connections, and [`Listener::serve_http`] speaks HTTP on them. All listeners of a process
 //! share its open files. This module must never know of Kafka, jobs or commits.
 
+mod activity;
 mod connection;
 mod http;
 mod listener;
 mod metrics;
 mod open_files;
 mod pace;
+mod protocol;
+mod refusal;
+mod shared;
 mod slots;
 #[cfg(test)]
 mod tests;
+mod timeouts;
 mod warning;
 
 pub use connection::Connection;
-pub use http::{BODY_TIMEOUT, BodyError};
-pub use listener::{Listener, Protocol};
+pub use http::BodyError;
+pub use listener::Listener;
 pub use metrics::register_metrics;
 pub use pace::Pace;
+pub use protocol::Protocol;
+pub use timeouts::BODY_TIMEOUT;
 pub use warning::RateLimitedWarning;
-
-fn lock<T>(mutex: &std::sync::Mutex<T>) -> std::sync::MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(std::sync::PoisonError::into_inner)
-}

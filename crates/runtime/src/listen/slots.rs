@@ -5,10 +5,12 @@ use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, Mutex};
 use std::time::{Duration, Instant};
 
+use tidemark_core::sync::lock;
 use tokio::sync::Notify;
 
-use super::connection::Activity;
-use super::{Protocol, lock, open_files};
+use super::activity::Activity;
+use super::open_files;
+use super::protocol::Protocol;
 
 /// For each listener, however many files the process may open.
 pub(super) const MAX_CONNECTIONS: usize = 1024;

@@ -11,10 +11,12 @@ use axum::routing::{get, post};
 use tokio::io::{AsyncBufReadExt, BufReader};
 use tokio::runtime::Runtime;
 
-use super::http::Timeouts;
+use super::listener::Listener;
 use super::metrics::{Dropped, Metrics};
+use super::pace::Pace;
+use super::protocol::Protocol;
 use super::slots::{Full, MAX_CONNECTIONS, RESERVED_CONNECTIONS, Slots};
-use super::{Listener, Pace, Protocol};
+use super::timeouts::Timeouts;
 
 const SHORT: Duration = Duration::from_millis(300);
 const PATIENCE: Duration = Duration::from_secs(120);
@@ -222,10 +224,8 @@ fn a_crowd_at_one_listener_gives_slots_to_another() {
 #[test]
 fn a_listener_has_a_cap_however_many_files_are_allowed() {
     let slots = Slots::new(|_| usize::MAX);
-    let (listener, activity) = (
-        slots.add_listener(Protocol::Http),
-        super::connection::Activity::new(Pace::starting(Instant::now())),
-    );
+    let (listener, activity) =
+        (slots.add_listener(Protocol::Http), super::activity::Activity::new(Pace::starting(Instant::now())));
     let mut taken: Vec<_> = (0..MAX_CONNECTIONS).map(|_| slots.take(listener, &activity).unwrap()).collect();
     assert_eq!(slots.take(listener, &activity).err(), Some(Full::Listener));
     taken.pop();

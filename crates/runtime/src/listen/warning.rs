@@ -4,7 +4,7 @@ use std::fmt::Display;
 use std::sync::Mutex;
 use std::time::{Duration, Instant};
 
-use super::lock;
+use tidemark_core::sync::lock;
 
 const PERIOD: Duration = Duration::from_secs(60);
 

@@ -2,9 +2,9 @@
 
 use prometheus::core::Collector;
 use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
+use tidemark_engine::commit::RowCounts;
 
-use super::JobProgress;
-use crate::Tally;
+use super::progress::JobProgress;
 
 const SECONDS: [f64; 15] =
     [0.005, 0.01, 0.025, 0.05, 0.1, 0.2, 0.3, 0.5, 1.0, 2.5, 5.0, 15.0, 60.0, 300.0, 3600.0];
@@ -72,11 +72,11 @@ impl Metrics {
         })
     }
 
-    pub fn count(&self, job: &str, tally: &Tally) {
-        self.rows_in.with_label_values(&[job]).inc_by(tally.rows_in);
-        self.rows_out.with_label_values(&[job]).inc_by(tally.rows_out);
-        self.future_rows.with_label_values(&[job]).inc_by(tally.future);
-        for (outcome, rows) in tally.counts.by_outcome() {
+    pub fn count(&self, job: &str, row_counts: &RowCounts) {
+        self.rows_in.with_label_values(&[job]).inc_by(row_counts.rows_in);
+        self.rows_out.with_label_values(&[job]).inc_by(row_counts.rows_out);
+        self.future_rows.with_label_values(&[job]).inc_by(row_counts.future);
+        for (outcome, rows) in row_counts.counts.by_outcome() {
             self.rows.with_label_values(&[job, outcome]).inc_by(rows);
         }
     }

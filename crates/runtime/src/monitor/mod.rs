@@ -1,18 +1,20 @@
 //! What a process tells of itself: Prometheus metrics, readiness and progress.
 
 mod metrics;
+mod progress;
 mod report;
 mod routes;
 
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
+use std::sync::{Arc, Mutex};
 
 use prometheus::{Registry, TextEncoder};
 use tidemark_core::secrets;
+use tidemark_core::sync::lock;
 use tidemark_pipeline::Secret;
 
 use self::metrics::Metrics;
-pub use self::report::{JobProgress, JobReport};
-pub(crate) use self::report::{PartitionReport, StepReport};
+pub use self::progress::JobProgress;
+pub use self::report::JobReport;
 pub use self::routes::has_token;
 
 pub struct Monitor {
@@ -74,8 +76,4 @@ impl Monitor {
         self.progress().iter().for_each(|job| self.metrics.set_gauges(job));
         TextEncoder::new().encode_to_string(&self.registry.gather()).unwrap_or_default()
     }
-}
-
-fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
 }

@@ -1,65 +1,22 @@
-//! The running account of one job in this process.
+//! What one job has done in this process, and why it is not ready.
 
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::{Arc, Mutex};
 
-use serde::Serialize;
+use tidemark_core::sync::lock;
 use tidemark_core::{EventTime, Span, secrets};
+use tidemark_engine::commit::RowCounts;
+use tidemark_engine::report::{Reporter, StepReport};
 
-use super::lock;
 use super::metrics::Metrics;
-use crate::{Tally, now};
+use super::progress::{JobProgress, StepProgress};
+use crate::clock::now;
 
 /// Rates are means over this long.
 const RATE_SPAN: Span = Span::seconds(10);
 
 /// A step that has been at one thing for this long is not ready.
 const STALL: Span = Span::seconds(20);
-
-#[derive(Clone, Debug, Serialize)]
-pub struct PartitionReport {
-    pub topic: String,
-    pub partition: i32,
-    /// The next one to read.
-    pub offset: i64,
-    pub lag: u64,
-}
-
-#[derive(Clone, Debug, Default)]
-pub(crate) struct StepReport {
-    pub partitions: Vec<PartitionReport>,
-    pub watermark: Option<EventTime>,
-    pub state_rows: u64,
-    pub state_bytes: u64,
-    /// Why it is not ready.
-    pub trouble: Option<String>,
-}
-
-#[derive(Clone, Debug, Serialize)]
-pub struct StepProgress {
-    pub step: &'static str,
-    pub partitions: Vec<PartitionReport>,
-}
-
-/// One job in `/progress`. The counts are this process's, since it started.
-#[derive(Clone, Debug, Serialize)]
-pub struct JobProgress {
-    pub job: String,
-    pub ready: bool,
-    pub trouble: Option<String>,
-    pub rows_in: u64,
-    pub rows: BTreeMap<&'static str, u64>,
-    pub rows_out: u64,
-    pub rows_in_per_second: f64,
-    pub rows_out_per_second: f64,
-    pub watermark: Option<String>,
-    #[serde(skip)]
-    pub watermark_time: Option<EventTime>,
-    pub watermark_lag_seconds: Option<f64>,
-    pub state_rows: u64,
-    pub state_bytes: u64,
-    pub steps: Vec<StepProgress>,
-}
 
 pub struct JobReport {
     name: String,
@@ -70,7 +27,7 @@ pub struct JobReport {
 
 #[derive(Default)]
 struct Account {
-    total: Tally,
+    total: RowCounts,
     /// Rows in and out, for each of the last seconds.
     recent: VecDeque<(EventTime, u64, u64)>,
     steps: BTreeMap<&'static str, StepReport>,
@@ -95,7 +52,7 @@ impl Account {
 impl JobReport {
     pub(super) fn new(name: &str, metrics: Arc<Metrics>) -> Self {
         // Counters that start at zero let Prometheus see their first rise.
-        metrics.count(name, &Tally::default());
+        metrics.count(name, &RowCounts::default());
         metrics.retries.with_label_values(&[name]).inc_by(0);
         Self { name: name.to_owned(), metrics, began: now(), account: Mutex::default() }
     }
@@ -105,20 +62,20 @@ impl JobReport {
     }
 
     /// Counts rows that are safely written.
-    pub fn count(&self, tally: &Tally) {
-        self.metrics.count(&self.name, tally);
+    pub fn count(&self, row_counts: &RowCounts) {
+        self.metrics.count(&self.name, row_counts);
         let (mut account, second) = (lock(&self.account), now().floor(Span::seconds(1)));
-        account.total += *tally;
+        account.total += *row_counts;
         match account.recent.back_mut() {
             Some(last) if last.0 == second => {
-                *last = (second, last.1 + tally.rows_in, last.2 + tally.rows_out)
+                *last = (second, last.1 + row_counts.rows_in, last.2 + row_counts.rows_out)
             }
-            _ => account.recent.push_back((second, tally.rows_in, tally.rows_out)),
+            _ => account.recent.push_back((second, row_counts.rows_in, row_counts.rows_out)),
         }
         account.recent.retain(|(at, ..)| second - *at <= RATE_SPAN);
     }
 
-    pub fn total(&self) -> Tally {
+    pub fn total(&self) -> RowCounts {
         lock(&self.account).total
     }
 
@@ -129,35 +86,6 @@ impl JobReport {
     /// For a job with no steps, such as a collector: why it is not ready, or `None` when it is.
     pub fn set_trouble(&self, trouble: Option<String>) {
         self.publish("read", StepReport { trouble, ..StepReport::default() });
-    }
-
-    pub(crate) fn publish(&self, step: &'static str, report: StepReport) {
-        lock(&self.account).steps.insert(step, report);
-    }
-
-    pub(crate) fn set_failing(&self, step: &'static str, reason: Option<String>) {
-        let failing = &mut lock(&self.account).failing;
-        match reason {
-            Some(reason) => failing.insert(step, reason),
-            None => failing.remove(step),
-        };
-    }
-
-    /// `what` completes "it has been".
-    pub(crate) fn set_activity(&self, step: &'static str, what: Option<&'static str>) {
-        let activities = &mut lock(&self.account).activities;
-        match what {
-            Some(what) => activities.insert(step, (what, now())),
-            None => activities.remove(step),
-        };
-    }
-
-    pub(crate) fn committed(&self, step: &str, tally: &Tally, took: Span, latency: Option<Span>) {
-        self.count(tally);
-        self.metrics.commit_duration.with_label_values(&[&self.name, step]).observe(took.as_seconds());
-        if let Some(latency) = latency {
-            self.metrics.latency.with_label_values(&[&self.name]).observe(latency.as_seconds().max(0.0));
-        }
     }
 
     pub fn progress(&self) -> JobProgress {
@@ -187,5 +115,39 @@ impl JobReport {
                 .map(|(step, report)| StepProgress { step, partitions: report.partitions.clone() })
                 .collect(),
         }
+    }
+}
+
+impl Reporter for JobReport {
+    fn publish(&self, step: &'static str, report: StepReport) {
+        lock(&self.account).steps.insert(step, report);
+    }
+
+    fn set_failing(&self, step: &'static str, reason: Option<String>) {
+        let failing = &mut lock(&self.account).failing;
+        match reason {
+            Some(reason) => failing.insert(step, reason),
+            None => failing.remove(step),
+        };
+    }
+
+    fn set_activity(&self, step: &'static str, what: Option<&'static str>) {
+        let activities = &mut lock(&self.account).activities;
+        match what {
+            Some(what) => activities.insert(step, (what, now())),
+            None => activities.remove(step),
+        };
+    }
+
+    fn committed(&self, step: &'static str, row_counts: &RowCounts, took: Span, latency: Option<Span>) {
+        self.count(row_counts);
+        self.metrics.commit_duration.with_label_values(&[&self.name, step]).observe(took.as_seconds());
+        if let Some(latency) = latency {
+            self.metrics.latency.with_label_values(&[&self.name]).observe(latency.as_seconds().max(0.0));
+        }
+    }
+
+    fn retried(&self) {
+        JobReport::retried(self);
     }
 }

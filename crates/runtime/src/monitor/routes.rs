@@ -7,8 +7,9 @@ use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::IntoResponse;
 use axum::routing::get;
 use axum::{Json, Router};
+use tidemark_core::sync::lock;
 
-use super::{Monitor, lock};
+use super::Monitor;
 
 /// In place of an error's text, which can name hosts, tables and users' values.
 const WITHHELD: &str = "not ready; the reason is in the log, or send the API's token";

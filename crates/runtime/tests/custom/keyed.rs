@@ -6,7 +6,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tidemark_core::{EventTime, Output, Span};
 use tidemark_runtime::keyed::{self, Group, Keyed};
-use tidemark_runtime::rig::Rig;
+use tidemark_testkit::OperatorHarness;
 
 use super::at;
 
@@ -43,8 +43,8 @@ impl<const IN_ORDER: bool> Keyed for Ratio<IN_ORDER> {
     }
 }
 
-fn rig<const IN_ORDER: bool>(more: &str) -> Rig {
-    Rig::new(&format!("{PIPELINE}{more}"), |pipeline, job| {
+fn harness<const IN_ORDER: bool>(more: &str) -> OperatorHarness {
+    OperatorHarness::new(&format!("{PIPELINE}{more}"), |pipeline, job| {
         keyed::work(pipeline, job, Ratio::<IN_ORDER>).map(Some)
     })
     .unwrap()
@@ -56,21 +56,21 @@ fn reading(id: i64, minute: i64, value: impl Into<Value>) -> Value {
 
 #[test]
 fn rows_can_be_taken_as_they_arrive() {
-    let mut rig = rig::<false>("");
-    rig.send("readings", [reading(7, 5, 2), reading(7, 1, 6)]).unwrap();
-    assert_eq!(rig.take_json(), [r#"{"id":7,"ratio":2.0}"#, r#"{"id":7,"ratio":3.0}"#]);
+    let mut harness = harness::<false>("");
+    harness.send("readings", [reading(7, 5, 2), reading(7, 1, 6)]).unwrap();
+    assert_eq!(harness.take_json(), [r#"{"id":7,"ratio":2.0}"#, r#"{"id":7,"ratio":3.0}"#]);
 }
 
 #[test]
 fn time_outs_that_set_the_next_come_in_pieces_with_stable_ids_and_end_with_the_input() {
     const MINUTES: i64 = 17_000;
-    let [straight, restarted] = [false, true].map(|is_restless| {
-        let mut rig = rig::<true>("");
-        rig.is_restless = is_restless;
-        rig.send("readings", [reading(1, MINUTES, 2), reading(1, 0, 1)]).unwrap();
-        rig.advance(EventTime::MAX).unwrap();
-        assert_eq!(rig.largest_output, Output::FULL_ROWS);
-        rig.rows
+    let [straight, restarted] = [false, true].map(|restarts| {
+        let mut harness = harness::<true>("");
+        harness.restarts_after_each_call = restarts;
+        harness.send("readings", [reading(1, MINUTES, 2), reading(1, 0, 1)]).unwrap();
+        harness.advance(EventTime::MAX).unwrap();
+        assert_eq!(harness.largest_output, Output::FULL_ROWS);
+        harness.rows()
     });
     assert!(straight == restarted);
     assert!(straight.iter().map(|row| row.time).eq((0..=MINUTES + 1).map(at)));
@@ -79,20 +79,20 @@ fn time_outs_that_set_the_next_come_in_pieces_with_stable_ids_and_end_with_the_i
 
 #[test]
 fn what_does_not_fit_is_a_dead_letter_and_a_state_that_json_cannot_hold_stops_the_commit() {
-    let mut rig = rig::<false>("");
-    rig.send("readings", [reading(1, 0, ()), reading(1, 0, 0), reading(1, 0, 0)]).unwrap();
-    assert!(rig.rejects[0].reason.contains("does not fit the operator's input"));
-    assert!(rig.rejects[1].reason.contains("ratio"), "{}", rig.rejects[1].reason);
-    assert_eq!((rig.rows.len(), rig.counts.used, rig.counts.rejected), (1, 2, 1));
-    assert!(rig.restart().unwrap_err().to_string().contains("cannot be saved as JSON"));
+    let mut harness = harness::<false>("");
+    harness.send("readings", [reading(1, 0, ()), reading(1, 0, 0), reading(1, 0, 0)]).unwrap();
+    assert!(harness.out.rejects[0].reason.contains("does not fit the operator's input"));
+    assert!(harness.out.rejects[1].reason.contains("ratio"), "{}", harness.out.rejects[1].reason);
+    assert_eq!((harness.rows().len(), harness.out.counts.used, harness.out.counts.rejected), (1, 2, 1));
+    assert!(harness.restart().unwrap_err().to_string().contains("cannot be saved as JSON"));
 }
 
 #[test]
 fn saved_state_of_another_type_is_refused_with_the_way_on() {
-    let mut old = rig::<false>("");
+    let mut old = harness::<false>("");
     old.send("readings", [reading(1, 0, 1)]).unwrap();
     old.restart().unwrap();
-    let mut new = Rig::new(super::VISITS, super::sessions::build).unwrap();
+    let mut new = OperatorHarness::new(super::VISITS, super::sessions::build).unwrap();
     new.saved = old.saved;
     assert!(new.restart().unwrap_err().to_string().contains("tidemark reset"));
 }
@@ -100,8 +100,8 @@ fn saved_state_of_another_type_is_refused_with_the_way_on() {
 #[test]
 fn too_many_keys_or_waiting_rows_stop_the_job() {
     let three = || (0..3).map(|id| reading(id, 0, 1));
-    let error = rig::<false>("limits.max_groups = 2").send("readings", three()).unwrap_err();
+    let error = harness::<false>("limits.max_groups = 2").send("readings", three()).unwrap_err();
     assert!(error.to_string().contains("max_groups"));
-    let error = rig::<true>("limits.max_join_rows = 2").send("readings", three()).unwrap_err();
+    let error = harness::<true>("limits.max_join_rows = 2").send("readings", three()).unwrap_err();
     assert!(error.to_string().contains("max_join_rows"));
 }

@@ -16,8 +16,8 @@ use serde_json::{Value, json};
 use tidemark_core::{EventTime, Span};
 use tidemark_pipeline::{Job, Pipeline};
 use tidemark_runtime::Work;
-use tidemark_runtime::rig::Rig;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_testkit::OperatorHarness;
+use tidemark_testkit::Simulation;
 
 const VISITS: &str = include_str!("../../examples/visits.toml");
 
@@ -40,18 +40,18 @@ fn after_an_edit_of_its_fields_an_open_visit_ends_as_in_a_first_run() {
     let edited = VISITS
         .replace(r#"pages = "int", spent = "decimal(2)?""#, r#"spent = "decimal(4)?", note = "string?""#);
     let [mut old, mut new, mut fresh] =
-        [VISITS, &edited, &edited].map(|text| Rig::new(text, sessions::build).unwrap());
-    for rig in [&mut old, &mut fresh] {
-        rig.send("clicks", [click("a", 0, "home"), click("a", 5, "cart")]).unwrap();
-        rig.advance(at(3)).unwrap();
-        rig.restart().unwrap();
+        [VISITS, &edited, &edited].map(|text| OperatorHarness::new(text, sessions::build).unwrap());
+    for harness in [&mut old, &mut fresh] {
+        harness.send("clicks", [click("a", 0, "home"), click("a", 5, "cart")]).unwrap();
+        harness.advance(at(3)).unwrap();
+        harness.restart().unwrap();
     }
     new.saved = old.saved;
     new.restart().unwrap();
-    let [found, expected] = [new, fresh].map(|mut rig| {
-        rig.send("clicks", [click("a", 9, "checkout")]).unwrap();
-        rig.advance(at(10)).unwrap();
-        rig.take_json()
+    let [found, expected] = [new, fresh].map(|mut harness| {
+        harness.send("clicks", [click("a", 9, "checkout")]).unwrap();
+        harness.advance(at(10)).unwrap();
+        harness.take_json()
     });
     assert_eq!(found, expected);
     assert!(found[0].ends_with(r#""spent":19.9900,"note":null}"#), "{found:?}");
@@ -59,18 +59,19 @@ fn after_an_edit_of_its_fields_an_open_visit_ends_as_in_a_first_run() {
 
 #[test]
 fn a_visit_ends_at_a_checkout_or_after_thirty_quiet_minutes() {
-    let mut rig = Rig::new(VISITS, sessions::build).unwrap();
-    rig.send("clicks", [click("ann", 5, "checkout"), click("ann", 2, "home"), click("bo", 3, "home")])
+    let mut harness = OperatorHarness::new(VISITS, sessions::build).unwrap();
+    harness
+        .send("clicks", [click("ann", 5, "checkout"), click("ann", 2, "home"), click("bo", 3, "home")])
         .unwrap();
-    rig.advance(at(33)).unwrap();
-    assert_eq!(rig.take_json(), [visit("ann", (2, 5), 2, true)]);
+    harness.advance(at(33)).unwrap();
+    assert_eq!(harness.take_json(), [visit("ann", (2, 5), 2, true)]);
 
-    rig.restart().unwrap();
-    rig.send("clicks", [click("bo", 33, "home"), click("bo", 32, "late")]).unwrap();
-    rig.advance(at(64)).unwrap();
-    assert_eq!(rig.rows[0].time, at(63));
-    assert_eq!(rig.take_json(), [visit("bo", (3, 63), 2, false)]);
-    assert_eq!((rig.counts.used, rig.counts.late, rig.late[0].time), (4, 1, at(32)));
+    harness.restart().unwrap();
+    harness.send("clicks", [click("bo", 33, "home"), click("bo", 32, "late")]).unwrap();
+    harness.advance(at(64)).unwrap();
+    assert_eq!(harness.rows()[0].time, at(63));
+    assert_eq!(harness.take_json(), [visit("bo", (3, 63), 2, false)]);
+    assert_eq!((harness.out.counts.used, harness.out.counts.late, harness.out.late[0].time), (4, 1, at(32)));
 }
 
 /// Sends a day of clicks, and gives the visits that they make.

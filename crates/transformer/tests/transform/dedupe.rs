@@ -9,23 +9,23 @@ use proptest::test_runner::RngSeed;
 use serde_json::{Value, json};
 use tidemark_core::Counts;
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::simulation::Simulation;
+use tidemark_testkit::Simulation;
 
-use super::{at, event, pipeline, rig, through};
+use super::{at, event, harness, pipeline, through};
 
 const JOB: &str = "select = ['n', 'text']\ndedupe = { on = ['n'], within = '32s' }\n";
 
 /// Sends one key at each step's watermark and time, and says which of them came out.
 #[track_caller]
 fn check(steps: &[(i64, i64)], expected: &[bool]) {
-    for is_restless in [false, true] {
-        let mut rig = rig(JOB);
-        rig.is_restless = is_restless;
+    for restarts in [false, true] {
+        let mut harness = harness(JOB);
+        harness.restarts_after_each_call = restarts;
         let passed = steps.iter().map(|&(watermark, second)| {
-            rig.advance(at(watermark)).unwrap();
-            through(&mut rig, [event(second, 1, "")]) != json!([])
+            harness.advance(at(watermark)).unwrap();
+            through(&mut harness, [event(second, 1, "")]) != json!([])
         });
-        assert_eq!(Vec::from_iter(passed), expected, "with restarts: {is_restless}");
+        assert_eq!(Vec::from_iter(passed), expected, "with restarts: {restarts}");
     }
 }
 
@@ -42,51 +42,52 @@ fn a_key_that_comes_behind_the_watermark_lives_as_long_from_then() {
 #[test]
 fn the_first_row_is_kept_and_keys_are_compared_column_by_column() {
     let rows = through(
-        &mut rig(JOB),
+        &mut harness(JOB),
         [event(9, 1, "first"), event(0, 1, "earlier"), event(0, (), "a"), event(0, (), "b")],
     );
     assert_eq!(rows, json!([{ "n": 1, "text": "first" }, { "n": null, "text": "a" }]));
 
-    let mut rig = rig("dedupe = { on = ['n', 'text'], within = '1m' }");
-    rig.send(
-        "events",
-        [event(0, 1, "23"), event(0, 12, "3"), event(0, 1, ""), event(0, 1, ()), event(5, 1, "23")],
-    )
-    .unwrap();
-    assert_eq!(rig.counts, Counts { used: 4, duplicate: 1, ..Counts::default() });
+    let mut harness = harness("dedupe = { on = ['n', 'text'], within = '1m' }");
+    harness
+        .send(
+            "events",
+            [event(0, 1, "23"), event(0, 12, "3"), event(0, 1, ""), event(0, 1, ()), event(5, 1, "23")],
+        )
+        .unwrap();
+    assert_eq!(harness.out.counts, Counts { used: 4, duplicate: 1, ..Counts::default() });
 }
 
 #[test]
 fn saved_state_is_a_few_chunks_of_sixteen_bytes_a_key_and_ends_as_nothing() {
-    let mut rig = rig(JOB);
+    let mut harness = harness(JOB);
     for second in 0..320 {
-        rig.send("events", (0..10).map(|n| event(second, second * 10 + n, ""))).unwrap();
-        rig.advance(at(second)).unwrap();
+        harness.send("events", (0..10).map(|n| event(second, second * 10 + n, ""))).unwrap();
+        harness.advance(at(second)).unwrap();
         if second % 4 == 0 {
-            rig.restart().unwrap();
-            assert!(rig.state_rows() <= 350 && rig.saved.len() <= 35);
-            assert_eq!(rig.saved.values().map(Vec::len).sum::<usize>() as u64, 16 * rig.state_rows());
+            harness.restart().unwrap();
+            assert!(harness.state_rows() <= 350 && harness.saved.len() <= 35);
+            assert_eq!(harness.saved.values().map(Vec::len).sum::<usize>() as u64, 16 * harness.state_rows());
         }
     }
-    rig.advance(at(400)).unwrap();
-    rig.restart().unwrap();
-    assert_eq!((rig.state_rows(), rig.saved.len()), (0, 0));
+    harness.advance(at(400)).unwrap();
+    harness.restart().unwrap();
+    assert_eq!((harness.state_rows(), harness.saved.len()), (0, 0));
 }
 
 #[test]
 fn too_many_keys_stop_the_job_and_name_the_setting() {
-    let mut rig = rig(&format!("{JOB}[limits]\nmax_dedupe_keys = 3"));
-    rig.send("events", [1, 2, 3, 3].map(|n| event(0, n, ""))).unwrap();
-    let error = rig.send("events", [event(0, 4, "")]).unwrap_err().to_string();
+    let mut harness = harness(&format!("{JOB}[limits]\nmax_dedupe_keys = 3"));
+    harness.send("events", [1, 2, 3, 3].map(|n| event(0, n, ""))).unwrap();
+    let error = harness.send("events", [event(0, 4, "")]).unwrap_err().to_string();
     assert!(error.contains("more than 3 keys") && error.contains("max_dedupe_keys"), "{error}");
 }
 
 #[test]
 fn a_row_too_large_for_a_record_is_a_dead_letter() {
-    let mut rig = rig(JOB);
-    let rows = through(&mut rig, [event(0, 1, "x".repeat(6 << 20)), event(0, 1, "")]);
+    let mut harness = harness(JOB);
+    let rows = through(&mut harness, [event(0, 1, "x".repeat(6 << 20)), event(0, 1, "")]);
     assert_eq!(
-        (rows, &*rig.rejects[0].reason),
+        (rows, &*harness.out.rejects[0].reason),
         (json!([{ "n": 1, "text": "" }]), "the row takes more than 6 MiB")
     );
 }
@@ -123,6 +124,6 @@ proptest! {
         let mut found = Vec::from_iter(simulation.rows("out").iter().map(|row| row.parse::<Value>().unwrap().to_string()));
         found.sort();
         prop_assert_eq!(found, Vec::from_iter(expected));
-        prop_assert_eq!(simulation.tally("out").counts, counts);
+        prop_assert_eq!(simulation.row_counts("out").counts, counts);
     }
 }

@@ -7,7 +7,7 @@ mod rows;
 
 use serde_json::{Value, json};
 use tidemark_core::{EventTime, Span};
-use tidemark_runtime::rig::Rig;
+use tidemark_testkit::OperatorHarness;
 
 fn pipeline(job: &str) -> String {
     format!(
@@ -17,8 +17,8 @@ fn pipeline(job: &str) -> String {
     )
 }
 
-fn rig(job: &str) -> Rig {
-    Rig::new(&pipeline(job), tidemark_transformer::build).unwrap()
+fn harness(job: &str) -> OperatorHarness {
+    OperatorHarness::new(&pipeline(job), tidemark_transformer::build).unwrap()
 }
 
 fn at(second: i64) -> EventTime {
@@ -31,7 +31,7 @@ fn event(second: i64, n: impl Into<Value>, text: impl Into<Value>) -> Value {
 
 /// The rows that come out for these records, as one JSON array.
 #[track_caller]
-fn through(rig: &mut Rig, records: impl IntoIterator<Item = Value>) -> Value {
-    rig.send("events", records).unwrap();
-    Value::from_iter(rig.take_json().iter().map(|row| serde_json::from_str::<Value>(row).unwrap()))
+fn through(harness: &mut OperatorHarness, records: impl IntoIterator<Item = Value>) -> Value {
+    harness.send("events", records).unwrap();
+    Value::from_iter(harness.take_json().iter().map(|row| serde_json::from_str::<Value>(row).unwrap()))
 }

@@ -3,7 +3,7 @@
 use std::alloc::{GlobalAlloc, Layout, System};
 use std::cell::Cell;
 
-use super::{at, rig};
+use super::{at, harness};
 
 thread_local! {
     static LIVE: Cell<isize> = const { Cell::new(0) };
@@ -37,16 +37,16 @@ fn a_key_takes_at_most_32_bytes_while_the_state_grows_turns_over_and_shrinks() {
     const A_SECOND: i64 = 500;
     /// For the batch in hand and the partly filled block of each generation.
     const FIXED_BYTES: isize = 256 << 10;
-    let mut rig = rig("select = ['n']\ndedupe = { on = ['n'], within = '320s' }");
+    let mut harness = harness("select = ['n']\ndedupe = { on = ['n'], within = '320s' }");
     let (start, mut most_keys) = (LIVE.get(), 0);
     for second in 0..900 {
         PEAK.set(LIVE.get());
         let time = at(second).to_string();
         let rows = (0..if second < 500 { A_SECOND } else { 1 }).map(|n| second * A_SECOND + n);
-        rig.send("events", rows.map(|n| format!(r#"{{"time":"{time}","n":{n}}}"#))).unwrap();
-        rig.take_json();
-        let keys = rig.state_rows() as isize;
-        rig.advance(at(second)).unwrap();
+        harness.send("events", rows.map(|n| format!(r#"{{"time":"{time}","n":{n}}}"#))).unwrap();
+        harness.take_json();
+        let keys = harness.state_rows() as isize;
+        harness.advance(at(second)).unwrap();
         assert!(
             PEAK.get() - start <= 32 * keys + FIXED_BYTES,
             "{} bytes for {keys} keys",
@@ -54,5 +54,5 @@ fn a_key_takes_at_most_32_bytes_while_the_state_grows_turns_over_and_shrinks() {
         );
         most_keys = most_keys.max(keys);
     }
-    assert_eq!((most_keys, rig.state_rows() < 400), (342 * A_SECOND as isize, true));
+    assert_eq!((most_keys, harness.state_rows() < 400), (342 * A_SECOND as isize, true));
 }

@@ -2,8 +2,8 @@
 
 use tidemark_core::{EventTime, Span};
 use tidemark_generator::{Incident, Kind, Options, When};
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::kafka::Cluster;
 
 /// The history grows with the machine, so that the live minute comes within seconds on any.
 const HISTORY_A_CORE: Span = Span::minutes(30);

@@ -7,8 +7,8 @@ use std::time::{Duration, Instant};
 use tidemark_api::{Api, ApiArgs};
 use tidemark_core::Span;
 use tidemark_generator::Kind;
+use tidemark_kafka::{Cluster, InMemory};
 use tidemark_pipeline::{Job, JobKind, Pipeline};
-use tidemark_runtime::kafka::{Cluster, InMemory};
 use tidemark_runtime::{Failure, LogFormat, Process, ProcessArgs, RunArgs, Stop, Usage, Work};
 
 use self::screen::Screen;

@@ -5,9 +5,10 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use serde_json::Value;
+use tidemark_engine::log::Seek;
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::{JobKind, Pipeline, Stream};
 use tidemark_runtime::Stop;
-use tidemark_runtime::kafka::{Cluster, Seek};
 
 use crate::commands::print;
 use crate::table;

@@ -5,9 +5,10 @@ use std::path::Path;
 
 use serde_json::value::RawValue;
 use tidemark_core::ReadSpec;
+use tidemark_engine::log::Seek;
 use tidemark_formats::FileReader;
+use tidemark_kafka::Cluster;
 use tidemark_pipeline::Pipeline;
-use tidemark_runtime::kafka::{Cluster, Seek};
 
 use super::toml_string::quoted;
 use crate::input::Inputs;

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use tidemark_core::{DataType, Field};
 use tidemark_pipeline::{JobKind, Pipeline};
 use tidemark_runtime::files::{self, FileInput};
-use tidemark_runtime::{Tally, Usage, find_stream};
+use tidemark_runtime::{RowCounts, Usage, find_stream};
 
 use self::results::Results;
 use super::{PipelineFile, row_count_fields, row_counts};
@@ -60,13 +60,13 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
 fn check_outcome(
     pipeline: &Pipeline,
     read: &[String],
-    tallies: &[(String, Tally)],
+    tallies: &[(String, RowCounts)],
     first_reject: Option<String>,
 ) -> anyhow::Result<()> {
     let reads_files = |name: &str| {
         pipeline.job(name).is_some_and(|job| job.inputs.iter().any(|input| read.contains(&input.stream.name)))
     };
-    let firsts: Vec<&Tally> =
+    let firsts: Vec<&RowCounts> =
         tallies.iter().filter(|(job, _)| reads_files(job)).map(|(_, tally)| tally).collect();
     match (firsts.iter().any(|tally| tally.rows_in > tally.counts.rejected), first_reject) {
         (true, None) => Ok(()),
@@ -119,10 +119,10 @@ fn paths_read(pipeline: &Pipeline, inputs: &[FileInput]) -> Vec<PathBuf> {
     inputs.map(PathBuf::from).chain(tables).collect()
 }
 
-fn summary(tallies: &[(String, Tally)]) -> String {
+fn summary(tallies: &[(String, RowCounts)]) -> String {
     let fields: Vec<Field> =
         [Field::required("job", DataType::String)].into_iter().chain(row_count_fields()).collect();
-    let row = |(job, tally): &(String, Tally)| {
+    let row = |(job, tally): &(String, RowCounts)| {
         [job.clone()].into_iter().chain(row_counts(tally).map(|(_, count)| count.to_string())).collect()
     };
     table::render(&fields, tallies.iter().map(row))

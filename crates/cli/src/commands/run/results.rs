@@ -6,9 +6,9 @@ use std::io::{BufWriter, Write};
 use std::path::{Path, PathBuf};
 
 use anyhow::Context;
+use tidemark_engine::records::Buffer;
 use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_runtime::Usage;
-use tidemark_runtime::records::Buffer;
 use tidemark_storage::{make_folder, sync_name};
 
 use crate::commands::print;

@@ -9,8 +9,8 @@ use hyper::body::{Body, Bytes, Frame, Incoming, SizeHint};
 use tokio::time::Sleep;
 
 use super::phase::{Phase, PhaseTracker};
-use crate::listen::listener::Shared;
 use crate::listen::metrics::Dropped;
+use crate::listen::shared::Shared;
 
 /// Why a handler did not get all of a body.
 #[derive(Debug, thiserror::Error)]

@@ -5,7 +5,6 @@ mod phase;
 
 use std::convert::Infallible;
 use std::future::poll_fn;
-use std::io::Read;
 use std::net::SocketAddr;
 use std::pin::pin;
 use std::sync::Arc;
@@ -22,51 +21,24 @@ use hyper::server::conn::http1;
 use hyper::service::{Service, service_fn};
 use hyper_util::rt::TokioIo;
 use hyper_util::service::TowerToHyperService;
-use socket2::SockRef;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio::sync::watch;
 use tokio::time::timeout;
 
 pub use self::body::BodyError;
 use self::body::TimedBody;
 use self::phase::{Phase, PhaseTracker, TrackedIo};
-use super::listener::Shared;
-use super::{Connection, Listener};
+use super::connection::Connection;
+use super::listener::Listener;
+use super::shared::Shared;
+use super::timeouts::Timeouts;
 
-/// How long a client may take to send a request's body.
-pub const BODY_TIMEOUT: Duration = Duration::from_secs(30);
 /// The most that is buffered for a connection, and so the longest header.
 const MAX_BUFFER_BYTES: usize = 128 << 10;
 /// How long a stop waits for a client that is still sending a request or reading an answer.
 const STOP_TIMEOUT: Duration = Duration::from_secs(3);
 /// A client that is silent for this long after its last answer has nothing more to send.
 const DRAIN_SILENCE: Duration = Duration::from_secs(5);
-
-#[derive(Clone, Copy, Debug)]
-pub(super) struct Timeouts {
-    /// For a new connection to get a slot.
-    pub slot: Duration,
-    pub header: Duration,
-    pub body: Duration,
-    /// Between requests.
-    pub idle: Duration,
-    /// How far a client may fall behind in reading an answer.
-    pub write: Duration,
-}
-
-impl Default for Timeouts {
-    fn default() -> Self {
-        Self {
-            slot: Duration::from_secs(10),
-            header: Duration::from_secs(10),
-            body: BODY_TIMEOUT,
-            // Over the minute for which many proxies keep a connection, so that they close it first.
-            idle: Duration::from_secs(65),
-            write: Duration::from_secs(30),
-        }
-    }
-}
 
 impl Listener {
     /// Serves until `stop`. Requests under way are then still answered, and the last one drops the router.
@@ -184,18 +156,4 @@ async fn drain(connection: &mut Connection) {
     let _ = connection.shutdown().await;
     let mut discarded = vec![0; 16 << 10];
     while let Ok(Ok(1..)) = timeout(DRAIN_SILENCE, connection.read(&mut discarded)).await {}
-}
-
-/// Answers a connection that has no slot, without waiting for its client.
-pub(super) fn refuse(stream: &TcpStream) {
-    const BODY: &str = r#"{"error":"all of the server's connections are busy; try again"}"#;
-    let answer = format!(
-        "HTTP/1.1 503 Service Unavailable\r\nretry-after: 1\r\nconnection: close\r\n\
-         content-type: application/json\r\ncontent-length: {}\r\n\r\n{BODY}",
-        BODY.len()
-    );
-    let socket = SockRef::from(stream);
-    // Takes what has arrived, for the reason that `drain` does.
-    let _ = std::io::copy(&mut Read::take(&*socket, 1 << 20), &mut std::io::sink());
-    let _ = socket.send(answer.as_bytes());
 }

@@ -1,18 +1,20 @@
 //! Follows where an HTTP connection is in its exchange, which decides its time-out and whether it can be evicted.
 
-use std::io::{self, IoSlice};
+use std::io;
+use std::io::IoSlice;
 use std::pin::Pin;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, ready};
 use std::time::Instant;
 
+use tidemark_core::sync::lock;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-use super::Timeouts;
-use crate::listen::connection::Activity;
+use crate::listen::activity::Activity;
+use crate::listen::connection::Connection;
 use crate::listen::metrics::Dropped;
-use crate::listen::{Connection, lock};
+use crate::listen::timeouts::Timeouts;
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(super) enum Phase {

@@ -1,0 +1,207 @@
+//! Calls the [`Operator`] of one shuffle partition, in the order that its contract promises.
+
+use tidemark_core::{Advance, Changes, EventTime, Fault, Operator, Output, OutputLimit, Progress};
+use tidemark_pipeline::Job;
+
+use crate::shuffle::Piece;
+use crate::watermark::{CombinedWatermark, WatermarkStatus, WatermarkUpdate};
+
+/// Where a [`MergeDriver`] puts its output: a commit, the next job of a run over files, or a test.
+pub trait Destination {
+    fn now(&self) -> EventTime;
+
+    /// How much one call of the operator may emit.
+    fn output_limit(&self) -> OutputLimit {
+        OutputLimit::default()
+    }
+
+    /// Whether the operator may be called again. If not, the driver returns, and goes on when it is next run.
+    fn has_room(&self) -> bool;
+
+    /// The same while the driver saves. It takes no more input then, so only the output counts.
+    fn has_output_room(&self) -> bool {
+        self.has_room()
+    }
+
+    /// Empties `out`, after each call of the operator.
+    fn take(&mut self, call: OperatorCall, out: &mut Output);
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum OperatorCall {
+    /// With the size of the chunk.
+    Merge(usize),
+    Advance,
+    Emit,
+}
+
+/// What a driver needs, beside the operator's entries, to go on where another one saved.
+#[derive(Clone, Debug, Default)]
+pub struct ResumePoint {
+    /// The job's watermark, and each input's own.
+    pub watermark: Option<EventTime>,
+    pub inputs: Vec<EventTime>,
+    /// The status of every input partition.
+    pub partitions: WatermarkUpdate,
+    /// The operator has stopped part-way through its unfinished rows.
+    pub is_emitting: bool,
+}
+
+pub struct MergeDriver {
+    operator: Box<dyn Operator>,
+    combined: CombinedWatermark,
+    at: Progress,
+    out: Output,
+    /// The operator has yet to finish with the watermark.
+    is_advancing: bool,
+    /// The operator has yet to finish emitting the unfinished rows that changed. That goes before all else.
+    is_emitting: bool,
+    /// The output's status when the operator last finished advancing, and when it last finished emitting.
+    advanced: WatermarkStatus,
+    emitted: WatermarkStatus,
+}
+
+impl MergeDriver {
+    /// For an operator that starts with no state.
+    pub fn new(job: &Job, operator: Box<dyn Operator>) -> Self {
+        let inputs = vec![EventTime::MIN; job.inputs.len()];
+        Self {
+            operator,
+            combined: CombinedWatermark::default(),
+            at: Progress { watermark: EventTime::MIN, inputs, now: EventTime::MIN },
+            out: Output::new(job.made().map_or(&[], |stream| &stream.schema)),
+            is_advancing: false,
+            is_emitting: false,
+            advanced: WatermarkStatus::UNKNOWN,
+            emitted: WatermarkStatus::UNKNOWN,
+        }
+    }
+
+    /// Gives a new operator its saved entries, which must come in the order of their keys.
+    pub fn restore(
+        job: &Job,
+        mut operator: Box<dyn Operator>,
+        entries: impl IntoIterator<Item = (impl AsRef<[u8]>, impl AsRef<[u8]>)>,
+        from: &ResumePoint,
+    ) -> Result<Self, Fault> {
+        for (key, value) in entries {
+            operator.restore(key.as_ref(), value.as_ref())?;
+        }
+        let is_emitting = operator.finish_restore() == Advance::More || from.is_emitting;
+        // The save may have come while the operator was half way through a watermark.
+        let mut driver = Self { is_advancing: true, is_emitting, ..Self::new(job, operator) };
+        driver.combined.apply(&from.partitions);
+        driver.at.watermark = from.watermark.unwrap_or(EventTime::MIN);
+        driver.at.inputs.iter_mut().zip(&from.inputs).for_each(|(input, saved)| *input = *saved);
+        Ok(driver)
+    }
+
+    /// Whether the operator has work left from earlier input.
+    pub fn is_busy(&self) -> bool {
+        self.is_advancing || self.is_emitting
+    }
+
+    /// Finishes the work that is left, and then takes `pieces` in order, for as long as `to` has room. Says how
+    /// many pieces it took.
+    pub fn run(&mut self, pieces: &[Piece<'_>], to: &mut dyn Destination) -> Result<usize, Fault> {
+        self.at.now = to.now();
+        self.operator.set_output_limit(to.output_limit());
+        let mut taken = 0;
+        while (self.is_busy() || taken < pieces.len()) && to.has_room() {
+            if self.is_emitting {
+                self.emit(to)?;
+            } else if self.is_advancing {
+                self.advance(to)?;
+            } else {
+                self.take(&pieces[taken], to)?;
+                taken += 1;
+            }
+        }
+        Ok(taken)
+    }
+
+    /// Has the operator emit as many of its unfinished rows as `to` has room for, and then add what has changed in
+    /// its state to `changes`.
+    pub fn save(&mut self, changes: &mut Changes, to: &mut dyn Destination) -> Result<(), Fault> {
+        self.at.now = to.now();
+        loop {
+            // Even with no room the operator must be asked, so that it saves which rows are still to come.
+            let limit = if to.has_output_room() { to.output_limit() } else { OutputLimit::new(1, &[]) };
+            self.operator.set_output_limit(limit);
+            self.emit(to)?;
+            if !self.is_emitting || !to.has_output_room() {
+                break;
+            }
+        }
+        self.operator.save(changes);
+        Ok(())
+    }
+
+    pub fn resume_point(&self) -> ResumePoint {
+        ResumePoint {
+            watermark: Some(self.at.watermark),
+            inputs: self.at.inputs.clone(),
+            partitions: self.combined.to_update(),
+            is_emitting: self.is_emitting,
+        }
+    }
+
+    pub fn operator(&self) -> &dyn Operator {
+        &*self.operator
+    }
+
+    pub fn progress(&self) -> &Progress {
+        &self.at
+    }
+
+    /// The latest status of the output for which the operator has given all rows, unfinished ones too.
+    pub fn emitted_status(&self) -> WatermarkStatus {
+        self.emitted
+    }
+
+    fn take(&mut self, piece: &Piece<'_>, to: &mut dyn Destination) -> Result<(), Fault> {
+        match piece {
+            Piece::Chunk(chunk) => {
+                self.operator.merge(chunk, &self.at, &mut self.out)?;
+                to.take(OperatorCall::Merge(chunk.len()), &mut self.out);
+            }
+            Piece::Watermarks(update) => {
+                self.combined.apply(update);
+                self.at.watermark = self.at.watermark.max(self.combined.status().watermark);
+                for (input, watermark) in self.at.inputs.iter_mut().enumerate() {
+                    *watermark = self.combined.input_watermark(input).max(self.at.watermark).max(*watermark);
+                }
+            }
+        }
+        // The operator advances after a chunk too, though the watermark has not moved. The chunk may have had rows
+        // behind the watermark, and a join may have more pairs for it than one output holds.
+        self.is_advancing = true;
+        Ok(())
+    }
+
+    fn advance(&mut self, to: &mut dyn Destination) -> Result<(), Fault> {
+        self.is_advancing = self.operator.advance(&self.at, &mut self.out)? == Advance::More;
+        to.take(OperatorCall::Advance, &mut self.out);
+        self.note_status();
+        Ok(())
+    }
+
+    fn emit(&mut self, to: &mut dyn Destination) -> Result<(), Fault> {
+        self.is_emitting = self.operator.emit_part(&self.at, &mut self.out)? == Advance::More;
+        to.take(OperatorCall::Emit, &mut self.out);
+        if !self.is_emitting {
+            self.note_status();
+            self.emitted = self.advanced;
+        }
+        Ok(())
+    }
+
+    /// An operator that is half way through a watermark is not asked. Its answer could pass rows that are still
+    /// to come.
+    fn note_status(&mut self) {
+        if !self.is_advancing {
+            let idle = self.combined.status().idle && !self.operator.holds_rows();
+            self.advanced = WatermarkStatus { watermark: self.operator.output_watermark(&self.at), idle };
+        }
+    }
+}

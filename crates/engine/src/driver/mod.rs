@@ -1,0 +1,17 @@
+//! The loop that every job runs: decode, prepare, shuffle, merge, advance, emit, save.
+//!
+//! It is written once, in two halves with the shuffle between them. A [`Preprocessor`] decodes records, and has the
+//! job prepare and route their rows. A [`MergeDriver`] has the job's operator merge, advance, emit and save. Kafka,
+//! a run over files and the test harness differ only in which [`Records`](crate::records::Records) they pass in, and
+//! in their [`Destination`].
+
+mod decode;
+mod encode;
+mod merge;
+mod preprocess;
+
+pub(crate) use self::decode::RecordDecoder;
+pub use self::decode::{RecordRun, RecordSource};
+pub use self::encode::{DeadLetters, RecordEncoder, reject_id};
+pub use self::merge::{Destination, MergeDriver, OperatorCall, ResumePoint};
+pub use self::preprocess::Preprocessor;

@@ -1,0 +1,263 @@
+//! One partition of a merge step. It feeds shuffle records to a [`MergeDriver`], and gets the driver's output and
+//! state into commits.
+
+use std::collections::VecDeque;
+
+use tidemark_core::{Changes, EventTime, Fault, Logic, Output, OutputLimit};
+
+use super::checkpoints::{Checkpoint, CheckpointQueue};
+use super::work_limit::WorkLimit;
+use crate::commit::{Commit, CommitBudget, Position, RowCounts};
+use crate::driver::{Destination, MergeDriver, OperatorCall, RecordEncoder};
+use crate::failure::Result;
+use crate::input::on_data_loss;
+use crate::log::Log;
+use crate::records::{Offset, Partition};
+use crate::shuffle::ShuffleRecord;
+use crate::state::{RedoLog, StateEntries, StateHeader, changed, fingerprint_hash};
+use crate::step::StepPlan;
+use crate::watermark::WatermarkStatus;
+
+pub struct Shard {
+    index: i32,
+    fingerprint: u64,
+    driver: MergeDriver,
+    /// Fetched records, which wait here while a full commit is written.
+    waiting: VecDeque<(Offset, Vec<u8>)>,
+    /// How many pieces of the first waiting record the driver has taken.
+    pieces_done: usize,
+    entries: StateEntries,
+    record_bytes: usize,
+    changes: Changes,
+    output: ShardOutput,
+    checkpoints: CheckpointQueue,
+    /// The latest status of the output whose rows are all in a commit. Reporting a later one would let the
+    /// watermark overtake a row.
+    written: WatermarkStatus,
+}
+
+/// What a shard has made since its last checkpoint.
+struct ShardOutput {
+    encoder: RecordEncoder,
+    records: Commit,
+    row_counts: RowCounts,
+    /// The shard has done something that is not committed yet.
+    is_dirty: bool,
+}
+
+/// Encodes the driver's output, and counts it against the limit that all shards of the step share.
+struct ToCommit<'a, 'b> {
+    output: &'a mut ShardOutput,
+    limit: &'a mut WorkLimit<'b>,
+    now: EventTime,
+}
+
+impl Destination for ToCommit<'_, '_> {
+    fn now(&self) -> EventTime {
+        self.now
+    }
+
+    fn output_limit(&self) -> OutputLimit {
+        self.limit.output_limit()
+    }
+
+    fn has_room(&self) -> bool {
+        self.limit.has_room()
+    }
+
+    fn has_output_room(&self) -> bool {
+        self.limit.has_output_room()
+    }
+
+    fn take(&mut self, call: OperatorCall, out: &mut Output) {
+        let ShardOutput { encoder, records, row_counts, is_dirty } = &mut *self.output;
+        *is_dirty |= call != OperatorCall::Advance || !out.rows.is_empty() || !out.rejects.is_empty();
+        if let OperatorCall::Merge(bytes) = call {
+            self.limit.used.input += bytes;
+        }
+        let before = records.bytes();
+        *row_counts += encoder.drain(out, records, self.now);
+        self.limit.used.output += records.bytes() - before;
+    }
+}
+
+impl Shard {
+    /// Restores a partition, and gives the offset of the shuffle topic to go on from.
+    pub fn open(
+        plan: &StepPlan,
+        logic: &dyn Logic,
+        (partition, committed): (&Partition, Option<&Position>),
+        floor: EventTime,
+        log: &dyn Log,
+    ) -> Result<(Self, Offset)> {
+        let (state, fingerprint) =
+            (Partition::new(&plan.topics.state, partition.index), fingerprint_hash(&plan.job));
+        let mut table = log.table(&state)?;
+        let header = StateEntries::header_in(&table).map(StateHeader::read).transpose()?;
+        let (redo_log, has_redo_log) =
+            RedoLog::open(state.index, &mut table, header.as_ref().and_then(|header| header.replay))?;
+        let (entries, mut values) = StateEntries::open(table)?;
+        let offset = committed.map(|position| position.offset).unwrap_or_default();
+        let is_whole = match &header {
+            // A state that is older than the group's offset has lost its last commits.
+            Some(header) => {
+                has_redo_log
+                    && (header.entries, header.bytes) == (entries.entries(), entries.bytes)
+                    && header.offset >= offset
+            }
+            None => committed.is_none() && values.is_empty(),
+        };
+        let mut header = header.unwrap_or(StateHeader { fingerprint, offset, ..StateHeader::default() });
+        header.is_finely_cut = entries.finely_cut > 0;
+        let mut changes = Changes::default();
+        if !is_whole {
+            on_data_loss(
+                plan,
+                &state.topic,
+                &format!("records of the job's saved state are gone from {state}"),
+            )?;
+            std::mem::take(&mut values).into_keys().for_each(|key| changes.delete(key));
+            // Until the entries are deleted, a restore must not take what is left of them for the state.
+            (header.entries, header.resume.is_emitting) = (u64::MAX, false);
+            if header.offset < offset {
+                (header.offset, header.pieces_done) = (offset, 0);
+            }
+        }
+        let operator = logic.operator().ok_or(Fault::Damaged("a job with state has no operator"))?;
+        let salt = (log.now().0 as u128) << 32 | partition.index as u128;
+        let shard = Self {
+            index: partition.index,
+            fingerprint,
+            driver: MergeDriver::restore(&plan.job, operator, values, &header.resume)?,
+            waiting: VecDeque::new(),
+            pieces_done: header.pieces_done,
+            entries,
+            record_bytes: log.limits().state,
+            changes,
+            output: ShardOutput {
+                encoder: RecordEncoder::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(log.limits()),
+                records: Commit::default(),
+                row_counts: RowCounts::default(),
+                is_dirty: false,
+            },
+            checkpoints: CheckpointQueue::new(partition.index, header.clone(), redo_log),
+            written: WatermarkStatus::UNKNOWN,
+        };
+        check_fingerprint(header.fingerprint, fingerprint, plan)?;
+        Ok((shard, header.offset))
+    }
+
+    /// For when the record that the shard had partly done is gone, so that it skips no piece of the next one.
+    pub fn forget_record(&mut self) {
+        self.pieces_done = 0;
+    }
+
+    pub fn enqueue(&mut self, offset: Offset, record: &[u8]) {
+        self.waiting.push_back((offset, record.to_vec()));
+    }
+
+    pub fn has_work(&self) -> bool {
+        self.driver.is_busy() || self.checkpoints.is_busy() || !self.waiting.is_empty()
+    }
+
+    /// Whether the shard has done something that is not committed yet.
+    pub fn is_dirty(&self) -> bool {
+        self.output.is_dirty
+    }
+
+    /// Works until no record waits or the limit is reached.
+    pub fn work(&mut self, plan: &StepPlan, limit: &mut WorkLimit<'_>) -> Result<()> {
+        if !self.has_work() || self.checkpoints.is_busy() {
+            return Ok(());
+        }
+        let to = &mut ToCommit { output: &mut self.output, now: limit.now(), limit };
+        self.driver.run(&[], to)?;
+        while let Some((_, bytes)) = self.waiting.front() {
+            let record = ShuffleRecord::read(bytes)?;
+            check_fingerprint(record.fingerprint, self.fingerprint, plan)?;
+            to.output.records.note_source_time(record.oldest_source_time);
+            let taken = self.driver.run(record.pieces.get(self.pieces_done..).unwrap_or_default(), to)?;
+            to.output.is_dirty |= taken > 0;
+            self.pieces_done += taken;
+            if self.pieces_done < record.pieces.len() {
+                break;
+            }
+            self.pieces_done = 0;
+            self.waiting.pop_front();
+        }
+        Ok(())
+    }
+
+    /// Adds as much of this partition's work to the commit as fits. `position` comes with the offset that has been
+    /// fetched up to, and is left with the one to commit.
+    pub fn prepare_commit(
+        &mut self,
+        position: &mut Position,
+        commit: &mut Commit,
+        limit: &mut WorkLimit<'_>,
+    ) -> Result<()> {
+        let fetched = position.offset;
+        if !self.checkpoints.is_busy() {
+            let checkpoint = self.checkpoint(fetched, limit)?;
+            self.checkpoints.begin(checkpoint);
+        }
+        self.checkpoints.fill(commit, position, limit.budget)?;
+        if !self.checkpoints.is_busy() {
+            self.written = self.driver.emitted_status();
+        }
+        let header = self.checkpoints.header();
+        self.entries.write_header(header.to_bytes(), self.index, &mut commit.state);
+        self.output.is_dirty = self.has_work();
+        // A restore goes by the header. The group's offset stays short of the end while work is left, or the other
+        // copies would take the partition for finished.
+        let is_held_back = self.has_work() && header.offset >= fetched && fetched.0 > 0;
+        position.offset = if is_held_back { Offset(fetched.0 - 1) } else { header.offset };
+        Ok(())
+    }
+
+    /// Has the driver save, and gives all that the shard has made since the last checkpoint.
+    fn checkpoint(&mut self, fetched: Offset, limit: &mut WorkLimit<'_>) -> Result<Checkpoint> {
+        // A record cannot be spread over commits.
+        let record_bytes = self.record_bytes.min(2 * limit.budget.max(CommitBudget::LEAST));
+        self.driver
+            .save(&mut self.changes, &mut ToCommit { output: &mut self.output, now: limit.now(), limit })?;
+        self.entries.write(&mut self.changes, self.index, record_bytes, &mut self.output.records.state);
+        let header = StateHeader {
+            fingerprint: self.fingerprint,
+            offset: self.waiting.front().map_or(fetched, |(offset, _)| *offset),
+            pieces_done: self.pieces_done,
+            entries: self.entries.entries(),
+            bytes: self.entries.bytes,
+            resume: self.driver.resume_point(),
+            replay: None,
+            is_finely_cut: self.entries.finely_cut > 0,
+        };
+        Ok(Checkpoint {
+            records: std::mem::take(&mut self.output.records),
+            header,
+            row_counts: std::mem::take(&mut self.output.row_counts),
+            state_rows: self.driver.operator().state_rows(),
+        })
+    }
+
+    /// The status to report to the jobs downstream, with the commit that was just prepared.
+    pub fn output_status(&self) -> WatermarkStatus {
+        WatermarkStatus { idle: self.written.idle && !self.has_work(), ..self.written }
+    }
+
+    pub fn watermark(&self) -> EventTime {
+        self.driver.progress().watermark
+    }
+
+    /// The state's rows in memory, and its bytes in Kafka.
+    pub fn state_size(&self) -> (u64, u64) {
+        (self.driver.operator().state_rows(), self.entries.bytes)
+    }
+}
+
+fn check_fingerprint(found: u64, own: u64, plan: &StepPlan) -> Result<()> {
+    if found == own {
+        return Ok(());
+    }
+    Err(changed(&plan.pipeline, &plan.job, "another copy runs, or ran, a different pipeline file"))
+}

@@ -1,0 +1,6 @@
+//! The first step of a job that makes a stream.
+
+mod batch_sizer;
+mod step;
+
+pub(crate) use self::step::ReadStep;

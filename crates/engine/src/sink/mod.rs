@@ -1,0 +1,8 @@
+//! Jobs whose rows leave Kafka.
+
+mod batch;
+mod interface;
+mod step;
+
+pub use self::interface::{BatchId, Delivery, Sink, SinkError};
+pub(crate) use self::step::SinkStep;

@@ -1,0 +1,124 @@
+//! What a step is made from, each time that it starts.
+
+use std::sync::{Arc, Mutex};
+
+use tidemark_core::{Logic, Span};
+use tidemark_pipeline::{Job, Pipeline};
+
+use crate::commit::CommitBudget;
+use crate::input::InputEnd;
+use crate::log::Membership;
+use crate::report::Reporter;
+use crate::sink::Sink;
+use crate::topics::JobTopics;
+
+/// The code of a job that reads topics.
+pub enum JobCode {
+    Logic(Arc<dyn Logic>),
+    Sink(Box<dyn Sink>),
+}
+
+/// What a service's `build` function gives for a job. Tests take it through this trait, and so need no runtime.
+pub trait IntoJobCode {
+    /// `None` for work that reads no topic, such as a collector's.
+    fn into_job_code(self) -> Option<JobCode>;
+}
+
+impl IntoJobCode for JobCode {
+    fn into_job_code(self) -> Option<JobCode> {
+        Some(self)
+    }
+}
+
+#[derive(Clone)]
+pub enum StepKind {
+    Read(Arc<dyn Logic>),
+    Merge(Arc<dyn Logic>),
+    Sink(Arc<Mutex<Box<dyn Sink>>>),
+}
+
+/// Everything that a step is made from. It outlives the step, which starts again after each failure.
+#[derive(Clone)]
+pub struct StepPlan {
+    pub pipeline: Arc<Pipeline>,
+    pub job: Arc<Job>,
+    pub topics: JobTopics,
+    pub kind: StepKind,
+    pub report: Arc<dyn Reporter>,
+    pub budget: Arc<CommitBudget>,
+    /// Set in a run that ends with its input.
+    pub input_end: Option<InputEnd>,
+}
+
+impl StepPlan {
+    /// A job's steps: a read step and, if it has state, a merge step; or a sink step.
+    pub fn of_job(
+        pipeline: &Arc<Pipeline>,
+        job: &Arc<Job>,
+        code: JobCode,
+        report: Arc<dyn Reporter>,
+    ) -> Vec<Self> {
+        let kinds = match code {
+            JobCode::Logic(logic) if job.is_stateful() => {
+                vec![StepKind::Read(Arc::clone(&logic)), StepKind::Merge(logic)]
+            }
+            JobCode::Logic(logic) => vec![StepKind::Read(logic)],
+            JobCode::Sink(sink) => vec![StepKind::Sink(Arc::new(Mutex::new(sink)))],
+        };
+        let plan = |kind| Self {
+            pipeline: Arc::clone(pipeline),
+            job: Arc::clone(job),
+            topics: JobTopics::new(pipeline, job),
+            kind,
+            report: Arc::clone(&report),
+            budget: Arc::new(CommitBudget::new(&pipeline.kafka)),
+            input_end: None,
+        };
+        kinds.into_iter().map(plan).collect()
+    }
+
+    pub fn membership(&self) -> Membership<'_> {
+        Membership {
+            group: self.group(),
+            step: self.name(),
+            topics: &self.topics,
+            reads_source: self.reads_source(),
+            ends_with_input: self.input_end.is_some(),
+        }
+    }
+
+    pub fn writes_shuffle(&self) -> bool {
+        self.job.is_stateful() && !self.is_merge()
+    }
+
+    pub fn is_merge(&self) -> bool {
+        matches!(self.kind, StepKind::Merge(_))
+    }
+
+    /// As the `step` label of the metrics spells it.
+    pub fn name(&self) -> &'static str {
+        if self.is_merge() { "merge" } else { "read" }
+    }
+
+    pub fn group(&self) -> &str {
+        if self.is_merge() { &self.topics.merge_group } else { &self.job.group }
+    }
+
+    pub fn trigger(&self) -> Span {
+        self.job.trigger.unwrap_or(self.pipeline.trigger)
+    }
+
+    /// Whether the step reads a topic that no job of the pipeline makes.
+    pub fn reads_source(&self) -> bool {
+        !self.is_merge() && self.job.inputs.iter().any(|input| input.stream.maker.is_none())
+    }
+
+    pub fn waits_for_trigger(&self) -> bool {
+        self.reads_source() || (!self.is_merge() && self.job.trigger.is_some())
+    }
+
+    /// Whether the step may go on while a commit is written. A sink's next write must wait for its last commit.
+    pub fn overlaps(&self) -> bool {
+        !matches!(self.kind, StepKind::Sink(_))
+    }
+}

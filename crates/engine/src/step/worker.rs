@@ -1,0 +1,250 @@
+//! The loop that runs a step: answer rebalances, fetch, work, commit.
+
+use tidemark_core::Span;
+
+use super::in_flight::InFlightCommit;
+use super::interface::Step;
+use super::plan::StepPlan;
+use super::start::start_step;
+use super::watchdog::Watchdog;
+use crate::commit::{CommitNeed, CommitTrigger, Unread};
+use crate::failure::{Failure, Result};
+use crate::input::deleted_topic;
+use crate::log::{Log, Rebalance};
+use crate::records::Partition;
+use crate::report::{PartitionReport, StepReport};
+use crate::timer::Every;
+
+/// How long a worker with nothing to do sleeps, unless a record wakes it.
+const REST: Span = Span::millis(250);
+
+/// The pause when only time can help: after an abort, at a rate limit, or until another step ends.
+const SHORT_REST: Span = Span::millis(10);
+
+/// If more offsets than this are unread, an empty fetch only means that the next answer is on its way. It is then
+/// no reason to commit.
+const CAUGHT_UP: u64 = 1000;
+
+/// A partition's last offsets may be the markers of transactions, which are passed only by the next fetch.
+const MARKERS: u64 = 2;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Turn {
+    Busy,
+    Rest(Span),
+    /// In a run that ends with its input, all copies have reached that end.
+    Finished,
+}
+
+pub struct Worker {
+    plan: StepPlan,
+    step: Box<dyn Step>,
+    subscription: Vec<String>,
+    is_assigned: bool,
+    in_flight: InFlightCommit,
+    trigger: CommitTrigger,
+    resubscribe: Every,
+    publish: Every,
+    ask_others: Every,
+    watchdog: Watchdog,
+}
+
+impl Worker {
+    pub fn start(plan: &StepPlan, log: &dyn Log) -> Result<Self> {
+        Ok(Self {
+            step: start_step(plan, log)?,
+            subscription: Vec::new(),
+            is_assigned: false,
+            in_flight: InFlightCommit::new(plan),
+            trigger: CommitTrigger::new(plan.trigger(), plan.waits_for_trigger()),
+            resubscribe: Every::new(Span::seconds(5)),
+            publish: Every::new(Span::millis(200)),
+            ask_others: Every::new(Span::millis(200)),
+            watchdog: Watchdog::new(),
+            plan: plan.clone(),
+        })
+    }
+
+    /// Does what can be done now. After an error the worker must be dropped.
+    pub fn turn(&mut self, log: &dyn Log) -> Result<Turn> {
+        self.subscribe(log)?;
+        if let Some(rebalance) = log.rebalance()? {
+            self.rebalance(rebalance, log)?;
+            return Ok(Turn::Busy);
+        }
+        if !self.is_assigned {
+            return Ok(Turn::Rest(REST));
+        }
+        if !self.in_flight.poll(log)? {
+            return Ok(Turn::Rest(SHORT_REST));
+        }
+        let fetch_limit = self.step.fetch_limit(log.now());
+        let fetched = fetch_limit > 0
+            && log.fetch(fetch_limit, &mut |partition, fetched| {
+                self.step.take(partition, fetched, log.now())
+            })?;
+        if fetch_limit > 0 && !fetched {
+            self.watchdog.check(|| self.step.reading(), log)?;
+        }
+        let need = self.step.work(log)?;
+        let now = log.now();
+        if fetched {
+            self.trigger.fetched(now);
+        }
+        let wait =
+            self.trigger.wait(need, || if fetched { Unread::Much } else { unread(&*self.step, log) }, now);
+        // A slow broker gets fewer and larger commits, until one is full.
+        let is_due =
+            wait == Some(Span::ZERO) && (need == CommitNeed::Now || !fetched || self.in_flight.is_done());
+        let commits = is_due && self.in_flight.finish(log)?;
+        if commits {
+            self.trigger.committed(now);
+            let overlaps = self.plan.overlaps() && (fetched || need == CommitNeed::Now);
+            self.begin_commit(overlaps, log)?;
+        }
+        if self.publish.tick(now) {
+            if need == CommitNeed::Nothing && self.in_flight.is_done() && self.step.cursors().are_at_end() {
+                self.plan.report.set_failing(self.plan.name(), None);
+            }
+            self.publish(log);
+        }
+        Ok(if fetched || commits {
+            Turn::Busy
+        } else if !self.in_flight.is_done() {
+            Turn::Rest(wait.filter(|_| !is_due).map_or(SHORT_REST, |wait| wait.min(SHORT_REST)))
+        } else if self.is_finished(log)? {
+            Turn::Finished
+        } else {
+            let longest = if fetch_limit == 0 || self.plan.input_end.is_some() { SHORT_REST } else { REST };
+            Turn::Rest(wait.map_or(longest, |wait| wait.min(longest)))
+        })
+    }
+
+    /// The partitions that other copies should be reading.
+    pub fn others(&self) -> Vec<Partition> {
+        self.step.cursors().others()
+    }
+
+    /// Commits the step's uncommitted work, before a clean stop.
+    pub fn close(&mut self, log: &dyn Log) -> Result<()> {
+        if self.is_assigned {
+            self.commit(log)?;
+        }
+        Ok(())
+    }
+
+    fn subscribe(&mut self, log: &dyn Log) -> Result<()> {
+        if self.resubscribe.tick(log.now()) {
+            let topics = self.step.subscription(log)?;
+            if topics != self.subscription {
+                log.subscribe(&topics)?;
+                self.subscription = topics;
+            }
+            if let Ok(Some(deleted)) = deleted_topic(self.step.cursors(), log) {
+                return Err(deleted);
+            }
+        }
+        Ok(())
+    }
+
+    fn rebalance(&mut self, rebalance: Rebalance, log: &dyn Log) -> Result<()> {
+        self.in_flight.wait(log)?;
+        match rebalance {
+            Rebalance::Assigned(added) => {
+                self.plan
+                    .report
+                    .set_activity(self.plan.name(), Some("taking over partitions and their state"));
+                self.step.assign(&added, log)?;
+                log.read(&self.step.restart(log)?)?;
+                self.plan.report.set_activity(self.plan.name(), None);
+                self.is_assigned = true;
+                self.publish(log);
+                if !added.is_empty() {
+                    tracing::info!(added = added.len(), "took partitions");
+                }
+            }
+            Rebalance::Revoked(removed) => {
+                if !self.commit(log)? {
+                    return Err(Failure::Transient(
+                        "partitions moved before their work was committed".to_owned(),
+                    ));
+                }
+                self.step.revoke(&removed)?;
+                log.read(&[])?;
+                self.is_assigned = false;
+                tracing::info!(removed = removed.len(), "gave up partitions");
+            }
+        }
+        Ok(())
+    }
+
+    /// Commits all the step's uncommitted work, and says whether that went through.
+    fn commit(&mut self, log: &dyn Log) -> Result<bool> {
+        if self.in_flight.finish(log)? {
+            self.begin_commit(false, log)?;
+        }
+        Ok(self.in_flight.is_done())
+    }
+
+    fn begin_commit(&mut self, overlaps: bool, log: &dyn Log) -> Result<()> {
+        // A merge step reads only an internal topic, so it skips this round trip. `subscribe` checks that topic now
+        // and then.
+        if !self.plan.is_merge() {
+            deleted_topic(self.step.cursors(), log)?.map_or(Ok(()), Err)?;
+        }
+        self.in_flight.begin(|| self.step.prepare_commit(log), overlaps, log)
+    }
+
+    fn is_finished(&mut self, log: &dyn Log) -> Result<bool> {
+        let Some(input_end) = &self.plan.input_end else { return Ok(false) };
+        if !self.step.is_finished() || !self.ask_others.tick(log.now()) {
+            return Ok(false);
+        }
+        // Another copy may leave before it is done, and then its partitions come here.
+        let others = self.step.cursors().others();
+        let Some(committed) = log.try_committed_positions(&others) else { return Ok(false) };
+        for (partition, committed) in others.iter().zip(committed) {
+            if committed
+                .zip(input_end.end(partition, log)?)
+                .is_none_or(|(position, end)| position.offset < end)
+            {
+                return Ok(false);
+            }
+        }
+        Ok(true)
+    }
+
+    fn publish(&self, log: &dyn Log) {
+        let partitions = self
+            .step
+            .cursors()
+            .owned
+            .iter()
+            .filter(|(partition, _)| *partition.topic != self.plan.topics.retries);
+        let partitions = partitions.map(|(partition, cursor)| PartitionReport {
+            topic: partition.topic.to_string(),
+            partition: partition.index,
+            offset: cursor.position.0,
+            lag: cursor.lag(partition, log),
+        });
+        let mut report = StepReport { partitions: partitions.collect(), ..StepReport::default() };
+        self.step.describe(&mut report);
+        report.trouble = report.trouble.or_else(|| self.watchdog.trouble(self.step.cursors()));
+        self.plan.report.publish(self.plan.name(), report);
+    }
+}
+
+fn unread(step: &dyn Step, log: &dyn Log) -> Unread {
+    let owned = &step.cursors().owned;
+    if owned.values().all(|cursor| cursor.is_finished()) {
+        return Unread::Ended;
+    }
+    let lags: Vec<u64> = owned.iter().map(|(partition, cursor)| cursor.lag(partition, log)).collect();
+    if lags.iter().all(|lag| *lag <= MARKERS) {
+        if step.has_whole_transaction() { Unread::NothingMore } else { Unread::Nothing }
+    } else if lags.iter().sum::<u64>() <= CAUGHT_UP {
+        Unread::Little
+    } else {
+        Unread::Much
+    }
+}

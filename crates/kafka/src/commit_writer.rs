@@ -1,0 +1,99 @@
+//! Writes a step's commits. It can do so on another thread, while the step goes on.
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rdkafka::TopicPartitionList;
+use rdkafka::consumer::ConsumerGroupMetadata;
+use tidemark_engine::commit::Commit;
+use tidemark_engine::failure::{Failure, Result};
+use tidemark_engine::log::{Outcome, RecordLimits, Seek};
+use tidemark_engine::records::{Outgoing, Partition};
+use tidemark_engine::topics::JobTopics;
+
+use crate::cluster::Cluster;
+use crate::produce::{Publisher, Transactor};
+
+/// How long the list of the output's partitions is trusted.
+const LIST_LIFE: Duration = Duration::from_secs(1);
+
+pub(crate) struct CommitWriter {
+    transactor: Transactor,
+    /// The transactional id, for the new producer that is needed after an abort. If another copy has the id by
+    /// then, the group refuses this one's commits.
+    id: String,
+    pub sender: RecordSender,
+    /// The topics' limits when the step started. The step makes its records to fit them.
+    pub limits: RecordLimits,
+}
+
+impl CommitWriter {
+    pub fn new(cluster: &Arc<Cluster>, topics: &JobTopics, id: String) -> Result<Self> {
+        let sender = RecordSender { cluster: Arc::clone(cluster), topics: topics.clone(), output: None };
+        let transactor = Transactor::new(&cluster.kafka, &id)?;
+        Ok(Self { limits: record_limits(transactor.publisher(), topics)?, transactor, id, sender })
+    }
+
+    /// Replaces a producer that has aborted.
+    pub fn renew(&mut self) -> Result<()> {
+        if self.transactor.is_spent() {
+            self.transactor = Transactor::new(&self.sender.cluster.kafka, &self.id)?;
+            if record_limits(self.transactor.publisher(), &self.sender.topics)? != self.limits {
+                return Err(Failure::Transient("a topic's max.message.bytes has changed".to_owned()));
+            }
+        }
+        Ok(())
+    }
+
+    pub fn write(
+        &mut self,
+        commit: &Commit,
+        offsets: TopicPartitionList,
+        group: ConsumerGroupMetadata,
+    ) -> Result<Outcome> {
+        self.transactor.transact(|transaction| {
+            self.sender.send(commit, transaction)?;
+            transaction.send_offsets(offsets, group)
+        })
+    }
+}
+
+fn record_limits(publisher: &Publisher, topics: &JobTopics) -> Result<RecordLimits> {
+    let JobTopics { dead_letters, late_events, shuffle, state, progress, offsets, .. } = topics;
+    let written =
+        [dead_letters, late_events, shuffle, state, progress, offsets].into_iter().chain(&topics.output);
+    publisher.look_up_limits(&Vec::from_iter(written.map(String::as_str).collect::<BTreeSet<_>>()))?;
+    Ok(RecordLimits {
+        output: publisher.max_record_bytes(topics.output.as_ref().unwrap_or(dead_letters))?,
+        dead_letters: publisher.max_record_bytes(dead_letters)?,
+        late_events: publisher.max_record_bytes(late_events)?,
+        shuffle: publisher.max_record_bytes(shuffle)?,
+        state: publisher.max_record_bytes(state)?,
+    })
+}
+
+pub(crate) struct RecordSender {
+    cluster: Arc<Cluster>,
+    topics: JobTopics,
+    output: Option<(Vec<Partition>, Instant)>,
+}
+
+impl RecordSender {
+    /// Sends all of a commit but its offsets.
+    pub fn send(&mut self, commit: &Commit, publisher: &Publisher) -> Result<()> {
+        publisher.write(commit.records(&self.topics))?;
+        let (Some(watermarks), Some(topic)) = (&commit.progress, &self.topics.output) else { return Ok(()) };
+        let (partitions, _) = match &mut self.output {
+            Some(listed) if listed.1.elapsed() <= LIST_LIFE => listed,
+            stale => stale.insert((self.cluster.partitions(topic)?, Instant::now())),
+        };
+        publisher.flush()?;
+        // The ends are at or past every row written so far, in this transaction or an earlier one.
+        let record = watermarks.to_progress_record(&self.cluster.offsets(partitions, Seek::End)?);
+        publisher.send(
+            &self.topics.progress,
+            Outgoing { partition: Some(0), value: Some(&record), ..Outgoing::default() },
+        )
+    }
+}

@@ -1,0 +1,107 @@
+//! librdkafka's settings: our defaults, then the file's, then those that exactness depends on.
+
+use rdkafka::ClientConfig;
+use rdkafka::config::RDKafkaLogLevel;
+use tidemark_engine::commit::transaction_timeout;
+use tidemark_engine::topics::MAX_TOPIC_RECORD_BYTES;
+use tidemark_pipeline::Kafka;
+
+type Settings<'a> = &'a [(&'a str, &'a str)];
+
+/// Not for producers, where librdkafka derives it from the transaction's time-out.
+const SOCKET_TIMEOUT: (&str, &str) = ("socket.timeout.ms", "15000");
+
+fn config(kafka: &Kafka, defaults: Settings<'_>, required: Settings<'_>) -> ClientConfig {
+    let common = [
+        ("bootstrap.servers", kafka.brokers.as_str()),
+        ("client.id", "tidemark"),
+        // The default of 100 ms is waited out whenever one transaction follows closely on another.
+        ("retry.backoff.ms", "5"),
+        ("reconnect.backoff.max.ms", "1000"),
+        ("socket.keepalive.enable", "true"),
+        ("enable.metrics.push", "false"),
+    ];
+    let given = kafka.properties.iter().map(|(name, value)| (name.as_str(), value.expose()));
+    let mut config = ClientConfig::new();
+    for (name, value) in
+        common.into_iter().chain(defaults.iter().copied()).chain(given).chain(required.iter().copied())
+    {
+        config.set(name, value);
+    }
+    if config.get("debug").is_some() {
+        config.set_log_level(RDKafkaLogLevel::Debug);
+    }
+    config
+}
+
+/// For metadata and offsets. It sees the true end of a partition, past any open transaction.
+pub(crate) fn inspector(kafka: &Kafka, group: Option<&str>) -> ClientConfig {
+    let defaults = [SOCKET_TIMEOUT, ("topic.metadata.refresh.interval.ms", "5000")];
+    let mut config =
+        config(kafka, &defaults, &[("isolation.level", "read_uncommitted"), ("enable.auto.commit", "false")]);
+    config.remove("group.instance.id");
+    match group {
+        Some(group) => config.set("group.id", group),
+        None => config.remove("group.id"),
+    };
+    config
+}
+
+/// `brief` is for a reader that stops at the end, and so must learn of it soon.
+pub(crate) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief: bool) -> ClientConfig {
+    let defaults = [
+        ("fetch.wait.max.ms", if brief { "20" } else { "500" }),
+        // The default second would stall a fast reader each time the queue has filled.
+        ("fetch.queue.backoff.ms", "1"),
+        ("fetch.error.backoff.ms", "100"),
+        // A broker sends what lies on its disk unchecked.
+        ("check.crcs", "true"),
+        SOCKET_TIMEOUT,
+        ("queued.min.messages", "10000"),
+        // Also the most that one fetch brings, however many partitions there are.
+        ("queued.max.messages.kbytes", "2048"),
+        ("session.timeout.ms", "10000"),
+        ("heartbeat.interval.ms", "500"),
+        // New partitions are noticed only by a refresh.
+        ("topic.metadata.refresh.interval.ms", "5000"),
+        ("metadata.max.age.ms", "900000"),
+    ];
+    let required = [
+        ("group.id", group),
+        ("group.protocol", "classic"),
+        ("partition.assignment.strategy", "cooperative-sticky"),
+        ("isolation.level", "read_committed"),
+        ("enable.auto.commit", "false"),
+        ("enable.auto.offset.store", "false"),
+        ("enable.partition.eof", "true"),
+        ("auto.offset.reset", "error"),
+        ("allow.auto.create.topics", "false"),
+    ];
+    let mut config = config(kafka, &defaults, &required);
+    match instance {
+        Some(instance) => config.set("group.instance.id", instance),
+        None => config.remove("group.instance.id"),
+    };
+    config
+}
+
+pub(crate) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientConfig {
+    let largest = MAX_TOPIC_RECORD_BYTES.to_string();
+    let timeout = transaction_timeout(kafka).to_duration().as_millis().to_string();
+    let defaults = [
+        ("partitioner", "murmur2_random"),
+        ("message.max.bytes", &largest),
+        ("queue.buffering.max.kbytes", "65536"),
+        // A transaction flushes after each round of batches, so waiting longer only makes a batch fuller.
+        ("linger.ms", if transactional_id.is_some() { "50" } else { "5" }),
+        ("batch.num.messages", "20000"),
+        ("transaction.timeout.ms", &timeout),
+    ];
+    let required = [("enable.idempotence", "true"), ("acks", "all"), ("delivery.report.only.error", "true")];
+    let mut config = config(kafka, &defaults, &required);
+    match transactional_id {
+        Some(id) => config.set("transactional.id", id),
+        None => config.remove("transactional.id"),
+    };
+    config
+}

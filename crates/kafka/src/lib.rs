@@ -1,0 +1,39 @@
+//! Everything that talks to Kafka. [`GroupMember`] is the engine's log on real brokers, and [`Cluster`] answers
+//! questions about topics, offsets and groups.
+//!
+//! This crate must never know what a step does with its records.
+
+mod admin_requests;
+mod client_errors;
+mod cluster;
+mod commit_writer;
+mod compaction;
+mod config;
+mod deadline;
+mod fetch_queue;
+mod fetchers;
+mod group_member;
+mod in_memory;
+mod inspect;
+mod instance;
+mod limits;
+mod produce;
+mod produce_batches;
+mod reader;
+mod stop;
+mod throttling;
+mod timeouts;
+mod topic_admin;
+mod unassigned;
+mod upgrade;
+
+pub use self::client_errors::FENCED;
+pub use self::cluster::{Cluster, Group};
+pub use self::group_member::GroupMember;
+pub use self::in_memory::InMemory;
+pub use self::instance::Instance;
+pub use self::produce::{Publisher, Transaction, Transactor};
+pub use self::reader::Reader;
+pub use self::stop::Stop;
+pub use self::throttling::is_throttled;
+pub use self::unassigned::UnassignedCheck;
