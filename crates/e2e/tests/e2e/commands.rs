@@ -144,7 +144,11 @@ fn completions_know_every_command() {
 #[test]
 fn the_testkit_is_not_in_the_program() {
     let program = std::fs::read(binary("tidemark")).unwrap();
-    let has_symbols_of = |name: &str| program.windows(name.len()).any(|bytes| bytes == name.as_bytes());
+    // A function's symbol has its crate's name after that name's length. The name of an object file has not.
+    let has_symbols_of = |name: &str| {
+        let mangled = format!("{}{name}", name.len());
+        program.windows(mangled.len()).any(|bytes| bytes == mangled.as_bytes())
+    };
     assert!(has_symbols_of("tidemark_engine"));
     assert!(!has_symbols_of("tidemark_testkit"));
 }

@@ -59,11 +59,9 @@ fn metrics_progress_and_status_account_for_every_record() {
     ] {
         assert!(service.metric(&format!("tidemark_{name}"), &[]) > 0.0, "{name}");
     }
-    let read = progress(&mut service)["steps"][0].take();
-    assert_eq!(
-        read["partitions"],
-        json!([{ "topic": sandbox.topic("events"), "partition": 0, "offset": 5, "lag": 0 }])
-    );
+    // Each step publishes its position on a timer of its own, so the read step's may come after the watermark.
+    let read = json!([{ "topic": sandbox.topic("events"), "partition": 0, "offset": 5, "lag": 0 }]);
+    wait_for_eq("the read step's position", read, || progress(&mut service)["steps"][0]["partitions"].take());
     service.terminate().assert_success();
 
     sandbox.produce("events", [event(80, 1), event(81, 1)]);
