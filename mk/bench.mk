@@ -1,4 +1,4 @@
-.PHONY: bench bench-build bench-prepare bench-report test-bench
+.PHONY: bench bench-quick bench-build bench-prepare bench-report test-bench
 
 # Only variables from make's command line count: names like JOBS are common in the environment.
 bench_flag = $(if $(filter command line,$(origin $(1))),--$(2) "$($(1))")
@@ -12,6 +12,12 @@ BENCH = $(PYTHON) bench/speed/bench.py $(BENCH_FOLDER) \
 
 bench: bench-build ## Measure beside Spark, Flink and Kafka Streams (variables: docs/performance.md)
 	$(BENCH) $(if $(REDO),--redo)
+
+bench-quick: bench-build ## Compare this build with another on jobs (a) and (e) (BASE=its tidemark program)
+	@test -n "$(BASE)" || { echo "error: name the other build: make bench-quick BASE=path/to/tidemark" >&2; exit 2; }
+	$(PYTHON) bench/speed/quick.py "$(BASE)" "$(or $(TIDEMARK),$(or $(BINARIES),target/release)/tidemark)" $(BENCH_FOLDER) \
+		$(call bench_flag,JOBS,jobs) $(call bench_flag,SHAPES,shapes) $(call bench_flag,EVENTS,events) \
+		$(call bench_flag,RUNS,runs) $(call bench_flag,BINARIES,binaries)
 
 bench-prepare: bench-build
 	$(BENCH) --prepare

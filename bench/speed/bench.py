@@ -4,7 +4,6 @@
 from __future__ import annotations
 
 import argparse
-import fcntl
 import os
 import re
 import signal
@@ -17,7 +16,7 @@ from pathlib import Path
 
 from harness import local
 from harness.processes import Figures
-from harness.testbed import CORES, Settings, Testbed
+from harness.testbed import CORES, Settings, Testbed, exclusive
 from measures import backlog, live, restart
 from measures.backlog import LOOPS
 from reporting.results import Case, Results
@@ -131,11 +130,19 @@ def parser() -> argparse.ArgumentParser:
     top = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.ArgumentDefaultsHelpFormatter)
     for name, choices in (("systems", SYSTEMS), ("jobs", JOBS), ("measures", list(MEASURES))):
         top.add_argument(f"--{name}", type=some_of(choices), default=",".join(choices), help="which ones")
-    top.add_argument("--events", type=int, default=20_000_000, help="the size of the backlog")
-    top.add_argument("--runs", type=int, default=3, help="of each measure but restore and restart")
-    top.add_argument("--limit", type=float, default=1800, help="seconds after which a run is given up")
-    top.add_argument("--warm-up", type=float, default=30, help="the most seconds that a JVM warms up for")
-    top.add_argument("--live", type=float, default=15, help="seconds for which a live stream is measured")
+    top.add_argument("--events", type=int, default=Settings.events, help="the size of the backlog")
+    top.add_argument(
+        "--runs", type=int, default=Settings.runs, help="of each measure but restore and restart"
+    )
+    top.add_argument(
+        "--limit", type=float, default=Settings.limit, help="seconds after which a run is given up"
+    )
+    top.add_argument(
+        "--warm-up", type=float, default=Settings.warm_up, help="the most seconds that a JVM warms up for"
+    )
+    top.add_argument(
+        "--live", type=float, default=Settings.live, help="seconds for which a live stream is measured"
+    )
     top.add_argument("--heap", help="for every JVM, such as 4g")
     top.add_argument("--folder", type=path, default=local.ROOT / ".local/bench", help="of data and results")
     top.add_argument("--binaries", type=path, default=local.ROOT / "target/release", help="their folder")
@@ -162,12 +169,7 @@ def main() -> None:
     settings = Settings(**options | {"tidemark": options["tidemark"] or options["binaries"] / "tidemark"})
     if settings.events < FEWEST_EVENTS:
         raise local.Failure(f"--events must be at least {FEWEST_EVENTS}")
-    settings.folder.mkdir(parents=True, exist_ok=True)
-    with open(settings.folder / "lock", "w") as lock:
-        try:
-            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except BlockingIOError:
-            raise local.Failure(f"another benchmark is running in {settings.folder}") from None
+    with exclusive(settings.folder):
         if only_prepare:
             prepare(settings)
             return

@@ -6,11 +6,13 @@ Both sides are brought to the same columns, then to their number of rows and the
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
 from harness import local
 from harness.processes import Child
+from harness.shapes import Shape
 
 RATE = 5000
 USERS = 100_000
@@ -70,6 +72,12 @@ class Events:
 
     count: int
     folder: Path
+    # How they lie in their topic. The events, and so the answers, are the same for every shape.
+    shape: Shape | None = None
+
+    @property
+    def suffix(self) -> str:
+        return f"-{self.shape}" if self.shape else ""
 
     @property
     def path(self) -> Path:
@@ -77,7 +85,7 @@ class Events:
 
     @property
     def topic(self) -> str:
-        return f"events-{self.count}"
+        return f"events-{self.count}{self.suffix}"
 
     @property
     def seconds(self) -> int:
@@ -94,11 +102,11 @@ class Events:
             child.tell(" ".join(sql.splitlines()))
             return child.expect("done").split()[1:]
 
-    def digest(self, rows: str) -> str:
-        """Leaves out the closing events, whose own windows stay open."""
+    def digest(self, rows: str, ask: Callable[[str], list[str]] | None = None) -> str:
+        """Leaves out the closing events, whose own windows stay open. `ask` runs the query on a server."""
         end = 1000 * (START + self.seconds + CLOSING_GAP // 2)
         sql = f"SELECT count(), sum(cityHash64(toString(tuple(*)))) FROM ({rows}) WHERE at < {end}"
-        return "{} rows with checksum {}".format(*self.query(sql))
+        return "{} rows with checksum {}".format(*(ask or self.query)(sql))
 
     def parsed(self) -> str:
         native, draft = self.folder / "events.native", self.folder / "draft.native"

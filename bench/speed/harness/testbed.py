@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+import fcntl
 import os
 import secrets
 import shutil
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime, timezone
 from functools import cached_property
 from pathlib import Path
@@ -16,6 +17,7 @@ from pathlib import Path
 from harness import local
 from harness.processes import Command, Meter
 from harness.recount import CLOSING_EVENTS, CLOSING_GAP, RATE, START, USERS, Events
+from harness.shapes import Shape
 
 CORES = len(os.sched_getaffinity(0))
 # Each of a system's threads gets the same number.
@@ -26,20 +28,20 @@ BROKER_SETTINGS = ["log.segment.delete.delay.ms=1000", "log.retention.ms=-1"]
 
 @dataclass(frozen=True)
 class Settings:
-    systems: list[str]
-    jobs: list[str]
-    measures: list[str]
-    events: int
-    runs: int
-    # In seconds: the longest run, the longest warm-up, and how long a live stream is measured.
-    limit: float
-    warm_up: float
-    live: float
-    heap: str | None
     folder: Path
     binaries: Path
     tidemark: Path
-    spark_venv: Path | None
+    systems: Sequence[str] = ()
+    jobs: Sequence[str] = ()
+    measures: Sequence[str] = ()
+    events: int = 20_000_000
+    runs: int = 3
+    # In seconds: the longest run, the longest warm-up, and how long a live stream is measured.
+    limit: float = 1800
+    warm_up: float = 30
+    live: float = 15
+    heap: str | None = None
+    spark_venv: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,18 @@ def read_through(path: Path) -> None:
     with open(path, "rb", buffering=0) as file:
         while file.readinto(block):
             pass
+
+
+@contextmanager
+def exclusive(folder: Path) -> Iterator[None]:
+    """Two benchmarks in one folder would delete each other's topics."""
+    folder.mkdir(parents=True, exist_ok=True)
+    with open(folder / "lock", "w") as lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise local.Failure(f"another benchmark is running in {folder}") from None
+        yield
 
 
 class Testbed:
@@ -81,8 +95,8 @@ class Testbed:
     def tool(self, *arguments: str) -> Command:
         return [self.settings.binaries / "tidemark-bench", self.brokers, *arguments]
 
-    def create(self, topic: str) -> None:
-        local.run(self.tool("create", topic, str(PARTITIONS)), f"Creating {topic}")
+    def create(self, topic: str, partitions: int = PARTITIONS) -> None:
+        local.run(self.tool("create", topic, str(partitions)), f"Creating {topic}")
 
     def count(self, topic: str) -> int:
         return int(local.run(self.tool("count", topic), f"Counting {topic}").split()[-1])
@@ -116,17 +130,18 @@ class Testbed:
             draft.rename(events.path)
         return events
 
-    def topic(self, count: int) -> Events:
-        events = self.file(count)
-        if not (events.folder / "loaded").exists():
-            local.say(f"Loading {count:,} events")
+    def topic(self, count: int, shape: Shape | None = None) -> Events:
+        events, written = replace(self.file(count), shape=shape), shape or Shape(PARTITIONS)
+        loaded = events.folder / f"loaded{events.suffix}"
+        if not loaded.exists():
+            local.say(f"Loading {events.topic}")
             self.clear()
-            self.create(events.topic)
+            self.create(events.topic, written.partitions)
             with open(events.path, "rb") as lines:
-                subprocess.run(self.tool("load", events.topic), stdin=lines, check=True)
+                subprocess.run(self.tool("load", events.topic, *written.flags), stdin=lines, check=True)
             # Otherwise the first run would share the disk with this.
             os.sync()
-            (events.folder / "loaded").touch()
+            loaded.touch()
         # Reading it once also spares the first run a cold broker.
         if events.topic not in self.warm and self.count(events.topic) != count:
             raise local.Failure(f"topic {events.topic} is not whole: delete {events.folder} to load it again")
@@ -136,10 +151,14 @@ class Testbed:
     def cache(self, events: Events) -> None:
         """A kernel may drop the pages that the last run left, and then this run would measure the disk."""
         for segment in self.folder.glob(f"kafka/node-1/data/{events.topic}-*/*.log"):
-            read_through(segment)
+            if segment.parent.name.rpartition("-")[0] == events.topic:
+                read_through(segment)
 
     def clear(self) -> None:
-        loaded = [mark.parent.name for mark in self.folder.glob("events-*/loaded")]
+        loaded = [
+            mark.parent.name + mark.name.removeprefix("loaded")
+            for mark in self.folder.glob("events-*/loaded*")
+        ]
         local.run(self.tool("keep-only", *loaded), "Deleting old topics")
 
     @contextmanager

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from contextlib import ExitStack
 
-from harness import local, recount
+from harness import local, recount, stored_tables
 from harness.processes import Child, Command, Figures, Meter
 from harness.recount import SEGMENT, START, Events
 from harness.testbed import Testbed, read_through
@@ -65,15 +66,29 @@ def peer(testbed: Testbed, case: Case, events: Events, runs: int) -> Iterator[Fi
             yield figures if finished else figures | {"unfinished": True}
 
 
-def tidemark(testbed: Testbed, job: str, events: Events, *, packs: bool) -> Figures:
+def tidemark(
+    testbed: Testbed, job: str, events: Events, *, packs: bool = True, trigger_ms: int | None = COMMIT_MS
+) -> Figures:
     with testbed.sandbox() as sandbox:
         pipeline = Pipeline(
-            testbed, sandbox, job, events.topic, None, COMMIT_MS, {"BUSY": str(events.busy)}, packs
+            testbed, sandbox, job, events.topic, None, trigger_ms, {"BUSY": str(events.busy)}, packs
         )
         pipeline.create_topics()
         figures = until_end(pipeline)
         if not figures.get("unfinished"):
             testbed.check(events, job, pipeline.results, sandbox)
+        return figures
+
+
+def whole_pipeline(testbed: Testbed, events: Events) -> Figures:
+    """Job (e): all of `ads.toml` as it is shipped, into a new ClickHouse."""
+    with testbed.sandbox() as sandbox, ExitStack() as stack:
+        url = testbed.clickhouse(stack, sandbox)
+        pipeline = Pipeline(testbed, sandbox, "ads", events.topic, url)
+        pipeline.create_topics()
+        figures = until_end(pipeline)
+        if not figures.get("unfinished"):
+            stored_tables.check(events, stored_tables.asker(url, sandbox.name))
         return figures
 
 

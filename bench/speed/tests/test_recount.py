@@ -7,8 +7,9 @@ from datetime import datetime, timezone
 
 import pytest
 
+from harness import stored_tables
 from harness.local import Failure
-from harness.recount import CLOSING_GAP, RATE, START, Events
+from harness.recount import CLOSING_GAP, EVENT_FIELDS, RATE, START, Events, file
 
 SECONDS = 700
 SEGMENT = ("event_type", "country", "ad_format")
@@ -130,3 +131,64 @@ def test_a_wrong_answer_fails(events, tmp_path, fault):
     job, rows = WRONG[fault]
     with pytest.raises(Failure, match="wrong result"):
         events.check(job, write(tmp_path / "results", rows))
+
+
+def whole_pipeline():
+    once = list({event["event_id"]: event for event in EVENTS}.values())
+    by_campaign = defaultdict(list)
+    for event in once:
+        by_campaign[event["at"] // 60_000 * 60_000, event["campaign_id"]].append(event)
+    clicks = [event for event in once if event["event_type"] == "click"]
+
+    def last_impression(click):
+        same = [e for e in once if all(e[name] == click[name] for name in ("user_id", "campaign_id"))]
+        before = [e["event_id"] for e in same if e["event_type"] == "impression" and e["at"] <= click["at"]]
+        return before[-1] if before else None
+
+    def stored(event):
+        return event | {"timestamp": spell(event["at"]), "revenue": event["paid"] / 1e4}
+
+    def kinds(members):
+        return {f"{kind}s": sum(e["event_type"] == kind for e in members) for kind in ("impression", "click")}
+
+    newest = {(row["window_start"], *(row[name] for name in SEGMENT)): row for row in per_minute(once)}
+    return {
+        "ad_events_raw": [stored(event) for event in once],
+        "ad_events_aggregated": list(newest.values()),
+        "campaign_results": [
+            window(start, 60_000, members) | kinds(members) | {"campaign_id": campaign}
+            for (start, campaign), members in by_campaign.items()
+        ],
+        "attributed_clicks": [
+            stored(click) | {"click_id": click["event_id"], "impression_id": last_impression(click)}
+            for click in clicks
+        ],
+    }
+
+
+def check_tables(events, folder, tables):
+    fields = (
+        f"{EVENT_FIELDS}, window_start DateTime64(6), event_count UInt64, total_revenue Decimal64(6), "
+        "impressions UInt64, clicks UInt64, click_id String, impression_id Nullable(String)"
+    )
+
+    def ask(sql):
+        for name, rows in tables.items():
+            sql = sql.replace(
+                f"FROM {name}", f"FROM {file(write(folder / name, rows), 'JSONEachRow', fields)}"
+            )
+        return events.query(sql)
+
+    stored_tables.check(events, ask)
+
+
+def test_the_whole_pipelines_right_tables_pass(events, tmp_path):
+    check_tables(events, tmp_path, whole_pipeline())
+
+
+@pytest.mark.parametrize("table", stored_tables.TABLES)
+def test_a_row_stored_twice_fails(events, tmp_path, table):
+    tables = whole_pipeline()
+    tables[table].append(tables[table][0])
+    with pytest.raises(Failure, match=f"table {table} has"):
+        check_tables(events, tmp_path, tables)

@@ -15,7 +15,7 @@ use tidemark_core::{EventTime, Span};
 use tidemark_generator::{Kind, Options, Records, When};
 
 use crate::delay_tracker::{DelayTracker, percentile};
-use crate::write::Writer;
+use crate::write::{Shape, Writer};
 
 const TICK: Duration = Duration::from_millis(1);
 /// Each query takes processor time from the system under test.
@@ -54,7 +54,7 @@ fn now() -> EventTime {
 pub fn run(brokers: &str, args: &Args) -> anyhow::Result<()> {
     let tracker = Shared::default();
     let watcher = watch(brokers, args, tracker.clone())?;
-    let writer = Writer::open(brokers, &args.input, 1)?;
+    let writer = Writer::open(brokers, &args.input, 1, &Shape::default())?;
     for &rate in &args.rate {
         let from = send(&writer, &tracker, rate, args)?;
         println!("sent");

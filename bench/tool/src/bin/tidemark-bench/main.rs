@@ -24,7 +24,11 @@ enum Action {
     /// Delete every topic but the named ones and Kafka's own
     KeepOnly { topics: Vec<String> },
     /// Send the lines of standard input, keyed by their user_id
-    Load { topic: String },
+    Load {
+        topic: String,
+        #[command(flatten)]
+        shape: write::Shape,
+    },
     /// Read a topic as fast as librdkafka can, and print how many records it has
     Count { topic: String },
     /// Print a topic's JSON objects, each with its `offset`
@@ -38,7 +42,7 @@ fn main() -> anyhow::Result<()> {
     match action {
         Action::Create { topic, partitions } => topics::create(&brokers, &topic, partitions),
         Action::KeepOnly { topics } => topics::keep_only(&brokers, &topics),
-        Action::Load { topic } => write::load(&brokers, &topic),
+        Action::Load { topic, shape } => write::load(&brokers, &topic, &shape),
         Action::Count { topic } => read::count(&brokers, &topic).map(|records| println!("{records}")),
         Action::Dump { topic } => read::dump(&brokers, &topic),
         Action::Delay(args) => delay::run(&brokers, &args),

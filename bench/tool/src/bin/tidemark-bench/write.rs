@@ -1,4 +1,4 @@
-//! Sends ad events: uncompressed, and placed by user as a Java producer would place them.
+//! Sends ad events. By default they are uncompressed, and placed by user as a Java producer would place them.
 
 use std::io::{self, BufRead, BufReader};
 use std::sync::OnceLock;
@@ -12,6 +12,25 @@ use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, Prod
 use tidemark_bench::{PATIENCE, client};
 
 const BEFORE_KEY: &str = "\"user_id\":\"";
+
+const RECORDS_A_TRANSACTION: usize = 50_000;
+
+/// How the producer of a topic writes it.
+#[derive(clap::Args, Default)]
+pub struct Shape {
+    /// none, lz4, zstd, snappy or gzip
+    #[arg(long)]
+    codec: Option<String>,
+    /// The largest batch [default: 1000000]
+    #[arg(long)]
+    batch_bytes: Option<u32>,
+    /// Send three records in four to partition 0, and place the rest by user
+    #[arg(long)]
+    skew: bool,
+    /// Write in transactions
+    #[arg(long)]
+    transactions: bool,
+}
 
 #[derive(Default)]
 struct FirstFailure(OnceLock<KafkaError>);
@@ -35,8 +54,14 @@ pub struct Writer {
 }
 
 impl Writer {
-    pub fn open(brokers: &str, topic: &str, linger_ms: u32) -> anyhow::Result<Self> {
-        let producer = client(brokers)
+    pub fn open(brokers: &str, topic: &str, linger_ms: u32, shape: &Shape) -> anyhow::Result<Self> {
+        let mut config = client(brokers);
+        if shape.transactions {
+            config.set("transactional.id", topic);
+        }
+        let producer = config
+            .set("compression.type", shape.codec.as_deref().unwrap_or("none"))
+            .set("batch.size", shape.batch_bytes.unwrap_or(1_000_000).to_string())
             .set("enable.idempotence", "true")
             .set("partitioner", "murmur2_random")
             .set("linger.ms", linger_ms.to_string())
@@ -46,10 +71,17 @@ impl Writer {
     }
 
     pub fn send(&self, event: &[u8]) -> anyhow::Result<()> {
+        self.send_to(None, event)
+    }
+
+    fn send_to(&self, partition: Option<i32>, event: &[u8]) -> anyhow::Result<()> {
         let at = self.before_key.find(event).context("an event has no user_id")? + BEFORE_KEY.len();
         let key = event[at..].split(|byte| *byte == b'"').next().unwrap_or_default();
         loop {
-            match self.producer.send(BaseRecord::to(&self.topic).key(key).payload(event)) {
+            match self
+                .producer
+                .send(BaseRecord { partition, ..BaseRecord::to(&self.topic).key(key).payload(event) })
+            {
                 Err((KafkaError::MessageProduction(RDKafkaErrorCode::QueueFull), _)) => {
                     self.producer.poll(Duration::from_millis(2));
                 }
@@ -67,13 +99,26 @@ impl Writer {
     }
 }
 
-pub fn load(brokers: &str, topic: &str) -> anyhow::Result<()> {
-    let writer = Writer::open(brokers, topic, 20)?;
-    let mut input = BufReader::with_capacity(1 << 20, io::stdin().lock());
-    let mut line = Vec::new();
-    while input.read_until(b'\n', &mut line)? > 0 {
-        writer.send(line.trim_ascii_end())?;
-        line.clear();
+pub fn load(brokers: &str, topic: &str, shape: &Shape) -> anyhow::Result<()> {
+    let writer = Writer::open(brokers, topic, 20, shape)?;
+    if shape.transactions {
+        writer.producer.init_transactions(PATIENCE)?;
+        writer.producer.begin_transaction()?;
     }
-    writer.flush()
+    let mut input = BufReader::with_capacity(1 << 20, io::stdin().lock());
+    let (mut line, mut sent) = (Vec::new(), 0);
+    while input.read_until(b'\n', &mut line)? > 0 {
+        writer.send_to((shape.skew && sent % 4 != 0).then_some(0), line.trim_ascii_end())?;
+        line.clear();
+        sent += 1;
+        if shape.transactions && sent % RECORDS_A_TRANSACTION == 0 {
+            writer.producer.commit_transaction(PATIENCE)?;
+            writer.producer.begin_transaction()?;
+        }
+    }
+    writer.flush()?;
+    if shape.transactions {
+        writer.producer.commit_transaction(PATIENCE)?;
+    }
+    Ok(())
 }
