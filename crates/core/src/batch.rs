@@ -133,6 +133,13 @@ impl Batch {
         self.ids.push(id);
     }
 
+    /// Adds all rows of a batch with the same columns, a column at a time.
+    pub fn append(&mut self, other: &Self) {
+        self.columns.iter_mut().zip(&other.columns).for_each(|(column, more)| column.append(more));
+        self.times.extend_from_slice(&other.times);
+        self.ids.extend_from_slice(&other.ids);
+    }
+
     pub fn truncate(&mut self, rows: usize) {
         self.columns.iter_mut().for_each(|column| column.truncate(rows));
         self.times.truncate(rows);
@@ -141,5 +148,41 @@ impl Batch {
 
     pub fn clear(&mut self) {
         self.truncate(0);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::{DataType, Decimal};
+
+    #[test]
+    fn appending_a_batch_is_pushing_each_of_its_rows() {
+        let types = [DataType::String, DataType::Int, DataType::Float, DataType::Bool, DataType::Decimal(2)];
+        let fields = types.map(|ty| Field::optional("", ty));
+        // The bits of `nulls` say which rows are null.
+        let batch = |nulls: i64, rows: std::ops::Range<i64>| {
+            let mut batch = Batch::new(&fields);
+            for n in rows {
+                let text = "é".repeat(n as usize);
+                let row: [Value<'_>; 5] = [
+                    text.into(),
+                    n.into(),
+                    (n as f64).into(),
+                    (n > 2).into(),
+                    Decimal::new(n.into(), 2).into(),
+                ];
+                let row = row.map(|value| if nulls >> n & 1 == 1 { Value::Null } else { value });
+                batch.push(EventTime(n), RowId(n as u128), &row[..]);
+            }
+            batch
+        };
+        for nulls in 0..32 {
+            for cut in 0..=5 {
+                let mut joined = batch(nulls, 0..cut);
+                joined.append(&batch(nulls, cut..5));
+                assert_eq!(joined, batch(nulls, 0..5), "nulls {nulls:b}, cut at {cut}");
+            }
+        }
     }
 }

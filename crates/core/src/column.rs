@@ -204,6 +204,26 @@ impl Column {
         values.push(value);
     }
 
+    /// Adds all rows of a column of the same type.
+    pub fn append(&mut self, other: &Self) {
+        if other.may_have_nulls() {
+            self.nulls.resize(self.len(), false);
+            self.nulls.extend_from_slice(&other.nulls);
+        }
+        match (&mut self.data, &other.data) {
+            _ if self.ty != other.ty => self.mismatch("a column of another type"),
+            (ColumnData::Text { ends, text }, ColumnData::Text { ends: more_ends, text: more }) => {
+                ends.extend(more_ends.iter().map(|end| text.len() + end));
+                text.push_str(more);
+            }
+            (ColumnData::Int(values), ColumnData::Int(more)) => values.extend_from_slice(more),
+            (ColumnData::Float(values), ColumnData::Float(more)) => values.extend_from_slice(more),
+            (ColumnData::Bool(values), ColumnData::Bool(more)) => values.extend_from_slice(more),
+            (ColumnData::Decimal(values), ColumnData::Decimal(more)) => values.extend_from_slice(more),
+            _ => unreachable!("a column's type decides its kind of data"),
+        }
+    }
+
     pub fn truncate(&mut self, rows: usize) {
         self.nulls.truncate(rows);
         match &mut self.data {

@@ -309,9 +309,7 @@ impl Destination for ToTest<'_> {
 
 fn collect(from: &mut Output, into: &mut Output, largest: &mut usize) {
     *largest = from.rows.len().max(*largest);
-    for row in 0..from.rows.len() {
-        into.rows.push(from.rows.times[row], from.rows.ids[row], &from.rows.row(row));
-    }
+    into.rows.append(&from.rows);
     from.rows.clear();
     into.rejects.append(&mut from.rejects);
     into.late.append(&mut from.late);

@@ -11,7 +11,7 @@ use tidemark_formats::{JsonDecoder, Pack};
 use tidemark_pipeline::{Input, Job, JobKind, Meta, Pipeline, Source, Stream};
 
 use crate::commit::RowCounts;
-use crate::records::{EARLIEST_TIMESTAMP, Partition, Records};
+use crate::records::{EARLIEST_TIMESTAMP, Offset, Partition, Records};
 use crate::timer::Every;
 
 /// Clocks differ by this much without anything being wrong.
@@ -62,6 +62,10 @@ pub struct RowOrigins<'a> {
 }
 
 impl RowOrigins<'_> {
+    pub fn offset(&self, row: usize) -> Offset {
+        self.run.records.offset(self.indices[row])
+    }
+
     /// When the record of a row with this event time reached Kafka, if its timestamp can be believed.
     pub fn timestamp(&self, row: usize, time: EventTime) -> Option<EventTime> {
         self.run.records.timestamp(self.indices[row]).filter(|timestamp| !is_unusable(*timestamp, time))

@@ -2,25 +2,33 @@
 
 use std::collections::BTreeMap;
 
-use tidemark_core::{EventTime, Origin, Origins, Output, Reject, write_json_object};
+use tidemark_core::{EventTime, Output, Reject, write_json_object};
 
 use crate::commit::RowCounts;
-use crate::driver::{RecordDecoder, RecordRun};
+use crate::driver::{RecordDecoder, RecordRun, RecordSource};
 use crate::records::{Offset, Partition};
 use crate::step::StepPlan;
 
 /// Roughly what a dead letter takes beside its payload.
 const REJECT_BYTES: usize = 256;
 
+/// Where some consecutive rows came from.
+struct RunOfRows {
+    /// The index after its last row.
+    end: usize,
+    read_from: Partition,
+    /// It differs from `read_from` for a retried dead letter.
+    first_written_to: Partition,
+}
+
 pub struct SinkBatch {
     pub out: Output,
     /// For each partition that the batch has records of: the offset after them, and their row counts.
     pub parts: BTreeMap<Partition, (Offset, RowCounts)>,
     pub oldest_source_time: Option<EventTime>,
-    origins: Vec<Origin>,
-    /// The partition that each row was read from, as a place in `sources`.
-    source_of_row: Vec<usize>,
-    sources: Vec<Partition>,
+    /// The offset of each row's record.
+    offsets: Vec<Offset>,
+    runs: Vec<RunOfRows>,
     reject_bytes: usize,
 }
 
@@ -30,9 +38,8 @@ impl SinkBatch {
             out: Output::new(plan.job.inputs.first().map_or(&[], |input| &input.schema)),
             parts: BTreeMap::new(),
             oldest_source_time: None,
-            origins: Vec::new(),
-            source_of_row: Vec::new(),
-            sources: Vec::new(),
+            offsets: Vec::new(),
+            runs: Vec::new(),
             reject_bytes: 0,
         }
     }
@@ -50,21 +57,22 @@ impl SinkBatch {
         now: EventTime,
         row_counts: &mut RowCounts,
     ) {
-        let (out, source) = (&mut self.out, self.sources.len());
-        let rejects = out.rejects.len();
-        self.sources.push(partition.clone());
+        let (rows_before, rejects, out) = (self.out.rows.len(), self.out.rejects.len(), &mut self.out);
         self.oldest_source_time = self.oldest_source_time.into_iter().chain(run.oldest_source_time()).min();
         let (batch, origins) = decoder.decode(run, now, out, row_counts);
-        for row in 0..batch.len() {
-            if batch.times[row] < floor {
-                out.counts.filtered += 1;
-                continue;
-            }
-            out.rows.push(batch.times[row], batch.ids[row], &batch.row(row));
-            self.origins.push(origins.origin(row));
-            self.source_of_row.push(source);
-            out.counts.used += 1;
+        let kept = (0..batch.len()).filter(|row| batch.times[*row] >= floor);
+        self.offsets.extend(kept.clone().map(|row| origins.offset(row)));
+        let used = self.offsets.len() - rows_before;
+        if used == batch.len() {
+            out.rows.append(batch);
+        } else {
+            kept.for_each(|row| out.rows.push(batch.times[row], batch.ids[row], &batch.row(row)));
         }
+        out.counts.used += used as u64;
+        out.counts.filtered += (batch.len() - used) as u64;
+        let first_written_to =
+            if let RecordSource::Retried(first) = run.source { first } else { partition }.clone();
+        self.runs.push(RunOfRows { end: out.rows.len(), read_from: partition.clone(), first_written_to });
         self.reject_bytes +=
             out.rejects[rejects..].iter().map(|reject| reject.payload.len() + REJECT_BYTES).sum::<usize>();
         row_counts.counts += std::mem::take(&mut out.counts);
@@ -74,9 +82,10 @@ impl SinkBatch {
     pub fn refuse(&mut self, row: usize, reason: String, plan: &StepPlan) {
         let (rows, mut payload) = (&self.out.rows, Vec::new());
         write_json_object(&plan.job.inputs[0].schema, &rows.row(row), &mut payload);
-        let origin = self.origins[row].clone();
+        let run = &self.runs[self.runs.partition_point(|run| run.end <= row)];
+        let origin = run.first_written_to.origin(self.offsets[row]);
         self.out.rejects.push(Reject { reason, origin, payload, time: rows.times[row], id: rows.ids[row] });
-        if let Some((_, row_counts)) = self.parts.get_mut(&self.sources[self.source_of_row[row]]) {
+        if let Some((_, row_counts)) = self.parts.get_mut(&run.read_from) {
             row_counts.counts.used = row_counts.counts.used.saturating_sub(1);
             row_counts.counts.rejected += 1;
         }
