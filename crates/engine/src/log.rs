@@ -133,8 +133,9 @@ pub trait Log {
     /// Answers a rebalance: stops all reading, then reads these, none of them paused.
     fn read(&self, starts: &[Start]) -> Result<()>;
 
-    /// Call this only for a partition that has given a record since [`read`](Self::read). On a pause librdkafka
-    /// drops what it has fetched ahead, and it can go back only to a record that it has handed out.
+    /// Call this only for a partition that has given a record since [`read`](Self::read). On a pause librdkafka may
+    /// drop what it has fetched ahead, and it can go back only to a record that it has handed out. Records that
+    /// were fetched before the pause may also still arrive.
     fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()>;
 
     /// Hands over at most `most` waiting records, and says whether there was anything.

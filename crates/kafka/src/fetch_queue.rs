@@ -53,12 +53,22 @@ impl Queue {
 
     /// Has a partition's records come here. Stopping a partition undoes it.
     pub fn attach(&self, partition: &Partition) {
+        self.forward(partition, self.queue.as_ptr());
+    }
+
+    /// Has a partition's next records wait in a queue of its own, until it is attached again. librdkafka stops
+    /// fetching the partition once that queue is full.
+    pub fn detach(&self, partition: &Partition) {
+        self.forward(partition, ptr::null_mut());
+    }
+
+    fn forward(&self, partition: &Partition, to: *mut rd::rd_kafka_queue_t) {
         let Ok(topic) = CString::new(&*partition.topic) else { return };
-        // SAFETY: the client is alive, and the handle is checked and then released.
+        // SAFETY: the client is alive, `to` is our queue or null, and the handle is checked and then released.
         unsafe {
             let source = rd::rd_kafka_queue_get_partition(self.client, topic.as_ptr(), partition.index);
             if !source.is_null() {
-                rd::rd_kafka_queue_forward(source, self.queue.as_ptr());
+                rd::rd_kafka_queue_forward(source, to);
                 rd::rd_kafka_queue_destroy(source);
             }
         }

@@ -1,6 +1,7 @@
 //! A consumer that reads committed records from exactly the offsets it is told.
 
-use std::collections::BTreeMap;
+use std::cell::RefCell;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::atomic::Ordering;
 use std::time::{Duration, Instant};
 
@@ -20,6 +21,9 @@ use crate::{config, throttling};
 /// Served in one go, so that a flood of log lines cannot keep a step from its work.
 const MAX_EVENTS: usize = 10_000;
 
+/// How many paused partitions may keep what was fetched for them. Each can hold a full fetch queue.
+const MAX_DETACHED: usize = 4;
+
 const CLOSE_PATIENCE: Duration = Duration::from_secs(3);
 
 /// Stays on the thread that made it, and unparks that thread when there is something to fetch.
@@ -27,6 +31,8 @@ pub struct Reader {
     /// `None` only during `drop`, since the queue must be destroyed before the consumer.
     queue: Option<Queue>,
     pub(crate) consumer: Closing,
+    /// The paused partitions whose records wait in their own queues.
+    detached: RefCell<BTreeSet<Partition>>,
 }
 
 impl Reader {
@@ -44,7 +50,7 @@ impl Reader {
         consumer.set_nonempty_callback(move || thread.unpark());
         // SAFETY: `drop` lets go of the queue first.
         let queue = Some(unsafe { Queue::new(consumer.client().native_ptr()) });
-        Ok(Self { queue, consumer: Closing(Some(consumer)) })
+        Ok(Self { queue, consumer: Closing(Some(consumer)), detached: RefCell::default() })
     }
 
     /// Stops reading its present partitions, and reads these.
@@ -72,6 +78,11 @@ impl Reader {
     }
 
     pub(crate) fn stop_reading(&self) -> Result<()> {
+        // What they hold is outdated by the stop, and is dropped when it is next fetched from here.
+        self.detached
+            .take()
+            .iter()
+            .for_each(|partition| self.queue.iter().for_each(|queue| queue.attach(partition)));
         let stop = || {
             let current = self.consumer.assignment()?;
             self.consumer.resume(&current)?;
@@ -80,7 +91,19 @@ impl Reader {
         stop().map_err(|error| self.explain("stop reading", &error))
     }
 
+    /// librdkafka's own pause throws away what it has fetched, and then fetches it again. A partition that runs
+    /// ahead of the others is paused many times a second, so the first few are only detached from the queue.
     pub(crate) fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {
+        let (Some(queue), mut detached) = (&self.queue, self.detached.borrow_mut()) else { return Ok(()) };
+        if paused && detached.len() < MAX_DETACHED {
+            detached.insert(partition.clone());
+            queue.detach(partition);
+            return Ok(());
+        }
+        if !paused && detached.remove(partition) {
+            queue.attach(partition);
+            return Ok(());
+        }
         let list = list_of([(partition, rdkafka::Offset::Invalid)].into_iter())?;
         let set = if paused { self.consumer.pause(&list) } else { self.consumer.resume(&list) };
         set.map_err(|error| self.explain("pause or resume", &error))

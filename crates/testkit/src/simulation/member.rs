@@ -24,7 +24,8 @@ struct Fetcher {
     leader_epoch: Option<(i32, TopicId)>,
     told_end: Option<Offset>,
     has_given: bool,
-    paused: bool,
+    /// How many more fetches it answers, once it is paused.
+    paused: Option<usize>,
     /// It gives nothing more, and says nothing of that.
     is_stuck: bool,
 }
@@ -294,9 +295,11 @@ impl Log for SimulatedMember {
     fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {
         let mut fetchers = self.fetchers.borrow_mut();
         let fetcher = fetchers.get_mut(partition).filter(|fetcher| fetcher.has_given);
+        // What was fetched before the pause may still come.
+        let fetches_left = paused.then(|| self.broker.borrow_mut().dice.below(3));
         fetcher
             .expect("librdkafka would skip records of a partition that is paused before it gave any")
-            .paused = paused;
+            .paused = fetches_left;
         Ok(())
     }
 
@@ -313,7 +316,9 @@ impl Log for SimulatedMember {
             }
         }
         let has_news = |(partition, fetcher): &(&Partition, &mut Fetcher)| {
-            !fetcher.paused && !fetcher.is_stuck && fetcher.told_end != Some(broker.stable_end(partition))
+            fetcher.paused != Some(0)
+                && !fetcher.is_stuck
+                && fetcher.told_end != Some(broker.stable_end(partition))
         };
         let mut ready: Vec<_> = fetchers.iter_mut().filter(has_news).collect();
         if ready.is_empty() || broker.dice.below(8) == 0 {
@@ -321,6 +326,7 @@ impl Log for SimulatedMember {
         }
         let (partition, fetcher) = ready.swap_remove(broker.dice.below(ready.len()));
         let (partition, end) = (partition.clone(), broker.stable_end(partition));
+        fetcher.paused = fetcher.paused.map(|left| left - 1);
         fetcher.is_stuck = broker.fault(3000);
         // Batches are small enough that a partition comes in many, however long it is.
         let largest = 4 + broker.logs[&partition].len() / 8;
