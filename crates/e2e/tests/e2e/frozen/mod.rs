@@ -2,7 +2,7 @@
 //!
 //! Each folder of `samples/` is what one release's programs left of `pipeline.toml` half way through its
 //! input. Never replace one: `make freeze` adds the newest release's. The state of each kind of operator has
-//! its own sample, in `crates/runtime/tests/frozen`.
+//! its own sample, in `crates/testkit/tests/frozen`.
 
 mod freeze;
 mod kafka;
