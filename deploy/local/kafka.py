@@ -174,13 +174,18 @@ def java_command() -> list[str]:
     return ["java", "-XX:+UseSerialGC", logging, "-cp", f"{fetch.kafka()}/*"]
 
 
+def running_ports(folder: Path) -> list[int]:
+    """The ports of all the cluster's brokers, of which at least one must be running."""
+    file = folder / "cluster.json"
+    ports: list[int] = json.loads(file.read_text())["ports"]["PLAIN"] if file.exists() else []
+    if all(map(is_free, ports)):
+        raise Failure(f"no Kafka is running in {folder}")
+    return ports
+
+
 def admin_tool(folder: Path, name: str) -> list[str]:
     """The command of one of Kafka's tools, pointed at the brokers that run in `folder`."""
-    file = folder / "cluster.json"
-    ports = json.loads(file.read_text())["ports"]["PLAIN"] if file.exists() else []
-    brokers = ",".join(f"{HOST}:{port}" for port in ports if answers(port))
-    if not brokers:
-        raise Failure(f"no Kafka is running in {folder}")
+    brokers = ",".join(f"{HOST}:{port}" for port in running_ports(folder))
     tool = [*java_command(), "-XX:TieredStopAtLevel=1", f"org.apache.kafka.tools.{name}"]
     return [*tool, "--bootstrap-server", brokers]
 
@@ -190,22 +195,6 @@ def allow_only(folder: Path, prefix: str, operations: list[str]) -> None:
     rule = ["--add", "--allow-principal", "User:*", "--topic", prefix, "--resource-pattern-type", "prefixed"]
     rule += [word for operation in operations for word in ("--operation", operation)]
     fetch.run([*admin_tool(folder, "AclCommand"), *rule], "Limiting the rights")
-
-
-def set_produce_quota(folder: Path, client_id: str, bytes_a_second: int | None) -> None:
-    """Limits what each broker in `folder` takes from the clients with this id. None lifts the limit."""
-    tool = admin_tool(folder, "ConfigCommand")
-    tool += ["--alter", "--entity-type", "clients", "--entity-name", client_id]
-    if bytes_a_second is None:
-        change = ["--delete-config", "producer_byte_rate"]
-    else:
-        change = ["--add-config", f"producer_byte_rate={bytes_a_second}"]
-    try:
-        fetch.run([*tool, *change], "Changing the quota")
-    except Failure as failure:
-        # This is how the tool says that there was no quota to lift.
-        if bytes_a_second is not None or "Invalid config(s): producer_byte_rate" not in str(failure):
-            raise
 
 
 def answers(port: int) -> bool:

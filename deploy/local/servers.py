@@ -14,11 +14,13 @@ import time
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+from quota import set_quota
+
 import fetch
 from clickhouse import ClickHouse
 from daemon import Daemon, daemons
 from fetch import LOCAL, Failure
-from kafka import Kafka, allow_only, set_produce_quota
+from kafka import Kafka, allow_only, running_ports
 
 
 def stop(*folders: Path, kill: bool = False) -> None:
@@ -97,7 +99,8 @@ def start_kafka(o: argparse.Namespace) -> None:
 
 
 def quota(options: argparse.Namespace) -> None:
-    set_produce_quota(options.folder, options.client_id, options.bytes_a_second)
+    setting = "consumer_byte_rate" if options.fetch else "producer_byte_rate"
+    set_quota(running_ports(options.folder), options.client_id, setting, options.bytes_a_second)
 
 
 def rights(options: argparse.Namespace) -> None:
@@ -166,9 +169,10 @@ def parser() -> argparse.ArgumentParser:
     clickhouse.add_argument("--login", type=pair, action="append", default=[], metavar="USER=PASSWORD")
     clickhouse.add_argument("--tls", action="store_true", help="serve HTTPS")
 
-    sub = command("quota", quota, "set or lift a produce quota on the Kafka in a folder", folder=True)
+    sub = command("quota", quota, "set or lift a quota on the Kafka in a folder", folder=True)
     sub.add_argument("client_id")
     sub.add_argument("bytes_a_second", type=int, nargs="?", help="for each broker; default: no limit")
+    sub.add_argument("--fetch", action="store_true", help="limit what it fetches, not what it produces")
     sub = command("rights", rights, "allow only these operations on some topics of that Kafka", folder=True)
     sub.add_argument("prefix")
     sub.add_argument("operations", nargs="+")

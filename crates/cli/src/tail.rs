@@ -1,9 +1,10 @@
 //! Follows the committed records of a stream, on all its partitions.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use tidemark_engine::log::Seek;
-use tidemark_engine::records::{Fetched, Offset, Partition, Unpacked};
+use tidemark_engine::records::{Fetched, Offset, Partition, Records, Unpacked};
 use tidemark_engine::topics::reads;
 use tidemark_kafka::{Cluster, Reader};
 use tidemark_pipeline::{Pipeline, Stream};
@@ -16,7 +17,7 @@ pub const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// A reader of one stream. It unparks the thread that made it when records arrive.
 pub struct Tail {
     reader: Reader,
-    is_packed: bool,
+    stream: Arc<Stream>,
     /// With `until_end`, the partitions that are not yet read to the end they had.
     unread: Option<Vec<(Partition, Offset)>>,
 }
@@ -25,7 +26,7 @@ impl Tail {
     pub fn new(
         cluster: &Cluster,
         pipeline: &Pipeline,
-        stream: &Stream,
+        stream: &Arc<Stream>,
         seek: Seek,
         until_end: bool,
     ) -> anyhow::Result<Self> {
@@ -43,11 +44,7 @@ impl Tail {
             )
         };
         reader.read(&at(seek)?)?;
-        Ok(Self {
-            reader,
-            is_packed: stream.is_packed,
-            unread: until_end.then(|| at(Seek::End)).transpose()?,
-        })
+        Ok(Self { reader, stream: Arc::clone(stream), unread: until_end.then(|| at(Seek::End)).transpose()? })
     }
 
     pub fn has_ended(&self) -> bool {
@@ -70,10 +67,10 @@ impl Tail {
         self.reader.fetch(BATCH, &mut |partition, fetched| {
             let reached = match fetched {
                 Fetched::Records(records) => {
-                    for value in (0..records.count()).map(|index| records.raw(index)) {
-                        match self.is_packed {
-                            true => values.extend(Unpacked::json_of(value)?),
-                            false => values.push(value.to_vec()),
+                    for index in 0..records.count() {
+                        match Unpacked::of(&self.stream, records, index)? {
+                            Some(rows) => values.extend((0..rows.count()).map(|row| rows.raw(row).to_vec())),
+                            None => values.push(records.raw(index).to_vec()),
                         }
                     }
                     records.offset(records.count() - 1).next()

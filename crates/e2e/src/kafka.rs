@@ -69,6 +69,16 @@ impl Received {
             .unwrap_or_else(|e| panic!("{}: {e}", String::from_utf8_lossy(payload)))
     }
 
+    /// The rows of a packed record, or else the one of its JSON.
+    #[track_caller]
+    pub fn rows(&self) -> Vec<Value> {
+        self.packed_rows().unwrap_or_else(|| vec![self.json()])
+    }
+
+    pub fn packed_rows(&self) -> Option<Vec<Value>> {
+        crate::packs::rows(self.payload.as_deref()?)
+    }
+
     /// The same record, to produce once more.
     pub fn again(&self) -> Record {
         let Self { partition, timestamp_ms, key, payload, headers, .. } = self.clone();

@@ -17,6 +17,7 @@
 
 mod clickhouse;
 mod kafka;
+mod packs;
 mod private;
 mod process;
 mod proxy;
@@ -41,7 +42,7 @@ pub use release::Release;
 pub use sandbox::Sandbox;
 pub use segments::Transaction;
 pub use service::{Service, http_get};
-pub use wait::{PATIENCE, wait_for, wait_for_eq, wait_until};
+pub use wait::{PATIENCE, now_ms, wait_for, wait_for_eq, wait_until};
 
 /// A path in the repository.
 pub fn repository(path: &str) -> PathBuf {
@@ -81,9 +82,4 @@ pub fn free_port() -> u16 {
 /// The value on each line.
 pub fn json_lines(text: &str) -> Vec<serde_json::Value> {
     text.lines().map(|line| line.parse().unwrap_or_else(|error| panic!("{line}: {error}"))).collect()
-}
-
-/// The clock, in milliseconds since the epoch.
-pub fn now_ms() -> i64 {
-    std::time::UNIX_EPOCH.elapsed().expect("a clock past 1970").as_millis() as i64
 }

@@ -132,6 +132,12 @@ impl PrivateKafka {
     pub fn set_produce_quota(&self, bytes_a_second: Option<u64>) {
         succeed(self.0.script("quota").arg("tidemark").args(bytes_a_second.map(|rate| rate.to_string())));
     }
+
+    /// The same for what its consumers fetch.
+    pub fn set_fetch_quota(&self, bytes_a_second: Option<u64>) {
+        let rate = bytes_a_second.map(|rate| rate.to_string());
+        succeed(self.0.script("quota").arg("tidemark").args(rate).arg("--fetch"));
+    }
 }
 
 pub struct PrivateClickHouse(Server);

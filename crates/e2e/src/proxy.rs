@@ -2,8 +2,14 @@
 
 use std::io::{Read, Write};
 use std::net::{Shutdown, SocketAddr, TcpListener, TcpStream};
+use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::thread;
+
+use crate::wait::now_ms;
+
+/// A request of this size holds a full batch of records.
+const LARGE_BYTES: usize = 500_000;
 
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum Weather {
@@ -13,6 +19,8 @@ pub enum Weather {
     Cut,
     /// Requests reach the server. When it answers, the connection is closed instead.
     LoseAnswers,
+    /// The same for every other request of a full batch, so that the second try gets through.
+    LoseLargeAnswers,
     /// A Kafka client that has begun transactions is told that its group has no coordinator.
     NoCoordinatorForProducers,
 }
@@ -23,6 +31,8 @@ struct State {
     target: Option<SocketAddr>,
     links: Vec<Weak<Link>>,
     answers_lost: usize,
+    /// When each large request was answered under [`Weather::LoseLargeAnswers`], in milliseconds.
+    large_answers: Vec<i64>,
     coordinators_denied: usize,
     stopped: bool,
 }
@@ -86,6 +96,11 @@ impl Proxy {
         self.shared.lock().answers_lost
     }
 
+    /// When each answer to a large request was lost, in milliseconds.
+    pub fn large_answers_lost(&self) -> Vec<i64> {
+        self.shared.lock().large_answers.iter().copied().step_by(2).collect()
+    }
+
     pub fn coordinators_denied(&self) -> usize {
         self.shared.lock().coordinators_denied
     }
@@ -104,6 +119,8 @@ struct Link {
     client: TcpStream,
     server: TcpStream,
     lookups: Mutex<CoordinatorLookups>,
+    /// What the client has sent since the last answer.
+    unanswered_bytes: AtomicUsize,
 }
 
 impl Link {
@@ -112,7 +129,7 @@ impl Link {
         let target = state.target.filter(|_| state.weather != Weather::Cut);
         let Some(server) = target.and_then(|target| TcpStream::connect(target).ok()) else { return };
         let _ = (client.set_nodelay(true), server.set_nodelay(true));
-        let link = Arc::new(Self { client, server, lookups: Mutex::default() });
+        let link = Arc::new(Self { client, server, lookups: Mutex::default(), unanswered_bytes: 0.into() });
         state.links.retain(|link| link.strong_count() > 0);
         state.links.push(Arc::downgrade(&link));
 
@@ -120,6 +137,7 @@ impl Link {
         thread::spawn(move || {
             link.pump(&link.client, &link.server, |request| {
                 link.lookups.lock().expect("no panic").note(request);
+                link.unanswered_bytes.fetch_add(request.len(), Ordering::Relaxed);
                 true
             });
         });
@@ -130,7 +148,12 @@ impl Link {
                     state.coordinators_denied +=
                         usize::from(back.lookups.lock().expect("no panic").deny(answer));
                 }
-                let lost = state.weather == Weather::LoseAnswers;
+                let mut lost = state.weather == Weather::LoseAnswers;
+                let is_large = back.unanswered_bytes.swap(0, Ordering::Relaxed) >= LARGE_BYTES;
+                if is_large && state.weather == Weather::LoseLargeAnswers {
+                    lost = state.large_answers.len().is_multiple_of(2);
+                    state.large_answers.push(now_ms());
+                }
                 state.answers_lost += usize::from(lost);
                 !lost
             });

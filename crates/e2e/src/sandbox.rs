@@ -1,8 +1,10 @@
 //! One test's share of the servers: a pipeline name, topics, a database and a folder of its own.
 
 use std::hash::{BuildHasher, RandomState};
+use std::io::Write;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::sync::Once;
 
 use tempfile::TempDir;
 use toml::{Table, Value};
@@ -54,6 +56,7 @@ impl Sandbox {
 
     /// [`Self::on`] for a test that needs the same name in each run.
     pub fn named(name: String, brokers: &str, clickhouse_url: &str) -> Self {
+        report_panics_at_once();
         Self {
             kafka: Kafka::new(brokers),
             clickhouse: ClickHouse::new(clickhouse_url, &name),
@@ -112,7 +115,7 @@ impl Sandbox {
         overlay(&mut file, parse(changes));
         for (_, section) in file.iter_mut().filter(|(kind, _)| WITH_TOPICS.contains(&kind.as_str())) {
             for (name, entry) in section.as_table_mut().expect("a section") {
-                if entry.get("packed").is_some() {
+                if entry.get("packed").is_some() && entry.get("topic").is_none() {
                     continue;
                 }
                 let topic = self.topic(entry.get("topic").and_then(Value::as_str).unwrap_or(name));
@@ -138,9 +141,10 @@ impl Sandbox {
         self.kafka.read(&self.topic(short))
     }
 
+    /// Each row, also those of packed records.
     #[track_caller]
     pub fn read_json(&self, short: &str) -> Vec<serde_json::Value> {
-        self.read(short).iter().map(Received::json).collect()
+        self.read(short).iter().flat_map(Received::rows).collect()
     }
 
     /// `tidemark SUBCOMMAND FILE`, for more arguments and then a [`Process`] or a [`Service`].
@@ -183,6 +187,19 @@ impl Drop for Sandbox {
             let _ = clickhouse.try_query(&format!("DROP DATABASE IF EXISTS {} SYNC", self.name));
         }
     }
+}
+
+/// The runner shows why a test failed only once all have ended, which a run that is cut short never shows.
+fn report_panics_at_once() {
+    static HOOKED: Once = Once::new();
+    HOOKED.call_once(|| {
+        let usual = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            let (thread, line) = (std::thread::current(), panic.to_string().replace('\n', " "));
+            let _ = writeln!(std::io::stderr(), "{}: {line:.600}", thread.name().unwrap_or("a thread"));
+            usual(panic);
+        }));
+    });
 }
 
 fn overlay(base: &mut Table, changes: Table) {

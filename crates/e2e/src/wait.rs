@@ -32,3 +32,8 @@ pub fn wait_for_eq<T: PartialEq<E> + Debug, E: Debug>(what: &str, expected: E, m
         found => Err(format!("expected {expected:?}, last saw {found:?}")),
     });
 }
+
+/// The clock, in milliseconds since the epoch.
+pub fn now_ms() -> i64 {
+    std::time::UNIX_EPOCH.elapsed().expect("a clock past 1970").as_millis() as i64
+}

@@ -8,7 +8,7 @@ use tidemark_core::EventTime;
 use crate::commit::{Commit, Position};
 use crate::failure::Result;
 use crate::input::{LastRecord, PartitionInfo, TopicId};
-use crate::records::{Fetched, Offset, Partition};
+use crate::records::{Buffer, Fetched, Offset, Partition};
 use crate::topics::{JobTopics, MAX_TOPIC_RECORD_BYTES};
 
 pub type Table = BTreeMap<Vec<u8>, Vec<u8>>;
@@ -32,6 +32,10 @@ pub struct Membership<'a> {
     pub topics: &'a JobTopics,
     /// The step reads a topic that other programs write, where most of the traffic is.
     pub reads_source: bool,
+    /// The step reads a topic that is packed in place, whose writer must be able to tell that it can.
+    pub reads_packed_in_place: bool,
+    /// The step writes its rows with [`Log::write_at_once`].
+    pub writes_at_once: bool,
     /// The step stops at the end of its input, and so must learn of that end soon.
     pub ends_with_input: bool,
 }
@@ -140,6 +144,10 @@ pub trait Log {
 
     /// Hands over at most `most` waiting records, and says whether there was anything.
     fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool>;
+
+    /// Sends rows to the job's output now, outside any transaction. No later commit takes effect unless Kafka has
+    /// them.
+    fn write_at_once(&self, rows: &Buffer) -> Result<()>;
 
     /// Writes a commit in one transaction. With `overlaps`, the call may give `None` while the transaction goes on
     /// in the background, and [`outcome`](Self::outcome) then tells how it ended. No other commit may begin until

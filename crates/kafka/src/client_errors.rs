@@ -12,7 +12,7 @@ use rdkafka::{ClientContext, Message, TopicPartitionList};
 use tidemark_core::sync::lock;
 use tidemark_engine::failure::Failure;
 use tidemark_engine::log::Rebalance;
-use tidemark_engine::records::Partition;
+use tidemark_engine::records::{Offset, Partition};
 
 pub const FENCED: &str = "another copy has joined under the same name; give each its own --instance";
 
@@ -98,6 +98,13 @@ pub(crate) fn classify(doing: &str, error: &KafkaError) -> Failure {
         _ => return Failure::Transient(format!("cannot {doing}: {text}")),
     };
     Failure::Fatal(format!("cannot {doing}: {text}; {hint}"))
+}
+
+pub(crate) fn damaged(partition: &Partition, offset: Offset, how: &str) -> Failure {
+    Failure::Fatal(format!(
+        "the records of {partition} at offset {offset} are damaged: they {how}. Make a sound replica the leader. \
+         With none, delete the records up to them or, if they are a job's state, reset the job"
+    ))
 }
 
 impl ClientContext for ClientEvents {

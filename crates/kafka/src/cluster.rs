@@ -1,7 +1,7 @@
 //! Questions about topics, offsets and groups.
 
 use std::collections::{BTreeMap, BTreeSet};
-use std::sync::{Mutex, MutexGuard};
+use std::sync::{Arc, Mutex, MutexGuard};
 use std::time::{Duration, Instant};
 
 use rdkafka::TopicPartitionList;
@@ -20,6 +20,7 @@ use tidemark_pipeline::Kafka;
 
 use crate::client_errors::{ClientEvents, classify};
 use crate::config;
+use crate::direct::{DirectReader, Support};
 use crate::reader::{Closing, Reader, list_of};
 use crate::stop::Stop;
 use crate::timeouts::TIMEOUT;
@@ -35,6 +36,7 @@ pub struct Cluster {
     pub(crate) kafka: Kafka,
     pub(crate) client: BaseConsumer<ClientEvents>,
     upgraded: Mutex<Upgraded>,
+    direct: Arc<Support>,
 }
 
 /// The pipeline that a [`Cluster`] serves, and the ids that its input topics had when it left format 1.
@@ -42,6 +44,8 @@ pub struct Cluster {
 pub(crate) struct Upgraded {
     pub pipeline: String,
     pub ids: BTreeMap<String, TopicId>,
+    /// Those of them that no copy of that release can read any more.
+    pub packed: BTreeSet<String>,
 }
 
 impl Cluster {
@@ -49,7 +53,17 @@ impl Cluster {
     pub fn new(kafka: &Kafka) -> Result<Self> {
         let client = config::inspector(kafka, None).create_with_context(ClientEvents::default());
         let client = client.map_err(|error| classify("start a client", &error))?;
-        Ok(Self { kafka: kafka.clone(), client, upgraded: Mutex::default() })
+        Ok(Self {
+            kafka: kafka.clone(),
+            client,
+            upgraded: Mutex::default(),
+            direct: Support::new(kafka).into(),
+        })
+    }
+
+    /// `None` if the settings or the brokers need librdkafka.
+    pub(crate) fn direct_reader(&self) -> Result<Option<DirectReader>> {
+        DirectReader::new(&self.direct)
     }
 
     pub(crate) fn upgraded(&self) -> MutexGuard<'_, Upgraded> {
@@ -233,11 +247,17 @@ impl Cluster {
 
     /// How many copies are in a consumer group now.
     pub fn members(&self, group: &str) -> Result<usize> {
+        Ok(self.member_ids(group)?.map_or(0, |ids| ids.len()))
+    }
+
+    /// `None` if no broker lists the group, as while its coordinator is down.
+    pub(crate) fn member_ids(&self, group: &str) -> Result<Option<BTreeSet<String>>> {
         let list = self
             .client
             .fetch_group_list(Some(group), TIMEOUT)
             .map_err(|error| self.explain("list groups", &error))?;
-        Ok(list.groups().iter().map(|group| group.members().len()).sum())
+        let listed = list.groups().iter().find(|group| !group.state().is_empty());
+        Ok(listed.map(|group| group.members().iter().map(|member| member.id().to_owned()).collect()))
     }
 
     /// What each member of a group was assigned. `None` during a rebalance, or if no answer comes soon.

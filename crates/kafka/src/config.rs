@@ -85,15 +85,15 @@ pub(crate) fn consumer(kafka: &Kafka, group: &str, instance: Option<&str>, brief
     config
 }
 
-pub(crate) fn producer(kafka: &Kafka, transactional_id: Option<&str>) -> ClientConfig {
+/// `linger_ms` is how long a record waits for others to share its batch.
+pub(crate) fn producer(kafka: &Kafka, transactional_id: Option<&str>, linger_ms: &str) -> ClientConfig {
     let largest = MAX_TOPIC_RECORD_BYTES.to_string();
     let timeout = transaction_timeout(kafka).to_duration().as_millis().to_string();
     let defaults = [
         ("partitioner", "murmur2_random"),
         ("message.max.bytes", &largest),
         ("queue.buffering.max.kbytes", "65536"),
-        // A transaction flushes after each round of batches, so waiting longer only makes a batch fuller.
-        ("linger.ms", if transactional_id.is_some() { "50" } else { "5" }),
+        ("linger.ms", linger_ms),
         ("batch.num.messages", "20000"),
         ("transaction.timeout.ms", &timeout),
     ];

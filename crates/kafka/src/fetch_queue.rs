@@ -12,11 +12,11 @@ use rdkafka::bindings as rd;
 use rdkafka::error::KafkaError;
 use rdkafka::types::RDKafkaRespErr as Code;
 use tidemark_core::EventTime;
-use tidemark_engine::failure::{Failure, Result};
+use tidemark_engine::failure::Result;
 use tidemark_engine::log::Take;
 use tidemark_engine::records::{Fetched, NULL_VALUE, Offset, Partition, Records, Stamp};
 
-use crate::client_errors::classify;
+use crate::client_errors::{classify, damaged};
 
 /// Another thread received the records, so each is fetched into this one's cache this many records early.
 const LOOK_AHEAD: usize = 6;
@@ -118,7 +118,10 @@ impl Queue {
                 Code::RD_KAFKA_RESP_ERR__PARTITION_EOF => {
                     take(&partition, Fetched::End(Offset(first.offset)))?
                 }
-                Code::RD_KAFKA_RESP_ERR__BAD_MSG => return Err(damaged(&partition, Offset(first.offset))),
+                // librdkafka would skip the batch and go on.
+                Code::RD_KAFKA_RESP_ERR__BAD_MSG => {
+                    return Err(damaged(&partition, Offset(first.offset), "do not match their checksum"));
+                }
                 code => {
                     return Err(classify(
                         &format!("read {partition}"),
@@ -129,14 +132,6 @@ impl Queue {
         }
         Ok(!messages.is_empty())
     }
-}
-
-/// librdkafka would skip the batch and go on.
-fn damaged(partition: &Partition, offset: Offset) -> Failure {
-    Failure::Fatal(format!(
-        "the records of {partition} at offset {offset} are damaged: they do not match their checksum. Make a sound \
-         replica the leader. With none, delete the records up to them or, if they are a job's state, reset the job"
-    ))
 }
 
 impl Drop for Queue {

@@ -1,57 +1,113 @@
-//! Spreads a step's partitions over one or two consumers.
-//!
-//! A client has one fetch in flight for each broker, and unpacks its answer before it asks again. With a
-//! second client, the broker serves one while the other unpacks.
+//! How a step gets its records: directly, or through one or two of librdkafka's consumers.
 
 use std::cell::Cell;
 
 use tidemark_engine::failure::Result;
-use tidemark_engine::log::{Start, Take};
-use tidemark_engine::records::Partition;
+use tidemark_engine::log::{Membership, Start, Take};
+use tidemark_engine::records::{Offset, Partition};
+use tidemark_pipeline::Fetch;
 
+use crate::cluster::Cluster;
+use crate::direct::DirectReader;
 use crate::reader::Reader;
+
+enum Second {
+    None,
+    /// Reads all partitions.
+    Direct(DirectReader),
+    /// Reads the odd partitions, and belongs to no group. A consumer unpacks an answer before it asks again, so
+    /// with two, the broker serves one while the other unpacks.
+    Consumer(Reader),
+}
 
 pub(crate) struct Fetchers {
     /// The member of the group.
     pub main: Reader,
-    /// Reads the odd partitions, and belongs to no group.
-    side: Option<Reader>,
-    is_sides_turn: Cell<bool>,
+    second: Second,
+    is_seconds_turn: Cell<bool>,
 }
 
 impl Fetchers {
-    pub fn new(main: Reader, side: Option<Reader>) -> Self {
-        Self { main, side, is_sides_turn: false.into() }
+    pub fn new(main: Reader, cluster: &Cluster, membership: &Membership<'_>) -> Result<Self> {
+        let (kafka, brief) = (&cluster.kafka, membership.ends_with_input);
+        let direct = if kafka.fetch == Fetch::Librdkafka { None } else { cluster.direct_reader()? };
+        let second = match direct {
+            Some(direct) => Second::Direct(direct),
+            None if membership.reads_source => Second::Consumer(Reader::new(kafka, membership.group, brief)?),
+            None => Second::None,
+        };
+        Ok(Self { main, second, is_seconds_turn: false.into() })
     }
 
-    fn is_aside(&self, partition: &Partition) -> bool {
-        self.side.is_some() && partition.index % 2 == 1
+    fn is_seconds(&self, partition: &Partition) -> bool {
+        match self.second {
+            Second::None => false,
+            Second::Direct(_) => true,
+            Second::Consumer(_) => partition.index % 2 == 1,
+        }
     }
 
-    pub fn of(&self, partition: &Partition) -> &Reader {
-        self.side.as_ref().filter(|_| self.is_aside(partition)).unwrap_or(&self.main)
+    fn second_for(&self, partition: &Partition) -> &Second {
+        if self.is_seconds(partition) { &self.second } else { &Second::None }
     }
 
+    pub fn known_end(&self, partition: &Partition) -> Option<Offset> {
+        match self.second_for(partition) {
+            Second::None => self.main.known_end(partition),
+            Second::Direct(reader) => reader.known_end(partition),
+            Second::Consumer(reader) => reader.known_end(partition),
+        }
+    }
+
+    pub fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {
+        match self.second_for(partition) {
+            Second::None => self.main.set_paused(partition, paused)?,
+            Second::Direct(reader) => reader.set_paused(partition, paused),
+            Second::Consumer(reader) => reader.set_paused(partition, paused)?,
+        }
+        Ok(())
+    }
+
+    /// The member is given its share even if that is empty, since this answers the rebalance.
     pub fn read(&self, starts: &[Start]) -> Result<()> {
-        let (side, main): (Vec<_>, Vec<_>) =
-            starts.iter().cloned().partition(|start| self.is_aside(&start.partition));
+        let (second, main): (Vec<_>, Vec<_>) =
+            starts.iter().cloned().partition(|start| self.is_seconds(&start.partition));
         self.main.read_from(&main)?;
-        self.side.as_ref().map_or(Ok(()), |reader| reader.read_from(&side))
+        match &self.second {
+            Second::None => Ok(()),
+            Second::Direct(reader) => reader.read(&second),
+            Second::Consumer(reader) => reader.read_from(&second),
+        }
     }
 
     pub fn stop_reading(&self) -> Result<()> {
-        self.side.iter().chain([&self.main]).try_for_each(Reader::stop_reading)
+        match &self.second {
+            Second::None => {}
+            Second::Direct(reader) => reader.read(&[])?,
+            Second::Consumer(reader) => reader.stop_reading()?,
+        }
+        self.main.stop_reading()
     }
 
     pub fn serve_events(&self) -> Result<()> {
-        self.side.iter().chain([&self.main]).try_for_each(Reader::serve_events)
+        match &self.second {
+            Second::None => {}
+            Second::Direct(reader) => reader.serve_events()?,
+            Second::Consumer(reader) => reader.serve_events()?,
+        }
+        self.main.serve_events()
     }
 
-    /// The two consumers take turns, so that the partitions of neither run ahead.
     pub fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool> {
-        let Some(side) = &self.side else { return self.main.fetch(most, take) };
-        let is_sides_turn = self.is_sides_turn.replace(!self.is_sides_turn.get());
-        let (first, second) = if is_sides_turn { (side, &self.main) } else { (&self.main, side) };
-        Ok(first.fetch(most, take)? || second.fetch(most, take)?)
+        match &self.second {
+            Second::None => self.main.fetch(most, take),
+            Second::Direct(reader) => reader.fetch(most, take),
+            // The two take turns, so that the partitions of neither run ahead.
+            Second::Consumer(reader) => {
+                let is_seconds_turn = self.is_seconds_turn.replace(!self.is_seconds_turn.get());
+                let (first, then) = if is_seconds_turn { (reader, &self.main) } else { (&self.main, reader) };
+                Ok(first.fetch(most, take)? || then.fetch(most, take)?)
+            }
+        }
     }
 }

@@ -12,11 +12,11 @@ use rdkafka::TopicPartitionList;
 use rdkafka::consumer::Consumer;
 use tidemark_core::EventTime;
 use tidemark_core::sync::lock;
-use tidemark_engine::commit::{Commit, Position};
+use tidemark_engine::commit::{Commit, OffsetMetadata, Position};
 use tidemark_engine::failure::{Failure, Result};
 use tidemark_engine::input::{LastRecord, PartitionInfo, TopicId};
 use tidemark_engine::log::{Log, Membership, Outcome, Rebalance, RecordLimits, Seek, Start, Table, Take};
-use tidemark_engine::records::{Offset, Partition};
+use tidemark_engine::records::{Buffer, Offset, Partition};
 use tidemark_engine::topics::JobTopics;
 
 use crate::cluster::{Cluster, committed, list_offsets};
@@ -38,6 +38,10 @@ pub struct GroupMember {
     writing: RefCell<Option<JoinHandle<Result<Outcome>>>>,
     /// Only in debug builds, to show that the tests notice what transactions prevent.
     unprotected: Option<Publisher>,
+    /// For the rows of a job that delivers at least once.
+    at_once: Option<Publisher>,
+    /// Whether each offset names this copy, for the writer of a topic that is packed in place.
+    signs_offsets: bool,
     is_revoking: Cell<bool>,
     /// This copy's member id when it was first given partitions.
     first_id: OnceCell<Vec<u8>>,
@@ -45,10 +49,9 @@ pub struct GroupMember {
 
 impl GroupMember {
     pub fn connect(cluster: &Arc<Cluster>, membership: &Membership<'_>, instance: &str) -> Result<Self> {
-        let (kafka, &Membership { group, step, topics, reads_source, ends_with_input: brief }) =
+        let (kafka, &Membership { group, step, topics, ends_with_input: brief, .. }) =
             (&cluster.kafka, membership);
         let main = Reader::with_config(&config::consumer(kafka, group, Some(instance), brief))?;
-        let side = reads_source.then(|| Reader::new(kafka, group, brief)).transpose()?;
         let id = format!("{}.{step}.{instance}", topics.prefix);
         let is_unprotected =
             cfg!(debug_assertions) && std::env::var_os("TIDEMARK_UNSAFE_NO_TRANSACTIONS").is_some();
@@ -56,11 +59,13 @@ impl GroupMember {
         Ok(Self {
             cluster: Arc::clone(cluster),
             topics: topics.clone(),
-            fetchers: Fetchers::new(main, side),
+            fetchers: Fetchers::new(main, cluster, membership)?,
             limits: writer.limits,
             writer: Arc::new(writer.into()),
             writing: RefCell::default(),
             unprotected: is_unprotected.then(|| Publisher::new(kafka)).transpose()?,
+            at_once: membership.writes_at_once.then(|| Publisher::at_once(kafka)).transpose()?,
+            signs_offsets: membership.reads_packed_in_place,
             is_revoking: false.into(),
             first_id: OnceCell::new(),
         })
@@ -172,7 +177,7 @@ impl Log for GroupMember {
     }
 
     fn known_end(&self, partition: &Partition) -> Option<Offset> {
-        self.fetchers.of(partition).known_end(partition)
+        self.fetchers.known_end(partition)
     }
 
     fn committed_positions(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
@@ -217,20 +222,32 @@ impl Log for GroupMember {
     }
 
     fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {
-        self.fetchers.of(partition).set_paused(partition, paused)
+        self.fetchers.set_paused(partition, paused)
     }
 
     fn fetch(&self, most: usize, take: &mut Take<'_>) -> Result<bool> {
         self.fetchers.fetch(most, take)
     }
 
+    fn write_at_once(&self, rows: &Buffer) -> Result<()> {
+        let (Some(publisher), Some(topic)) = (&self.at_once, &self.topics.output) else {
+            return Err(Failure::Fatal(
+                "it has no topic to write to at once, which is a bug in Tidemark".to_owned(),
+            ));
+        };
+        publisher.send_all(topic, rows)
+    }
+
     fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>> {
+        self.at_once.iter().try_for_each(Publisher::flush)?;
+        let packs_reader = self.signs_offsets.then(|| String::from_utf8_lossy(&self.id()).into_owned());
         let positions = commit.positions.iter();
         let offsets = list_of(
             positions.map(|(partition, position)| (partition, rdkafka::Offset::Offset(position.offset.0))),
         )?;
         for (mut entry, (_, position)) in offsets.elements().into_iter().zip(&commit.positions) {
-            entry.set_metadata(position.note.to_text());
+            let note = OffsetMetadata { packs_reader: packs_reader.clone(), ..position.note.clone() };
+            entry.set_metadata(note.to_text());
         }
         if commit.progress.is_none() && commit.records(&self.topics).next().is_none() {
             return self.commit_offsets(&offsets).map(Some);

@@ -5,12 +5,12 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use rdkafka::TopicPartitionList;
 use rdkafka::consumer::ConsumerGroupMetadata;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaRespErr;
+use rdkafka::{ClientConfig, TopicPartitionList};
 use tidemark_core::sync::lock;
 use tidemark_engine::commit::transaction_timeout;
 use tidemark_engine::failure::{Failure, Result};
@@ -32,7 +32,7 @@ const EXPIRY_ROUND: Duration = Duration::from_secs(10);
 /// An idempotent producer: while it lives, each record is written once and in order.
 pub struct Publisher {
     producer: Arc<BaseProducer<ClientEvents>>,
-    /// The longest that one wait in a transaction may take. Without transactions it waits out any outage.
+    /// The longest that one wait may take. With none it waits out any outage.
     patience: Option<Duration>,
     /// A wait ran out. librdkafka may still be in that call, and takes no other meanwhile.
     is_stuck: AtomicBool,
@@ -43,17 +43,22 @@ pub struct Publisher {
 
 impl Publisher {
     pub fn new(kafka: &Kafka) -> Result<Self> {
-        Self::with_id(kafka, None)
+        Self::with_config(&config::producer(kafka, None, "5"), None)
     }
 
-    fn with_id(kafka: &Kafka, transactional_id: Option<&str>) -> Result<Self> {
-        let producer = config::producer(kafka, transactional_id).create_with_context(ClientEvents::default());
+    /// One that sends each record without waiting for more, and gives up in an outage.
+    pub(crate) fn at_once(kafka: &Kafka) -> Result<Self> {
+        Self::with_config(&config::producer(kafka, None, "0"), Some(TRANSACTION_PATIENCE))
+    }
+
+    fn with_config(config: &ClientConfig, patience: Option<Duration>) -> Result<Self> {
+        let producer = config.create_with_context(ClientEvents::default());
         let producer: BaseProducer<ClientEvents> =
             producer.map_err(|error| classify("start a producer", &error))?;
         throttling::listen(producer.client());
         Ok(Self {
             producer: Arc::new(producer),
-            patience: transactional_id.map(|_| transaction_timeout(kafka).to_duration() + EXPIRY_ROUND),
+            patience,
             is_stuck: AtomicBool::new(false),
             limits: Mutex::default(),
             queued: Mutex::default(),
@@ -244,7 +249,10 @@ impl Transaction<'_> {
 
 impl Transactor {
     pub fn new(kafka: &Kafka, id: &str) -> Result<Self> {
-        let publisher = Publisher::with_id(kafka, Some(id))?;
+        // A transaction flushes after each round of batches, so lingering only makes a batch fuller.
+        let config = config::producer(kafka, Some(id), "50");
+        let patience = transaction_timeout(kafka).to_duration() + EXPIRY_ROUND;
+        let publisher = Publisher::with_config(&config, Some(patience))?;
         let connected = publisher.producer.client().fetch_metadata(Some(OWNERS_TOPIC), TIMEOUT);
         let begun = connected.and_then(|_| {
             // That first connection is dropped at once. With none, the search for the coordinator would first

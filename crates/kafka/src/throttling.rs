@@ -31,6 +31,10 @@ pub fn is_throttled() -> bool {
 }
 
 extern "C" fn note(_: *mut rd::rd_kafka_t, _name: *const c_char, broker: i32, millis: c_int, _: *mut c_void) {
+    note_delay(broker, millis);
+}
+
+pub(crate) fn note_delay(broker: i32, millis: i32) {
     if millis <= 0 {
         return;
     }

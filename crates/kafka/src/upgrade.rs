@@ -9,9 +9,9 @@ use tidemark_engine::log::Table;
 use tidemark_engine::topics::{JobTopics, TopicSpec, reads};
 use tidemark_pipeline::Pipeline;
 
-use crate::admin_requests;
 use crate::cluster::{Cluster, Upgraded};
 use crate::timeouts::TIMEOUT;
+use crate::{admin_requests, pack_readers};
 
 impl Cluster {
     /// Learns which topics format 1 has read, and gives the record for the owners topic if that lacks it.
@@ -27,13 +27,16 @@ impl Cluster {
         // No topic has a slash in its name, so this key is no claim.
         let key = format!("{}/format-1-topics", pipeline.name);
         let saved = owners.get(key.as_bytes());
-        let ids = match saved {
+        let ids: BTreeMap<String, TopicId> = match saved {
             Some(json) => serde_json::from_slice(json)
                 .map_err(|_| Fault::Damaged("the owners topic holds a record that is not Tidemark's"))?,
             None => self.input_ids(pipeline, existing)?,
         };
         let record = saved.is_none().then(|| (key, serde_json::to_string(&ids).unwrap_or_default()));
-        *self.upgraded() = Upgraded { pipeline: pipeline.name.clone(), ids };
+        let is_packed =
+            |topic: &&String| owners.contains_key(pack_readers::key(&pipeline.name, topic).as_bytes());
+        let packed = ids.keys().filter(is_packed).cloned().collect();
+        *self.upgraded() = Upgraded { pipeline: pipeline.name.clone(), ids, packed };
         Ok(record)
     }
 

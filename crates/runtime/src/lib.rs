@@ -15,6 +15,7 @@ mod clock;
 mod compat;
 mod logs;
 mod lookup;
+mod packing;
 mod process;
 mod service;
 mod step_thread;

@@ -18,6 +18,7 @@ use crate::clock::now;
 use crate::logs::{exit_code, print_message};
 use crate::lookup::find_job;
 use crate::monitor::Monitor;
+use crate::packing::wait_for_readers;
 use crate::process::{Process, ProcessArgs, STOP_PATIENCE, exit_at_once};
 use crate::step_thread::{not_ready, run_step};
 use crate::usage::Usage;
@@ -89,6 +90,7 @@ pub fn run(process: &Process, pipeline: &Arc<Pipeline>, build: Build, args: &Run
     std::thread::scope(|scope| {
         let _watching = StopOnDrop(&ended);
         scope.spawn(|| watch(monitor, &ended, &failed));
+        wait_for_readers(scope, &units, &cluster, &ended);
         let mut threads = Vec::new();
         for unit in units {
             let (cluster, failed, name) = (&cluster, &failed, unit.job.name.clone());

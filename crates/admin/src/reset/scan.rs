@@ -72,8 +72,7 @@ fn scan_where(
         ranges,
         &mut |partition, records, index| {
             let (offset, written) = (records.offset(index), records.timestamp(index));
-            let packed =
-                if stream.is_packed { Unpacked::new(records.raw(index), offset, written)? } else { None };
+            let packed = Unpacked::of(stream, records, index)?;
             let pack = packed.as_ref().and_then(Unpacked::pack);
             if !is_wanted(records.raw(index), pack) {
                 return Ok(());

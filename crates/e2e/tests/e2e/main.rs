@@ -2,6 +2,7 @@
 
 mod aggregator;
 mod api;
+mod at_least_once;
 mod changing;
 mod chaos;
 mod collector;
@@ -11,6 +12,7 @@ mod demo;
 mod edits;
 mod exporter;
 mod expressions;
+mod fetching;
 mod file_checks;
 mod formats;
 mod frozen;

@@ -60,3 +60,30 @@ fn jobs_stores_and_commands_see_each_row_and_packing_needs_a_reset() {
     sandbox.up_until_end(&file);
     assert_eq!(totals().trim(), "5994\t3000\t3");
 }
+
+#[test]
+fn a_job_that_keeps_its_topic_turns_packing_on_and_off_with_no_reset() {
+    let sandbox = sandbox!();
+    sandbox.create_topic("events", 2);
+    let jobs = JOBS.replace("[transform.once]", "[transform.once]\ntopic = 'once'");
+    let event = |id: i64| Record::json(&json!({ "id": id, "time": 1_735_689_600 + id / 100, "cents": "2" }));
+    let mut records = vec![0];
+    for (round, changes) in (0..).zip(["", PACKED, ""]) {
+        // Only the keys that were saved in the round before can tell the repeats.
+        sandbox.produce("events", ((round * 1000 - 500).max(0)..round * 1000 + 1000).map(event));
+        // The readers stay behind, so that each meets what was written under the other setting.
+        let file = sandbox.pipeline_with(&jobs, changes);
+        if round > 0 {
+            let readers = ["--job", "minutes", "--job", "store.once", "--until-end"];
+            Process::run(sandbox.tidemark("up", &file).args(readers)).assert_success();
+        }
+        Process::run(sandbox.tidemark("up", &file).args(["--job", "once", "--until-end"])).assert_success();
+        records.push(sandbox.read("once").len());
+    }
+    sandbox.up_until_end(&sandbox.pipeline(&jobs));
+    assert!(records[1] == 1000 && records[2] < 1100 && records[3] == records[2] + 1000, "{records:?}");
+    assert_eq!(sandbox.read_json("once").len(), 3000);
+    let totals =
+        "SELECT (SELECT sum(cents) FROM minutes), (SELECT count() FROM once), count() FROM dead_letters";
+    assert_eq!(sandbox.clickhouse.query(totals), "6000\t3000\t0");
+}

@@ -90,7 +90,8 @@ fn kafka_over_tls_and_sasl() {
         if mechanism.is_some() {
             assert_refused(&sandbox, &file, &[("SECRET", WRONG_PASSWORD)], &["kafka", "authentication"]);
         }
-        up(&sandbox, &file, &["--until-end"], &[("SECRET", PASSWORD)]).assert_success();
+        let log = up(&sandbox, &file, &["--until-end"], &[("SECRET", PASSWORD)]).assert_success().log;
+        assert_eq!(log.lines().find(|line| line.contains("fetching through librdkafka")), None);
         assert_eq!(total(&sandbox), Some(5050), "with {mechanism:?}");
     }
 

@@ -41,6 +41,9 @@ pub struct OffsetMetadata {
     pub state_rows: Option<u64>,
     #[serde(skip_serializing_if = "History::is_empty")]
     pub history: History,
+    /// The member id of the copy that committed this, if its job reads a topic that is packed in place.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub packs_reader: Option<String>,
 }
 
 impl OffsetMetadata {

@@ -14,6 +14,9 @@ const PAUSE: Span = Span::millis(20);
 /// A step that has only offsets to commit, and no output, commits them this often.
 const OFFSETS_INTERVAL: Span = Span::seconds(1);
 
+/// A step that is working off a backlog commits this often, unless its trigger is longer or a commit is full.
+const CATCH_UP: Span = Span::seconds(2);
+
 /// How soon a step needs a commit.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum CommitNeed {
@@ -47,6 +50,8 @@ pub struct CommitTrigger {
     offsets_interval: Every,
     settle: Every,
     pause: Every,
+    /// Runs from when a backlog was seen until the next commit, or until the step has caught up.
+    catch_up: Option<Every>,
     need: CommitNeed,
 }
 
@@ -54,7 +59,15 @@ impl CommitTrigger {
     pub fn new(trigger: Span, waits_for_trigger: bool) -> Self {
         let [trigger, offsets_interval, settle, pause] =
             [trigger, OFFSETS_INTERVAL, SETTLE, PAUSE].map(Every::new);
-        Self { waits_for_trigger, trigger, offsets_interval, settle, pause, need: CommitNeed::Nothing }
+        Self {
+            waits_for_trigger,
+            trigger,
+            offsets_interval,
+            settle,
+            pause,
+            catch_up: None,
+            need: CommitNeed::Nothing,
+        }
     }
 
     pub fn fetched(&mut self, now: EventTime) {
@@ -62,7 +75,19 @@ impl CommitTrigger {
         self.pause.done(now);
     }
 
+    /// Puts the next commit off. Its rows are old anyway, and fewer commits work the backlog off sooner.
+    pub fn found_backlog(&mut self, now: EventTime) {
+        if self.catch_up.is_none() {
+            self.catch_up.insert(Every::new(CATCH_UP)).done(now);
+        }
+    }
+
+    pub fn caught_up(&mut self) {
+        self.catch_up = None;
+    }
+
     pub fn committed(&mut self, now: EventTime) {
+        self.catch_up = None;
         self.trigger.done(now);
         self.offsets_interval.done(now);
         self.need = CommitNeed::Nothing;
@@ -82,11 +107,13 @@ impl CommitTrigger {
             self.trigger.done(now);
         }
         let trigger = self.trigger.remaining(now);
+        let put_off = self.catch_up.as_ref().map_or(Span::ZERO, |catch_up| catch_up.remaining(now));
         Some(match need {
             CommitNeed::Nothing => return None,
             CommitNeed::Now => Span::ZERO,
             CommitNeed::Later | CommitNeed::Soon => match unread() {
                 Unread::Ended => Span::ZERO,
+                _ if put_off > Span::ZERO => trigger.max(put_off),
                 _ if need == CommitNeed::Later => trigger.max(self.offsets_interval.remaining(now)),
                 Unread::NothingMore if !self.waits_for_trigger => Span::ZERO,
                 Unread::Nothing if !self.waits_for_trigger => trigger.min(self.settle.remaining(now)),
@@ -125,6 +152,18 @@ mod tests {
         assert_eq!(wait(false, CommitNeed::Soon, Unread::Little), Some(20));
         assert_eq!(wait(false, CommitNeed::Soon, Unread::Much), Some(200));
         assert_eq!(wait(false, CommitNeed::Later, Unread::Nothing), Some(950));
+    }
+
+    #[test]
+    fn a_backlog_puts_a_commit_off_until_it_is_full_or_the_step_has_caught_up() {
+        let (mut trigger, at) = (CommitTrigger::new(Span::millis(200), true), EventTime::from_millis);
+        trigger.committed(at(0));
+        trigger.found_backlog(at(100));
+        trigger.found_backlog(at(900));
+        assert_eq!(trigger.wait(CommitNeed::Soon, || Unread::Much, at(1000)), Some(Span::millis(1100)));
+        assert_eq!(trigger.wait(CommitNeed::Now, || Unread::Much, at(1000)), Some(Span::ZERO));
+        trigger.caught_up();
+        assert_eq!(trigger.wait(CommitNeed::Soon, || Unread::Nothing, at(1000)), Some(Span::ZERO));
     }
 
     #[test]

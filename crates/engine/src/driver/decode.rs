@@ -138,7 +138,7 @@ impl RecordDecoder {
             time,
             finality,
             // Reading a header costs an allocation, and most aggregates never look at a row's identity.
-            stamped: !stream.is_declared() && (orders_rows || time.is_none() || stream.is_packed),
+            stamped: !stream.is_declared() && (orders_rows || time.is_none()),
             max_bytes: if stream.is_declared() { pipeline.limits.max_record_bytes } else { usize::MAX },
             checks_future: stream.is_declared(),
             batch: Batch::new(&input.schema),
@@ -231,7 +231,8 @@ impl RecordDecoder {
             RecordSource::File(_, number) => RowId::of_source(&self.stream.name, number),
             RecordSource::Retried(_) | RecordSource::Memory => RowId(0),
         };
-        let stamped = self.stamped || matches!(run.source, RecordSource::Retried(_));
+        let stamped =
+            self.stamped || run.records.pack().is_some() || matches!(run.source, RecordSource::Retried(_));
         for index in run.range.clone() {
             let stamp = if stamped { run.records.stamp(index) } else { None };
             let id =

@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering};
 
 use base64::Engine;
 use tidemark_core::{
@@ -68,7 +69,8 @@ impl DeadLetters {
 pub struct RecordEncoder {
     job: String,
     stream: Option<(Arc<Stream>, JsonEncoder)>,
-    packs: bool,
+    /// For a packed stream that goes to Kafka: whether its readers take packed records yet.
+    packs: Option<Arc<AtomicBool>>,
     limits: RecordLimits,
     /// Rows with an earlier event time are left out.
     floor: EventTime,
@@ -89,7 +91,7 @@ impl RecordEncoder {
         Self {
             job: job.name.clone(),
             stream: job.made().map(|stream| (Arc::clone(stream), JsonEncoder::new(&stream.schema))),
-            packs: false,
+            packs: None,
             limits: RecordLimits::USUAL,
             floor,
             dead_letters: unless_read(Stream::dead_letters(&pipeline.name)),
@@ -101,17 +103,19 @@ impl RecordEncoder {
     }
 
     /// For rows that go to Kafka, where a packed stream has many to a record.
-    pub fn for_kafka(self, limits: RecordLimits) -> Self {
-        Self { limits, packs: self.stream.as_ref().is_some_and(|(stream, _)| stream.is_packed), ..self }
+    pub fn for_kafka(self, limits: RecordLimits, may_pack: &Arc<AtomicBool>) -> Self {
+        let is_packed = self.stream.as_ref().is_some_and(|(stream, _)| stream.is_packed);
+        Self { limits, packs: is_packed.then(|| Arc::clone(may_pack)), ..self }
     }
 
     /// Moves all of `out` into the commit, and gives its row counts.
     pub fn drain(&mut self, out: &mut Output, commit: &mut Commit, now: EventTime) -> RowCounts {
         let oldest_source_time = commit.oldest_source_time.unwrap_or(now);
         let (floor, mut start, mut rows_out) = (self.floor, 0, 0);
+        let packs = self.packs.as_ref().is_some_and(|may_pack| may_pack.load(Ordering::Relaxed));
         for times in out.rows.times.split(|time| *time < floor) {
             let (rows, write) =
-                (start..start + times.len(), if self.packs { Self::pack } else { Self::write_json });
+                (start..start + times.len(), if packs { Self::pack } else { Self::write_json });
             rows_out +=
                 write(self, (&out.rows, rows), &mut out.rejects, &mut commit.rows, oldest_source_time);
             start += times.len() + 1;

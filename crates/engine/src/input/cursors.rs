@@ -34,6 +34,8 @@ pub struct Cursor {
     pub paused: bool,
     /// How many rows each of the last records held. On a packed stream that is many.
     pub rows_a_record: u64,
+    /// About how large the last records were.
+    record_bytes: u64,
 }
 
 impl Cursor {
@@ -48,6 +50,7 @@ impl Cursor {
             can_pause: false,
             paused: false,
             rows_a_record: 1,
+            record_bytes: 0,
         }
     }
 
@@ -65,6 +68,7 @@ impl Cursor {
                 self.position = self.position.max(records.offset(records.count() - 1).next().min(stop));
                 (self.at_end, self.active, self.can_pause) = (false, now, true);
                 if first < end {
+                    self.record_bytes = records.raw(first).len().max(records.raw(end - 1).len()) as u64;
                     let next = records.offset(end - 1).next();
                     self.note.history.last =
                         records.leader_epoch(end - 1).map(|epoch| LastRecord(next.0, epoch));
@@ -152,6 +156,18 @@ impl Cursors {
             }
         }
         Ok(())
+    }
+
+    /// About how many bytes wait to be read.
+    pub fn unread_bytes(&self, log: &dyn Log) -> u64 {
+        let unread = self.owned.iter().filter(|(_, cursor)| !cursor.at_end && !cursor.is_finished());
+        unread
+            .map(|(partition, cursor)| cursor.lag(partition, log).saturating_mul(cursor.record_bytes))
+            .fold(0, u64::saturating_add)
+    }
+
+    pub fn owns_all(&self) -> bool {
+        self.all.iter().all(|partition| self.owned.contains_key(partition))
     }
 
     /// Whether all that there is to read has been read.

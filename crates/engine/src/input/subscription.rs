@@ -47,6 +47,8 @@ pub struct Inputs {
     until_restated: usize,
     /// For each input, when `max_rate` lets it go on.
     free_at: Vec<EventTime>,
+    /// For each input, whether its last record was a packed one.
+    has_packs: Vec<bool>,
 }
 
 impl Inputs {
@@ -63,6 +65,7 @@ impl Inputs {
             restated: metadata.restate(&plan.job),
             until_restated: 0,
             free_at: vec![EventTime::MIN; plan.job.inputs.len()],
+            has_packs: plan.job.inputs.iter().map(|input| input.stream.is_packed).collect(),
             plan: plan.clone(),
         }
     }
@@ -230,7 +233,7 @@ impl Inputs {
             return 0;
         }
         let slowest = self.plan.job.inputs.iter().filter_map(|input| input.stream.options.max_rate).min();
-        let are_packed = self.plan.job.inputs.iter().all(|input| input.stream.is_packed);
+        let are_packed = self.has_packs.iter().all(|has_packs| *has_packs);
         let most = self.plan.budget.share_of(if are_packed { FETCH_CHUNKS } else { FETCH_RECORDS });
         slowest.map_or(most, |rate| (rate as usize / 10).clamp(1, most))
     }
@@ -295,16 +298,21 @@ impl Inputs {
                 let cost = Span((run.range.len() as u64 * 1_000_000 / rate.max(1)) as i64);
                 self.free_at[*input] = self.free_at[*input].max(now - BURST) + cost;
             }
-            if !job.inputs[*input].stream.is_packed {
+            let (stream, mut rest) = (&job.inputs[*input].stream, run.range.clone());
+            if stream.maker.is_none() {
                 take(*input, Some(place), run)?;
                 continue;
             }
-            for index in run.range.clone() {
-                let packed =
-                    Unpacked::new(records.raw(index), records.offset(index), records.timestamp(index))?;
+            while let Some(start) = rest.next() {
+                let packed = Unpacked::of(stream, records, start)?;
+                self.has_packs[*input] = packed.is_some();
                 let run = match &packed {
                     Some(rows) => RecordRun { records: rows, range: 0..rows.count(), ..*run },
-                    None => RecordRun { range: index..index + 1, ..*run },
+                    None => {
+                        let next_pack = rest.clone().find(|index| Unpacked::is_marked(records.raw(*index)));
+                        rest.start = next_pack.unwrap_or(rest.end);
+                        RecordRun { range: start..rest.start, ..*run }
+                    }
                 };
                 take(*input, Some(place), &run)?;
             }

@@ -135,7 +135,8 @@ impl Shard {
             record_bytes: log.limits().state,
             changes,
             output: ShardOutput {
-                encoder: RecordEncoder::new(&plan.pipeline, &plan.job, floor, salt).for_kafka(log.limits()),
+                encoder: RecordEncoder::new(&plan.pipeline, &plan.job, floor, salt)
+                    .for_kafka(log.limits(), &plan.may_pack),
                 records: Commit::default(),
                 row_counts: RowCounts::default(),
                 is_dirty: false,

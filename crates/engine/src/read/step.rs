@@ -10,7 +10,7 @@ use crate::driver::{Preprocessor, RecordEncoder};
 use crate::failure::Result;
 use crate::input::{Cursors, Inputs};
 use crate::log::{Log, Start};
-use crate::records::{Fetched, Offset, Partition};
+use crate::records::{Buffer, Fetched, Offset, Partition};
 use crate::report::StepReport;
 use crate::shuffle::ShuffleWriter;
 use crate::state::{JobMetadata, fingerprint_hash};
@@ -60,7 +60,7 @@ impl ReadStep {
             preprocessor,
             shuffle_writer: ShuffleWriter::new(fingerprint_hash(&plan.job), partitions, log.limits().shuffle),
             encoder: RecordEncoder::new(&plan.pipeline, &plan.job, metadata.floor(), log.now().0 as u128)
-                .for_kafka(log.limits()),
+                .for_kafka(log.limits(), &plan.may_pack),
             inputs: Inputs::new(plan, metadata),
             commit: Commit::default(),
             need: CommitNeed::Nothing,
@@ -155,6 +155,10 @@ impl Step for ReadStep {
             self.aligner.note(partition, watermark, row_counts.rows_in);
         }
         Ok(())
+    }
+
+    fn take_rows(&mut self) -> Buffer {
+        std::mem::take(&mut self.commit.rows)
     }
 
     fn work(&mut self, log: &dyn Log) -> Result<CommitNeed> {

@@ -7,6 +7,7 @@ use std::ops::Range;
 use tidemark_core::codec::{Put, Reader};
 use tidemark_core::{Batch, EventTime, Field};
 use tidemark_formats::{JsonEncoder, Pack};
+use tidemark_pipeline::Stream;
 
 use super::buffer::{Buffer, Outgoing};
 use super::record::{Offset, Records, Stamp};
@@ -52,6 +53,19 @@ impl Unpacked {
             timestamp,
             json: OnceCell::new(),
         }))
+    }
+
+    /// A record of `stream`. Any job's topic may have packed records, from when its stream was packed.
+    pub fn of(stream: &Stream, records: &dyn Records, index: usize) -> Result<Option<Self>> {
+        if stream.maker.is_none() || !Self::is_marked(records.raw(index)) {
+            return Ok(None);
+        }
+        let read = Self::new(records.raw(index), records.offset(index), records.timestamp(index));
+        if stream.is_packed { read } else { Ok(read.ok().flatten()) }
+    }
+
+    pub(crate) fn is_marked(value: &[u8]) -> bool {
+        value.first() == Some(&MARK)
     }
 
     /// The JSON of each row of a record of a packed stream.

@@ -71,7 +71,8 @@ impl SinkStep {
                 .iter()
                 .map(|input| RecordDecoder::new(&plan.pipeline, &plan.job, input))
                 .collect(),
-            encoder: RecordEncoder::new(&plan.pipeline, &plan.job, EventTime::MIN, 0).for_kafka(log.limits()),
+            encoder: RecordEncoder::new(&plan.pipeline, &plan.job, EventTime::MIN, 0)
+                .for_kafka(log.limits(), &plan.may_pack),
             floor: metadata.floor(),
             inputs: Inputs::new(plan, metadata),
             queues: BTreeMap::new(),

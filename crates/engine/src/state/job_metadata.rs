@@ -12,7 +12,7 @@ use tidemark_pipeline::{Job, Pipeline};
 
 use crate::commit::{OffsetMetadata, Position};
 use crate::failure::{Failure, Result};
-use crate::format::{FORMAT, check_format};
+use crate::format::{FORMAT, PACKED_IN_PLACE_FORMAT, check_format};
 use crate::input::{History, TopicId};
 use crate::lineage::follows;
 use crate::log::{Log, Table};
@@ -102,7 +102,10 @@ impl JobMetadata {
     /// find.
     pub fn restate(&self, job: &Job) -> Buffer {
         let mut records = Buffer::default();
-        match self.settings.as_ref().filter(|saved| saved.output.is_some() || output(job).is_none()) {
+        let is_current = |saved: &&Settings| {
+            saved.format >= format(job) && (saved.output.is_some() || output(job).is_none())
+        };
+        match self.settings.as_ref().filter(is_current) {
             Some(_) => put(&mut records, SETTINGS, &self.table[SETTINGS]),
             None => Self::write_settings(job, &mut records),
         }
@@ -113,7 +116,9 @@ impl JobMetadata {
     /// Refuses a file that would give the saved state another meaning.
     pub fn check_settings(&self, pipeline: &Pipeline, job: &Job) -> Result<()> {
         let Some(saved) = &self.settings else { return Ok(()) };
-        check_format(saved.format)?;
+        if saved.format != PACKED_IN_PLACE_FORMAT {
+            check_format(saved.format)?;
+        }
         if saved.resetting {
             return Err(Failure::Fatal("a `tidemark reset` of it was cut short; run that again".to_owned()));
         }
@@ -143,7 +148,8 @@ impl JobMetadata {
 
     fn write_settings(job: &Job, metadata: &mut Buffer) {
         let output = output(job).map(str::to_owned);
-        let settings = Settings { format: FORMAT, fingerprint: fingerprint(job), output, resetting: false };
+        let settings =
+            Settings { format: format(job), fingerprint: fingerprint(job), output, resetting: false };
         put(metadata, SETTINGS, &serde_json::to_vec(&settings).unwrap_or_default());
     }
 
@@ -232,6 +238,10 @@ pub fn fingerprint_hash(job: &Job) -> u64 {
 
 fn fingerprint(job: &Job) -> BTreeMap<String, String> {
     job.fingerprint.iter().cloned().collect()
+}
+
+fn format(job: &Job) -> u8 {
+    if job.reads_packed_in_place() { PACKED_IN_PLACE_FORMAT } else { FORMAT }
 }
 
 fn output(job: &Job) -> Option<&str> {

@@ -6,7 +6,7 @@ use crate::commit::{Commit, CommitNeed};
 use crate::failure::Result;
 use crate::input::Cursors;
 use crate::log::{Log, Start};
-use crate::records::{Fetched, Offset, Partition};
+use crate::records::{Buffer, Fetched, Offset, Partition};
 use crate::report::StepReport;
 
 /// The most records taken from one fetch.
@@ -32,6 +32,12 @@ pub trait Step {
     fn fetch_limit(&self, now: EventTime) -> usize;
 
     fn take(&mut self, partition: &Partition, fetched: Fetched<'_>, now: EventTime) -> Result<()>;
+
+    /// Gives the rows that have been made since the last call, and leaves them out of the next commit. Only a job
+    /// that delivers at least once is asked.
+    fn take_rows(&mut self) -> Buffer {
+        Buffer::default()
+    }
 
     /// Does the step's work between two fetches, and says how soon it needs a commit.
     fn work(&mut self, log: &dyn Log) -> Result<CommitNeed>;

@@ -1,5 +1,6 @@
 //! What a step is made from, each time that it starts.
 
+use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
 use tidemark_core::{Logic, Span};
@@ -48,6 +49,8 @@ pub struct StepPlan {
     pub budget: Arc<CommitBudget>,
     /// Set in a run that ends with its input.
     pub input_end: Option<InputEnd>,
+    /// While this is false, a packed stream is written as JSON, because a reader may be of an earlier release.
+    pub may_pack: Arc<AtomicBool>,
 }
 
 impl StepPlan {
@@ -73,6 +76,7 @@ impl StepPlan {
             report: Arc::clone(&report),
             budget: Arc::new(CommitBudget::new(&pipeline.kafka)),
             input_end: None,
+            may_pack: Arc::new(true.into()),
         };
         kinds.into_iter().map(plan).collect()
     }
@@ -83,6 +87,8 @@ impl StepPlan {
             step: self.name(),
             topics: &self.topics,
             reads_source: self.reads_source(),
+            reads_packed_in_place: !self.is_merge() && self.job.reads_packed_in_place(),
+            writes_at_once: self.job.is_at_least_once(),
             ends_with_input: self.input_end.is_some(),
         }
     }
@@ -113,8 +119,14 @@ impl StepPlan {
         !self.is_merge() && self.job.inputs.iter().any(|input| input.stream.maker.is_none())
     }
 
+    /// Not for a job that asks for a pace of its own.
+    pub fn may_put_off_commits(&self) -> bool {
+        self.job.trigger.is_none()
+            && self.job.inputs.iter().all(|input| input.stream.options.max_rate.is_none())
+    }
+
     pub fn waits_for_trigger(&self) -> bool {
-        self.reads_source() || (!self.is_merge() && self.job.trigger.is_some())
+        self.reads_source() || self.job.is_at_least_once() || (!self.is_merge() && self.job.trigger.is_some())
     }
 
     /// Whether the step may go on while a commit is written. A sink's next write must wait for its last commit.

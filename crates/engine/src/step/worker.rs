@@ -25,6 +25,9 @@ const SHORT_REST: Span = Span::millis(10);
 /// no reason to commit.
 const CAUGHT_UP: u64 = 1000;
 
+/// With more than this unread, a step is working off a backlog.
+const BACKLOG_BYTES: u64 = 8 << 20;
+
 /// A partition's last offsets may be the markers of transactions, which are passed only by the next fetch.
 const MARKERS: u64 = 2;
 
@@ -83,6 +86,10 @@ impl Worker {
             && log.fetch(fetch_limit, &mut |partition, fetched| {
                 self.step.take(partition, fetched, log.now())
             })?;
+        let writes_at_once = self.plan.job.is_at_least_once();
+        if fetched && writes_at_once {
+            log.write_at_once(&self.step.take_rows())?;
+        }
         if fetch_limit > 0 && !fetched {
             self.watchdog.check(|| self.step.reading(), log)?;
         }
@@ -90,6 +97,7 @@ impl Worker {
         let now = log.now();
         if fetched {
             self.trigger.fetched(now);
+            self.watch_backlog(log);
         }
         let wait =
             self.trigger.wait(need, || if fetched { Unread::Much } else { unread(&*self.step, log) }, now);
@@ -99,7 +107,7 @@ impl Worker {
         let commits = is_due && self.in_flight.finish(log)?;
         if commits {
             self.trigger.committed(now);
-            let overlaps = self.plan.overlaps() && (fetched || need == CommitNeed::Now);
+            let overlaps = self.plan.overlaps() && (fetched || need == CommitNeed::Now || writes_at_once);
             self.begin_commit(overlaps, log)?;
         }
         if self.publish.tick(now) {
@@ -131,6 +139,17 @@ impl Worker {
             self.commit(log)?;
         }
         Ok(())
+    }
+
+    fn watch_backlog(&mut self, log: &dyn Log) {
+        let cursors = self.step.cursors();
+        // Copies that share a job's partitions keep in step by what each has committed.
+        let may_wait = self.plan.may_put_off_commits() && (!self.plan.writes_shuffle() || cursors.owns_all());
+        if !may_wait || cursors.are_at_end() {
+            self.trigger.caught_up();
+        } else if cursors.unread_bytes(log) > BACKLOG_BYTES {
+            self.trigger.found_backlog(log.now());
+        }
     }
 
     fn subscribe(&mut self, log: &dyn Log) -> Result<()> {

@@ -81,6 +81,9 @@ impl<'a> Checker<'a> {
         let job = Arc::new(self.mistakes.keep(job)?);
         for input in &job.inputs {
             self.warnings.extend(job::input_warning(&job, input, self.maker(&input.stream)));
+            if let Some(maker) = self.maker(&input.stream) {
+                self.mistakes.keep(super::delivery::check_reader(&job, item, maker));
+            }
         }
         self.jobs.push((Arc::clone(&job), item));
         Some(job)

@@ -94,9 +94,9 @@ impl Draft {
         if job.is_stateful() {
             job.fingerprint = self.fingerprint.with_inputs(&job.inputs);
         }
-        // `packed` is in the fingerprint even of a job with no state. Changing it moves the stream to another topic,
-        // so this job and the jobs that read it must start afresh together.
-        if job.made().is_some_and(|stream| stream.is_packed) {
+        // With no `topic`, `packed` moves the stream to another one, so this job and the jobs that read it must start
+        // afresh together. It is then in the fingerprint even of a job with no state.
+        if job.made().is_some_and(|stream| stream.is_packed && !stream.is_packed_in_place()) {
             job.fingerprint.push((PACKED.to_owned(), true.to_string()));
         }
         Ok(job)
@@ -115,8 +115,7 @@ fn stream(pipeline: &str, columns: Columns, inputs: &[Input], item: &Item) -> Ch
     let topic = item.read("topic", |topic| names::topic(topic.text()?, topic))?;
     let is_packed = item.read(PACKED, Item::flag)?.unwrap_or(false);
     if is_packed {
-        let why = "cannot be used together with `packed`, since no other program can read that topic";
-        all(["topic", "key"].map(|setting| item.refuse(setting, why)))?;
+        item.refuse("key", "cannot be used together with `packed`, since a record then has many rows")?;
     }
     let usual = if is_packed { format!("{pipeline}.{}.{PACKED}", item.key) } else { item.key.clone() };
     let sources = || inputs.iter().map(|input| &input.stream.options);

@@ -4,6 +4,7 @@ mod aggregate;
 mod checker;
 mod collect;
 mod custom;
+mod delivery;
 mod detect;
 mod export;
 mod fields;

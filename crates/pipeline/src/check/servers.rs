@@ -6,10 +6,12 @@ use percent_encoding::percent_decode_str;
 
 use crate::env::Env;
 use crate::file::{Checked, Item, Mistakes, all};
-use crate::{ClickHouse, Kafka, Limits, Secret};
+use crate::{ClickHouse, Fetch, Kafka, Limits, Secret};
 
 const URL_VARIABLE: &str = "TIDEMARK_CLICKHOUSE_URL";
 const MAX_PARTITIONS: u64 = 10_000;
+const FETCHES: [(&str, Fetch); 3] =
+    [("auto", Fetch::Auto), ("direct", Fetch::Direct), ("librdkafka", Fetch::Librdkafka)];
 
 /// A section that may be left out.
 struct Section<'a>(Option<&'a Item>);
@@ -34,7 +36,8 @@ fn variable(env: Env<'_>, name: &str) -> Option<String> {
 }
 
 pub fn kafka(root: &Item, env: Env<'_>) -> Checked<Kafka> {
-    let section = Section::open(root, "kafka", &["brokers", "partitions", "replication", "properties"])?;
+    let section =
+        Section::open(root, "kafka", &["brokers", "partitions", "replication", "fetch", "properties"])?;
     let brokers = match variable(env, "TIDEMARK_BROKERS") {
         None => section
             .read("brokers", |item| Ok(all(item.non_empty_list()?.iter().map(Item::string))?.join(",")))?,
@@ -47,6 +50,7 @@ pub fn kafka(root: &Item, env: Env<'_>) -> Checked<Kafka> {
         partitions: partitions.map_or(default.partitions, |count| count as u32),
         replication: section.read("replication", |item| item.within(1..=100))?.map(|count| count as u32),
         properties: section.read("properties", |item| properties(item, ""))?.unwrap_or_default(),
+        fetch: section.read("fetch", |item| item.choice(&FETCHES))?.unwrap_or_default(),
     })
 }
 

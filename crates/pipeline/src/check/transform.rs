@@ -7,10 +7,10 @@ use tidemark_core::expr::{Expr, Node};
 use tidemark_core::{DataType, Field};
 
 use super::checker::Checker;
-use super::fields;
 use super::fingerprint::Fingerprint;
 use super::inputs::{Relation, UsedColumns};
 use super::job::{self, Columns, Draft, Output};
+use super::{delivery, fields};
 use crate::file::{Checked, Item, Mistakes, all, suggest};
 use crate::sql::{Entry, Scope, as_written};
 use crate::{Dedupe, JobKind, Lookup, Table, Transform};
@@ -26,7 +26,7 @@ pub fn table(item: &Item, file: &Path) -> Checked<Table> {
 }
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
-    item.allow(&[SETTINGS, job::MAKER_SETTINGS, &[job::PACKED]])?;
+    item.allow(&[SETTINGS, job::MAKER_SETTINGS, &[job::PACKED, delivery::DELIVERY]])?;
     let from = item.need("from")?;
     let relation = Relation::union(checker, from)?;
     let mut row = Row::new(&relation);
@@ -40,8 +40,9 @@ pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     }
     let output = all(row.output.iter().map(|name| row.scope.require(name, from)))?;
     let dedupe = item.read("dedupe", |item| dedupe(item, &row.scope))?;
+    let is_at_least_once = delivery::read(item)?;
 
-    let mut plan = Transform { lookup, explode, filter, computed, output, dedupe };
+    let mut plan = Transform { lookup, explode, filter, computed, output, dedupe, is_at_least_once };
     let columns = Columns {
         fields: plan.output.iter().map(|column| row.scope.fields()[*column].clone()).collect(),
         time: plan.output.iter().position(|column| row.times.contains(column)),

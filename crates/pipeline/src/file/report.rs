@@ -28,10 +28,11 @@ const SENSITIVE_WORDS: [&str; 12] = [
 ];
 
 /// The keys whose values are never secret, even in a section that says how to reach a server.
-const PUBLIC_KEYS: [&str; 19] = [
+const PUBLIC_KEYS: [&str; 20] = [
     "brokers",
     "partitions",
     "replication",
+    "fetch",
     "database",
     "cluster",
     "ca_file",

@@ -62,6 +62,16 @@ impl Job {
         }
     }
 
+    /// Whether its rows may repeat after a crash.
+    pub fn is_at_least_once(&self) -> bool {
+        matches!(&self.kind, JobKind::Transform(transform) if transform.is_at_least_once)
+    }
+
+    /// Whether it reads a topic that is [packed in place](Stream::is_packed_in_place).
+    pub fn reads_packed_in_place(&self) -> bool {
+        self.inputs.iter().any(|input| input.stream.is_packed_in_place())
+    }
+
     pub fn is_sink(&self) -> bool {
         matches!(self.kind, JobKind::Store(_) | JobKind::Export(_))
     }

@@ -65,11 +65,28 @@ pub struct Kafka {
     pub replication: Option<u32>,
     /// Passed to librdkafka as they are.
     pub properties: Vec<(String, Secret)>,
+    pub fetch: Fetch,
+}
+
+/// How steps get records from the brokers.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum Fetch {
+    /// Directly, if the settings and the brokers allow it.
+    #[default]
+    Auto,
+    Direct,
+    Librdkafka,
 }
 
 impl Default for Kafka {
     fn default() -> Self {
-        Self { brokers: "127.0.0.1:9092".into(), partitions: 3, replication: None, properties: Vec::new() }
+        Self {
+            brokers: "127.0.0.1:9092".into(),
+            partitions: 3,
+            replication: None,
+            properties: Vec::new(),
+            fetch: Fetch::Auto,
+        }
     }
 }
 

@@ -37,6 +37,11 @@ impl Stream {
         }
     }
 
+    /// Whether it is packed in a topic that may also have been written as JSON, and not in one made for packing.
+    pub fn is_packed_in_place(&self) -> bool {
+        self.is_packed && !self.topic().is_some_and(|topic| topic.ends_with(".packed"))
+    }
+
     /// Whether the file declares it in a `[stream]` section.
     pub fn is_declared(&self) -> bool {
         self.maker.is_none() && self.name != Self::DEAD_LETTERS && self.name != Self::LATE_EVENTS

@@ -21,6 +21,8 @@ pub struct Transform {
     /// The column of the widened row for each column of the output.
     pub output: Vec<usize>,
     pub dedupe: Option<Dedupe>,
+    /// Each row is written as soon as it is read, outside any transaction. Never set together with `dedupe`.
+    pub is_at_least_once: bool,
 }
 
 /// A left join: with no match, the table's columns are null.

@@ -81,7 +81,7 @@ fn between_jobs() {
             "[store.a]\nfrom = 'events'\n[store.b]\nfrom = 'events'\ngroup = ^'p.store.a'",
             "belongs to `store.a`",
         ),
-        ("[transform.t]\nfrom = 'events'\npacked = true\n ^topic = 't'", "together with `packed`"),
+        ("[transform.t]\nfrom = 'events'\npacked = true\n ^key = 'country'", "together with `packed`"),
         ("[transform.t]\nfrom = ^'dead_letters'", "only be stored or exported"),
         ("[transform.t]\nfrom = ^['events', 'others']", "`country` is of type int in `others`"),
     ]);
@@ -91,6 +91,21 @@ fn between_jobs() {
     let text = |jobs| format!("{STREAMS}{}[transform.t{jobs}]\nfrom = 'events'", chain(jobs));
     assert!(parse(&text(31), &[]).is_ok());
     assert!(refuse(&text(32)).contains("in the order of flow"));
+}
+
+#[test]
+fn rows_that_may_repeat_go_only_where_they_are_replaced() {
+    let maker = "[transform.t]\nfrom = 'events'\ndelivery = 'at_least_once'\n";
+    let readers = [
+        "[transform.u]\nfrom = ^'t'",
+        "[aggregate.a]\nfrom = ^'t'\nselect.rows = 'count(*)'",
+        "[export.e]\nfrom = ^'t'\nto = 'console'",
+        "[export.e]\nfrom = ^'t'\nto = 'files'\npath = 'out'",
+    ];
+    readers.iter().for_each(|reader| check(&[(&format!("{maker}{reader}"), "rows may repeat")]));
+    check(&[(&format!("{maker} ^dedupe = {{ on = 'n', within = '1m' }}"), "`at_least_once`")]);
+    let replacing = "[store.t]\nfrom = 't'\n[export.e]\nfrom = 't'\nto = 'postgres'\nurl = 'postgres://db/x'";
+    parse(&format!("{STREAMS}{maker}{replacing}"), &[]).unwrap();
 }
 
 #[test]

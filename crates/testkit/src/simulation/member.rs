@@ -10,7 +10,7 @@ use tidemark_engine::commit::{Commit, Position, TRANSACTION_TIMEOUT};
 use tidemark_engine::failure::{Failure, Result};
 use tidemark_engine::input::{LastRecord, PartitionInfo, TopicId};
 use tidemark_engine::log::{Log, Outcome, Rebalance, RecordLimits, Seek, Start, Table, Take};
-use tidemark_engine::records::{Fetched, NULL_VALUE, Offset, Outgoing, Partition, Records, Stamp};
+use tidemark_engine::records::{Buffer, Fetched, NULL_VALUE, Offset, Outgoing, Partition, Records, Stamp};
 use tidemark_engine::step::StepPlan;
 use tidemark_engine::topics::JobTopics;
 
@@ -346,6 +346,12 @@ impl Log for SimulatedMember {
         drop((broker, fetchers));
         take(&partition, if entries.0.is_empty() { Fetched::End(end) } else { Fetched::Records(&entries) })
             .map(|()| true)
+    }
+
+    fn write_at_once(&self, rows: &Buffer) -> Result<()> {
+        let topic = self.topics.output.as_deref().unwrap_or_default();
+        rows.iter().for_each(|row| self.broker.borrow_mut().append(topic, row, None));
+        Ok(())
     }
 
     fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>> {

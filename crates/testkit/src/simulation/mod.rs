@@ -132,8 +132,8 @@ impl Simulation {
 
     /// A stream's committed rows as JSON, in the order they were written.
     pub fn rows(&self, stream: &str) -> Vec<String> {
-        let is_packed = self.pipeline.stream(stream).is_some_and(|stream| stream.is_packed);
-        let rows = |value: Vec<u8>| match is_packed {
+        let may_have_packs = self.pipeline.stream(stream).is_some_and(|stream| stream.maker.is_some());
+        let rows = |value: Vec<u8>| match may_have_packs {
             true => Unpacked::json_of(&value).expect("the simulation's own records are readable"),
             false => vec![value],
         };

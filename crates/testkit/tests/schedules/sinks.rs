@@ -35,7 +35,11 @@ impl Sink for Flaky {
         for row in kept {
             let name =
                 delivery.id.map_or_else(|| RowId::to_string(&delivery.rows.ids[row]), ToString::to_string);
-            parts.entry(name).or_default().push(id(row));
+            // A row that a job wrote twice can be in one delivery twice.
+            let ids = parts.entry(name).or_default();
+            if self.is_stable || !ids.contains(&id(row)) {
+                ids.push(id(row));
+            }
         }
         for (name, ids) in parts {
             let earlier = self.written.lock().unwrap().insert(name.clone(), ids.clone());
@@ -94,6 +98,30 @@ fn a_sink_of_a_packed_stream_gets_each_row_once() {
         assert_eq!(ids, (0..40).filter(|id| *id != UNLUCKY).collect::<Vec<_>>(), "seed {seed}");
         assert_eq!(rows(&simulation, "dead_letters").len(), 1, "seed {seed}");
     }
+}
+
+#[test]
+fn rows_that_are_written_at_once_are_never_missing_and_repeat_under_one_identity() {
+    let pipeline = pipeline(
+        "[transform.copy]\nfrom = 'events'\ndelivery = 'at_least_once'\n[store.copy]\nfrom = 'copy'",
+    );
+    let mut repeats = 0;
+    for seed in 0..200 {
+        let written = Written::default();
+        let sink =
+            || Work::Sink(Box::new(Flaky { is_stable: false, writes: seed, written: Arc::clone(&written) }));
+        let build = |pipeline: &_, job: &_| Ok(services(pipeline, job)?.or_else(|| Some(sink())));
+        let mut simulation = Simulation::new(&pipeline, build, seed).unwrap().with_faults();
+        (20..60).for_each(|id| simulation.send("events", id as usize % 2, event(id, id, "a", 1)));
+        simulation.run().unwrap();
+
+        let mut ids: Vec<i64> = written.lock().unwrap().values().flatten().copied().collect();
+        ids.sort_unstable();
+        assert_eq!(ids, Vec::from_iter(20..60), "seed {seed}");
+        assert_eq!(simulation.row_counts("copy").rows_in, 40, "seed {seed}");
+        repeats += rows(&simulation, "copy").len() - 40;
+    }
+    assert!(repeats > 0, "no schedule made a row repeat");
 }
 
 #[test]

@@ -7,9 +7,9 @@ use std::time::{Duration, Instant};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use tidemark_e2e::{PATIENCE, Sandbox, Weather, now_ms};
+use tidemark_e2e::{PATIENCE, Proxy, Sandbox, Weather, now_ms};
 
-use super::cluster::{BROKERS, Cluster};
+use super::cluster::Cluster;
 use super::feeder::Feeder;
 use super::fleet::Fleet;
 use super::input;
@@ -112,21 +112,23 @@ impl<'env> Run<'_, 'env, '_> {
         }
     }
 
-    /// Adds faults until one has met a commit of several batches for one partition, which no schedule can promise.
+    /// Adds faults until one has met a commit of several batches for one partition. Those that go by the clock often
+    /// come too late for that on a busy machine.
     fn hit_a_large_commit(&mut self) {
-        for broker in (1..=BROKERS).cycle().take(MOST_EXTRA_FAULTS) {
+        for _ in 0..MOST_EXTRA_FAULTS {
             if !self.large_commits().are_enough() {
                 self.pass_until(Self::is_mended);
             }
             if self.large_commits().are_enough() || !self.fleet.failures.is_empty() {
                 return;
             }
-            self.inflict(Fault::KafkaLink(broker, Weather::LoseAnswers));
+            self.inflict(Fault::LoseLargeAnswers);
         }
     }
 
     fn large_commits(&self) -> LargeCommits {
-        LargeCommits::count(self.cluster, self.sandbox, &self.hits)
+        let lost = self.cluster.kafka_proxies.iter().flat_map(Proxy::large_answers_lost).map(|at| at..=at);
+        LargeCommits::count(self.cluster, self.sandbox, &Vec::from_iter(lost.chain(self.hits.clone())))
     }
 
     fn wait_for_its_moment(&mut self, fault: Fault, pause: Duration, pick: usize) {
@@ -177,6 +179,12 @@ impl<'env> Run<'_, 'env, '_> {
                 self.once(fault, lasting, |_| {});
                 return lasting;
             }
+            Fault::LoseLargeAnswers => {
+                let set = |weather| cluster.kafka_proxies.iter().for_each(|proxy| proxy.set(weather));
+                set(Weather::LoseLargeAnswers);
+                let mut is_stored = large_commits::send_burst(feeder);
+                self.until(fault, move |_| is_stored().then(|| set(Weather::Clear)).is_some());
+            }
             Fault::Kill(service) => self.fleet.restart(&victim(self.fleet, service, pick)),
             Fault::Replace(service) => {
                 self.fleet.kill(&victim(self.fleet, service, pick));
@@ -208,23 +216,15 @@ impl<'env> Run<'_, 'env, '_> {
     /// On a starved machine the fleet can be slower than the quota, so that no broker throttles it. The quota is
     /// then halved, and another burst is sent.
     fn set_quota(&mut self) {
-        let (kafka, clickhouse, feeder) = (&self.cluster.kafka, &self.sandbox.clickhouse, self.feeder);
-        // Beside a busy fleet Kafka's tool gets so little of two cores that it times out.
-        let change = move |quota| feeder.pause(|| kafka.set_produce_quota(quota));
+        let (kafka, feeder) = (&self.cluster.kafka, self.feeder);
         let burst_under = move |quota| {
-            change(Some(quota));
-            feeder.traffic().queue_burst()
+            kafka.set_produce_quota(Some(quota));
+            large_commits::send_burst(feeder)
         };
         let mut quota = QUOTA_BYTES_A_SECOND;
-        let (mut ids, mut asked) = (burst_under(quota), Instant::now());
+        let mut is_stored = burst_under(quota);
         self.until(Fault::Quota, move |fleet| {
-            if asked.elapsed() < Duration::from_secs(1) {
-                return false;
-            }
-            asked = Instant::now();
-            let stored =
-                format!("SELECT count() FROM ad_events_raw WHERE event_id IN ('{}')", ids.join("', '"));
-            if clickhouse.try_query(&stored) != Ok(ids.len().to_string()) {
+            if !is_stored() {
                 return false;
             }
             let silent = !fleet.has_logged("throttl");
@@ -234,10 +234,10 @@ impl<'env> Run<'_, 'env, '_> {
                     "  {:.0} no log names the throttling yet, so the quota is halved",
                     jiff::Timestamp::now()
                 );
-                ids = burst_under(quota);
+                is_stored = burst_under(quota);
                 return false;
             }
-            change(None);
+            kafka.set_produce_quota(None);
             println!("  {:.0} the quota is lifted", jiff::Timestamp::now());
             fleet.failures.extend(silent.then(|| "no log names the throttling".to_owned()));
             true

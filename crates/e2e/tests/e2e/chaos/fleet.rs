@@ -23,7 +23,8 @@ pub struct Fleet<'a> {
     sandbox: &'a Sandbox,
     /// For the copies that start from now on.
     pub file: PathBuf,
-    release: Option<&'a Release>,
+    /// With the file that it came with.
+    release: Option<(&'a Release, PathBuf)>,
     /// The instances that start as the release.
     not_upgraded: BTreeSet<String>,
     /// Gets one log for each instance.
@@ -38,7 +39,12 @@ pub struct Fleet<'a> {
 
 impl<'a> Fleet<'a> {
     /// Two copies of each service, of `release` or else of this build.
-    pub fn start(sandbox: &'a Sandbox, file: &Path, logs: &Path, release: Option<&'a Release>) -> Self {
+    pub fn start(
+        sandbox: &'a Sandbox,
+        file: &Path,
+        logs: &Path,
+        release: Option<(&'a Release, PathBuf)>,
+    ) -> Self {
         let _ = std::fs::remove_dir_all(logs);
         std::fs::create_dir_all(logs).unwrap();
         let (file, logs) = (file.to_owned(), logs.to_owned());
@@ -174,10 +180,10 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn launch(&mut self, service: &'static str, instance: String) {
-        let mut command = self.sandbox.service_command(service, &self.file);
+        let release = self.release.as_ref().filter(|_| self.not_upgraded.contains(&instance));
+        let mut command = self.sandbox.service_command(service, release.map_or(&self.file, |(_, file)| file));
         command.args(["--instance", &instance, "--listen", "127.0.0.1:0"]);
-        let release = self.release.filter(|_| self.not_upgraded.contains(&instance));
-        if let Some(release) = release {
+        if let Some((release, _)) = release {
             command = release.in_place_of(&command);
         }
         let (process, is_release) = (Process::spawn(&mut command), release.is_some());

@@ -16,6 +16,20 @@ const BATCH_BYTES: usize = 1_000_000;
 /// The job may be held up by an earlier fault.
 const LONGEST_WAIT: Duration = Duration::from_secs(8);
 
+/// Sends a burst, and gives what is to be called until it says that ClickHouse has all of it.
+pub fn send_burst<'a>(feeder: &'a Feeder<'_>) -> impl FnMut() -> bool + use<'a> {
+    let (ids, clickhouse) = (feeder.traffic().queue_burst(), &feeder.sandbox.clickhouse);
+    let stored = format!("SELECT count() FROM ad_events_raw WHERE event_id IN ('{}')", ids.join("', '"));
+    let mut asked = Instant::now();
+    move || {
+        if asked.elapsed() < Duration::from_secs(1) {
+            return false;
+        }
+        asked = Instant::now();
+        clickhouse.try_query(&stored) == Ok(ids.len().to_string())
+    }
+}
+
 /// Sends a burst, and returns as a commit begins to write it to one of the topics.
 pub fn send_until_first_batch(cluster: &Cluster, feeder: &Feeder<'_>, pick: usize) {
     let topic = feeder.sandbox.topic(TOPICS[pick / 2 % TOPICS.len()]);

@@ -69,9 +69,10 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
     println!("seed {seed}");
     let (started, sandbox, logs) = (Instant::now(), cluster.sandbox(), logs(seed));
     let release = release.filter(|_| schedule::has_rolling_restart(seed));
-    let file = prepare(&sandbox, &cluster.addresses(), release);
+    let older = release.map(|release| (release, older_pipeline(&sandbox, release, &cluster.addresses())));
+    let file = prepare(&sandbox, &cluster.addresses(), older.as_ref());
     assert_replicated(&sandbox);
-    let mut fleet = Fleet::start(&sandbox, &file, &logs, release);
+    let mut fleet = Fleet::start(&sandbox, &file, &logs, older);
     let mut traffic = Traffic::new(seed);
     warm_up(&sandbox, &mut traffic, &mut fleet);
 
@@ -86,6 +87,9 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
         fleet.stop();
         findings = audit.topics_and_tables(&sandbox);
     }
+    if !sandbox.read("clean_events").iter().any(|record| record.packed_rows().is_some()) {
+        fleet.failures.push("clean_events was never packed".to_owned());
+    }
     if fleet.failures.is_empty() && !large_commits.are_enough() {
         fleet.failures.push("no fault met a commit of several batches for one partition".to_owned());
     }
@@ -96,7 +100,13 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
     if exact {
         println!("seed {seed}: exact in topics and tables: {}", audit.counts());
     } else {
-        println!("seed {seed}: FAILED, logs in {}\n{findings}{}", logs.display(), fleet.failures.join("\n"));
+        // Written past the test runner, which would hold it back until every other test has ended.
+        let failures = fleet.failures.join("\n");
+        let _ = writeln!(
+            std::io::stderr(),
+            "seed {seed}: FAILED, logs in {}\n{findings}{failures}",
+            logs.display()
+        );
     }
     drop(fleet);
     if exact {
@@ -112,15 +122,28 @@ fn logs(seed: u64) -> PathBuf {
 }
 
 fn pipeline(sandbox: &Sandbox, more_changes: &str) -> PathBuf {
-    sandbox.shipped_pipeline_with("ads.toml", &[CHANGES, &faults::short_timeouts(), more_changes].join("\n"))
+    sandbox.shipped_pipeline_with("ads.toml", &changes(more_changes))
+}
+
+/// The file that the release came with.
+fn older_pipeline(sandbox: &Sandbox, release: &Release, more_changes: &str) -> PathBuf {
+    let text = std::fs::read_to_string(release.pipelines.join("ads.toml")).unwrap();
+    sandbox.pipeline_with(&text, &changes(more_changes))
+}
+
+fn changes(more: &str) -> String {
+    [CHANGES, &faults::short_timeouts(), more].join("\n")
 }
 
 /// Writes the pipeline file, and has `release` or else this build make its topics.
-fn prepare(sandbox: &Sandbox, addresses: &str, release: Option<&Release>) -> PathBuf {
+fn prepare(sandbox: &Sandbox, addresses: &str, release: Option<&(&Release, PathBuf)>) -> PathBuf {
     let file = pipeline(sandbox, addresses);
     sandbox.create_topic("ad-events", PARTITIONS);
-    let topics = sandbox.tidemark("topics", &file);
-    Process::run(&mut release.map(|release| release.in_place_of(&topics)).unwrap_or(topics)).assert_success();
+    let mut topics = match release {
+        Some((release, file)) => release.in_place_of(&sandbox.tidemark("topics", file)),
+        None => sandbox.tidemark("topics", &file),
+    };
+    Process::run(&mut topics).assert_success();
     file
 }
 

@@ -23,6 +23,8 @@ pub enum Fault {
     },
     KafkaLink(usize, Weather),
     ClickHouseLink(Weather),
+    /// A burst, during which the brokers' answers to full batches are lost. It cannot miss a large commit.
+    LoseLargeAnswers,
     AddPartition,
     /// A produce quota, which stays until a burst has come through it.
     Quota,

@@ -3,6 +3,7 @@
 
 mod audit;
 mod input;
+mod packing;
 mod takeover;
 
 use std::collections::BTreeSet;
@@ -70,6 +71,16 @@ fn each_pipeline_of_each_release_has_a_test() {
 #[test]
 #[ignore = "make test-upgrade"]
 fn ads() {
+    take_over_ads(false);
+}
+
+#[test]
+#[ignore = "make test-upgrade"]
+fn ads_with_the_file_of_this_build() {
+    take_over_ads(true);
+}
+
+fn take_over_ads(with_newest_file: bool) {
     for release in releases_with("ads.toml") {
         let sandbox = sandbox!();
         let (mut takeover, mut traffic) = (Takeover::new(&sandbox, &release, "ads.toml"), Traffic::new(7));
@@ -90,10 +101,18 @@ fn ads() {
             ["clean_events", "windowed_results", "campaign_results", "attributed_clicks", "anomaly_alerts"];
         takeover.kill_while_reading(&jobs, |_| send(&mut traffic, 2, true));
 
+        if with_newest_file {
+            takeover.file = takeover.newest_file("ads.toml");
+            let mut running = sandbox.up(&takeover.file);
+            running.wait_for_log("packed from now on");
+            running.terminate().assert_success();
+        }
         sandbox.produce("ad-events", repeats);
         send(&mut traffic, 20, true);
         sandbox.produce("ad-events", traffic.close());
         takeover.finish();
+        let has_packs = sandbox.read("clean_events").iter().any(|record| record.packed_rows().is_some());
+        assert_eq!(has_packs, with_newest_file);
         let audit = Audit::new(&sandbox, &takeover.file, &traffic).with_alerts_only();
         // A detector that had lost its models would still be warming up when the next click flood comes.
         let alerting = audit.alerting_methods(killed_at + 2 * MINUTE..killed_at + 6 * MINUTE);

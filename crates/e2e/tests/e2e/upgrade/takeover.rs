@@ -6,7 +6,7 @@ use std::path::PathBuf;
 use std::process::Command;
 
 use serde_json::Value;
-use tidemark_e2e::{Process, Release, Sandbox, Service, json_lines, wait_for, wait_until};
+use tidemark_e2e::{Process, Release, Sandbox, Service, json_lines, repository, wait_for, wait_until};
 use toml::Table;
 
 use crate::outside::{Postgres, confined};
@@ -39,16 +39,18 @@ impl<'a> Takeover<'a> {
             }
         }
         let text = fs::read_to_string(release.pipelines.join(name)).unwrap();
-        let shipped: Table = text.parse().unwrap();
-        // The events are old and come in bursts, so a pause in the test must not make them late.
-        let never_idle = |stream| format!("stream.{stream}.idle = '1h'\n");
-        let idleness = String::from_iter(shipped["stream"].as_table().unwrap().keys().map(never_idle));
-        let file = sandbox.pipeline_with(&text, &(idleness + changes));
+        let file = sandbox.pipeline_with(&text, &(never_idle(&text) + changes));
         let settings: Table = fs::read_to_string(&file).unwrap().parse().unwrap();
         for stream in settings["stream"].as_table().unwrap().values() {
             sandbox.kafka.create_topic(stream["topic"].as_str().unwrap(), PARTITIONS, &[]);
         }
         Self { sandbox, release, file, settings, postgres: None, running: None, at_the_kill: BTreeMap::new() }
+    }
+
+    /// This build's own file of that name, with the sandbox's names.
+    pub fn newest_file(&self, name: &str) -> PathBuf {
+        let text = fs::read_to_string(repository("pipelines").join(name)).unwrap();
+        self.sandbox.pipeline_with(&text, &never_idle(&text))
     }
 
     pub fn start_release(&mut self) {
@@ -112,6 +114,13 @@ impl<'a> Takeover<'a> {
         let jobs = progress["jobs"].as_array().unwrap();
         jobs.iter().map(|job| (name(job), job["rows_in"].as_u64().unwrap())).collect()
     }
+}
+
+/// The events are old and come in bursts, so a pause in the test must not make them late.
+fn never_idle(text: &str) -> String {
+    let shipped: Table = text.parse().unwrap();
+    let line = |stream| format!("stream.{stream}.idle = '1h'\n");
+    shipped["stream"].as_table().unwrap().keys().map(line).collect()
 }
 
 fn name(job: &Value) -> String {
