@@ -99,6 +99,11 @@ pub trait Log {
     /// The id of each of these topics that exists, asked for now.
     fn topic_ids(&self, topics: &[&str]) -> Result<BTreeMap<String, Option<TopicId>>>;
 
+    /// The same, or without a request the ids of the topics that every record so far was surely fetched from.
+    fn fetched_topic_ids(&self, topics: &[&str]) -> Result<BTreeMap<String, Option<TopicId>>> {
+        self.topic_ids(topics)
+    }
+
     /// The id that a topic had when the pipeline was upgraded from format 1.
     fn upgraded_id(&self, topic: &str) -> Option<TopicId>;
 

@@ -13,10 +13,14 @@ use tidemark_engine::records::{Outgoing, Partition};
 use tidemark_engine::topics::JobTopics;
 
 use crate::cluster::Cluster;
+use crate::limits::BATCH_BYTES;
 use crate::produce::{Publisher, Transactor};
 
 /// How long the list of the output's partitions is trusted.
 const LIST_LIFE: Duration = Duration::from_secs(1);
+
+/// The most partitions that one commit's rows with no key are spread over.
+const MAX_SPREAD: usize = 4;
 
 pub(crate) struct CommitWriter {
     transactor: Transactor,
@@ -30,7 +34,8 @@ pub(crate) struct CommitWriter {
 
 impl CommitWriter {
     pub fn new(cluster: &Arc<Cluster>, topics: &JobTopics, id: String) -> Result<Self> {
-        let sender = RecordSender { cluster: Arc::clone(cluster), topics: topics.clone(), output: None };
+        let sender =
+            RecordSender { cluster: Arc::clone(cluster), topics: topics.clone(), output: None, spread: 0 };
         let transactor = Transactor::new(&cluster.kafka, &id)?;
         Ok(Self { limits: record_limits(transactor.publisher(), topics)?, transactor, id, sender })
     }
@@ -77,17 +82,31 @@ pub(crate) struct RecordSender {
     cluster: Arc<Cluster>,
     topics: JobTopics,
     output: Option<(Vec<Partition>, Instant)>,
+    /// How many partitions rows have been spread over so far, so that all take turns.
+    spread: usize,
 }
 
 impl RecordSender {
     /// Sends all of a commit but its offsets.
     pub fn send(&mut self, commit: &Commit, publisher: &Publisher) -> Result<()> {
-        publisher.write(commit.records(&self.topics))?;
-        let (Some(watermarks), Some(topic)) = (&commit.progress, &self.topics.output) else { return Ok(()) };
+        let mut batches = publisher.batches(commit.records(&self.topics))?;
+        let Some(topic) = &self.topics.output else { return publisher.write(batches) };
+        let full_batches = commit.rows.bytes() / BATCH_BYTES;
+        if commit.progress.is_none() && full_batches < 2 {
+            return publisher.write(batches);
+        }
         let (partitions, _) = match &mut self.output {
             Some(listed) if listed.1.elapsed() <= LIST_LIFE => listed,
             stale => stale.insert((self.cluster.partitions(topic)?, Instant::now())),
         };
+        if full_batches >= 2 {
+            let count = full_batches.min(partitions.len()).min(MAX_SPREAD);
+            let next = partitions.iter().cycle().skip(self.spread % partitions.len().max(1)).take(count);
+            batches.spread(topic, &Vec::from_iter(next.map(|partition| partition.index)));
+            self.spread = self.spread.wrapping_add(count);
+        }
+        publisher.write(batches)?;
+        let Some(watermarks) = &commit.progress else { return Ok(()) };
         publisher.flush()?;
         // The ends are at or past every row written so far, in this transaction or an earlier one.
         let record = watermarks.to_progress_record(&self.cluster.offsets(partitions, Seek::End)?);

@@ -3,6 +3,7 @@
 use std::cell::Cell;
 
 use tidemark_engine::failure::Result;
+use tidemark_engine::input::TopicId;
 use tidemark_engine::log::{Membership, Start, Take};
 use tidemark_engine::records::{Offset, Partition};
 use tidemark_pipeline::Fetch;
@@ -57,6 +58,11 @@ impl Fetchers {
             Second::Direct(reader) => reader.known_end(partition),
             Second::Consumer(reader) => reader.known_end(partition),
         }
+    }
+
+    /// Known only on the direct way, where each fetch names the topic by it.
+    pub fn topic_id(&self, topic: &str) -> Option<TopicId> {
+        if let Second::Direct(reader) = &self.second { reader.topic_id(topic) } else { None }
     }
 
     pub fn set_paused(&self, partition: &Partition, paused: bool) -> Result<()> {

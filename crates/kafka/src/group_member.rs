@@ -152,6 +152,11 @@ impl Log for GroupMember {
         self.cluster.topic_ids(topics)
     }
 
+    fn fetched_topic_ids(&self, topics: &[&str]) -> Result<BTreeMap<String, Option<TopicId>>> {
+        let known = |topic: &&str| Some(((*topic).to_owned(), Some(self.fetchers.topic_id(topic)?)));
+        topics.iter().map(known).collect::<Option<_>>().map_or_else(|| self.topic_ids(topics), Ok)
+    }
+
     fn upgraded_id(&self, topic: &str) -> Option<TopicId> {
         self.cluster.upgraded_id(topic)
     }

@@ -140,10 +140,16 @@ impl Publisher {
         records.iter().try_for_each(|record| self.send(topic, record))
     }
 
-    /// Sends these records in rounds. When this returns, Kafka has all but the last round, which is queued.
-    pub(crate) fn write<'a>(&self, topics: impl IntoIterator<Item = (&'a str, &'a Buffer)>) -> Result<()> {
+    pub(crate) fn batches<'a>(
+        &self,
+        topics: impl IntoIterator<Item = (&'a str, &'a Buffer)>,
+    ) -> Result<ProduceBatches<'a>> {
         let sized = topics.into_iter().map(|(topic, records)| Ok((topic, records, self.limit(topic)?.batch)));
-        let mut batches = ProduceBatches::new(sized.collect::<Result<Vec<_>>>()?);
+        Ok(ProduceBatches::new(sized.collect::<Result<Vec<_>>>()?))
+    }
+
+    /// Sends these in rounds. When this returns, Kafka has all but the last round, which is queued.
+    pub(crate) fn write(&self, mut batches: ProduceBatches<'_>) -> Result<()> {
         while !batches.is_done() {
             self.flush()?;
             batches.send_round(|topic, record| self.enqueue(topic, record))?;
@@ -306,7 +312,7 @@ impl Transactor {
 
     /// Writes these records to their topics, all or none.
     pub fn write(&self, topics: &[(&str, &Buffer)]) -> Result<()> {
-        match self.transact(|transaction| transaction.write(topics.iter().copied()))? {
+        match self.transact(|transaction| transaction.write(transaction.batches(topics.iter().copied())?))? {
             Outcome::Committed => Ok(()),
             Outcome::Aborted => Err(Failure::Transient("Kafka aborted the transaction".to_owned())),
         }

@@ -43,7 +43,7 @@ pub fn bridge_gap(
 /// librdkafka follows a topic that is made again, and reads the new one from the old offset with no error.
 pub fn deleted_topic(cursors: &Cursors, log: &dyn Log) -> Result<Option<Failure>> {
     let topics: BTreeSet<&str> = cursors.owned.keys().map(|partition| &*partition.topic).collect();
-    let ids = log.topic_ids(&Vec::from_iter(topics))?;
+    let ids = log.fetched_topic_ids(&Vec::from_iter(topics))?;
     let mut owned = cursors.owned.iter();
     let deleted =
         owned.find(|(partition, cursor)| ids.get(&*partition.topic) != Some(&cursor.note.history.topic_id));

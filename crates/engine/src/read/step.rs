@@ -15,6 +15,7 @@ use crate::report::StepReport;
 use crate::shuffle::ShuffleWriter;
 use crate::state::{JobMetadata, fingerprint_hash};
 use crate::step::{FETCH_RECORDS, Step, StepPlan};
+use crate::timer::Every;
 use crate::watermark::{Aligner, PartitionWatermarks, WatermarkStatus, WatermarkTracker, WatermarkUpdate};
 
 /// The most records in a fetch for a job with `explode`. One record can give many megabytes, however little the
@@ -23,6 +24,9 @@ const FETCH_TO_EXPLODE: usize = 16;
 
 /// One fetch, or one flush of what was combined, should fill no more than this part of a commit.
 const PARTS_OF_COMMIT: usize = 4;
+
+/// Watermarks go into the middle of a commit only after this many rows, or fewer while commits are small.
+const ROWS_BETWEEN_WATERMARKS: usize = 10_000;
 
 pub struct ReadStep {
     plan: StepPlan,
@@ -36,9 +40,11 @@ pub struct ReadStep {
     /// How soon the records that were taken since the last commit need one.
     need: CommitNeed,
     fetch: BatchSizer,
-    /// While the commit budget is reduced: how many rows may be combined before a flush, and how many have been.
+    /// How many rows may be combined before a flush while the commit budget is reduced, and how many have been.
     flush: BatchSizer,
     combined: usize,
+    /// When the commit would be due if no backlog put it off.
+    trigger: Every,
 }
 
 impl ReadStep {
@@ -55,6 +61,7 @@ impl ReadStep {
             },
             flush: BatchSizer::new(1, usize::MAX),
             combined: 0,
+            trigger: Every::new(plan.trigger()),
             watermarks: PartitionWatermarks::new(plan),
             aligner: Aligner::new(),
             preprocessor,
@@ -70,6 +77,25 @@ impl ReadStep {
 
     fn waiting_bytes(&self) -> usize {
         self.commit.bytes() + self.shuffle_writer.bytes() + self.preprocessor.shuffle.bytes()
+    }
+
+    /// Puts watermarks between a large commit's rows. Otherwise the job's state would have to hold all of them.
+    fn pass_watermarks_on(&mut self, now: EventTime) {
+        if !self.plan.job.is_stateful() || self.combined < self.plan.budget.share_of(ROWS_BETWEEN_WATERMARKS)
+        {
+            return;
+        }
+        let is_due = self.trigger.tick(now);
+        if is_due && self.watermarks.has_newly_idle() {
+            // Only a commit confirms that with the broker, so a backlog must not put it off.
+            self.need = CommitNeed::Now;
+        }
+        // An aggregate would combine little if it were flushed this often.
+        if is_due || !matches!(self.plan.job.kind, JobKind::Aggregate(_)) {
+            self.preprocessor.flush();
+            self.shuffle_writer.push(&mut self.preprocessor.shuffle, &self.watermarks.risen());
+            self.combined = 0;
+        }
     }
 
     /// The size of partial results is known only once they are flushed. A reduced budget has little room, so this
@@ -169,15 +195,16 @@ impl Step for ReadStep {
             && self.aligner.apply(cursors, &self.watermarks, log)?
             && !cursors.others().is_empty()
         {
-            self.need = CommitNeed::Soon;
+            self.need = self.need.max(CommitNeed::Soon);
         }
         let now = log.now();
         has_news |= cursors.owned.values().any(|cursor| cursor.has_drifted(now));
+        self.pass_watermarks_on(now);
         let is_full = self.waiting_bytes() >= self.plan.budget.bytes();
         Ok(if is_full {
             CommitNeed::Now
         } else if has_news {
-            CommitNeed::Soon
+            self.need.max(CommitNeed::Soon)
         } else {
             self.need
         })
@@ -185,6 +212,7 @@ impl Step for ReadStep {
 
     fn prepare_commit(&mut self, log: &dyn Log) -> Result<Commit> {
         (self.need, self.combined) = (CommitNeed::Nothing, 0);
+        self.trigger.done(log.now());
         self.watermarks.refresh(&self.inputs.cursors, log)?;
         self.watermarks.confirm_idle(&self.inputs.cursors, log)?;
         let mut commit = std::mem::take(&mut self.commit);

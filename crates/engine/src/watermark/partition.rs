@@ -272,6 +272,24 @@ impl PartitionWatermarks {
         update
     }
 
+    /// Whether a partition has become idle since the last commit.
+    pub fn has_newly_idle(&self) -> bool {
+        let mut entries = self.by_partition.values().flatten();
+        entries.any(|entry| entry.status.idle && entry.reported.is_none_or(|reported| !reported.idle))
+    }
+
+    /// An update for the middle of a commit. It has the watermarks that have risen, and calls no partition idle.
+    pub fn risen(&mut self) -> WatermarkUpdate {
+        let risen = |entry: &PartitionWatermark| {
+            Some(entry.tracker.watermark()).filter(|now| *now > entry.tracker.sent)
+        };
+        let update = self.update_of(|entry| risen(entry).map(WatermarkStatus::active));
+        for entry in self.by_partition.values_mut().flatten() {
+            entry.tracker.sent = risen(entry).unwrap_or(entry.tracker.sent);
+        }
+        update
+    }
+
     /// An update about one partition, whose status the caller fills in.
     pub fn update_for(&self, partition: &Partition, input: usize) -> WatermarkUpdate {
         let entries = self

@@ -5,6 +5,7 @@ use std::panic::{AssertUnwindSafe, catch_unwind};
 use std::sync::Arc;
 
 use tidemark_engine::failure::{Failure, Result};
+use tidemark_engine::input::TopicId;
 use tidemark_engine::log::{Start, Take};
 use tidemark_engine::records::{Fetched, Offset, Partition};
 
@@ -57,6 +58,16 @@ impl DirectReader {
     /// The high watermark that the last fetch brought.
     pub fn known_end(&self, partition: &Partition) -> Option<Offset> {
         self.shared.borrow().state().partitions.get(partition)?.high_watermark
+    }
+
+    /// The id that the topic is fetched by. `None` unless all its partitions are being fetched, since only then
+    /// would its deletion show.
+    pub fn topic_id(&self, topic: &str) -> Option<TopicId> {
+        let shared = self.shared.borrow();
+        let state = shared.state();
+        let mut own = state.partitions.iter().filter(|(partition, _)| *partition.topic == *topic).peekable();
+        let id = own.peek()?.1.topic_id?;
+        own.all(|(_, known)| known.leader.is_some() && !known.is_paused).then(|| id.simple().to_string())
     }
 
     /// Hands over at most `most` waiting records, and says whether there was anything. It never waits.
