@@ -8,7 +8,7 @@ BENCH = $(PYTHON) bench/speed/bench.py $(BENCH_FOLDER) \
 	$(call bench_flag,EVENTS,events) $(call bench_flag,RUNS,runs) $(call bench_flag,LIMIT,limit) \
 	$(call bench_flag,WARM_UP,warm-up) $(call bench_flag,LIVE,live) $(call bench_flag,HEAP,heap) \
 	$(call bench_flag,BINARIES,binaries) $(call bench_flag,TIDEMARK,tidemark) \
-	$(call bench_flag,SPARK_VENV,spark-venv)
+	$(call bench_flag,RELEASE,release) $(call bench_flag,SPARK_VENV,spark-venv)
 
 bench: bench-build ## Measure beside Spark, Flink and Kafka Streams (variables: docs/performance.md)
 	$(BENCH) $(if $(REDO),--redo)

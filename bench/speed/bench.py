@@ -6,9 +6,7 @@ from __future__ import annotations
 import argparse
 import os
 import re
-import signal
 import subprocess
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
@@ -20,34 +18,40 @@ from harness.testbed import CORES, Settings, Testbed, exclusive
 from measures import backlog, live, restart
 from measures.backlog import LOOPS
 from reporting.results import Case, Results
-from reporting.tables import PEERS, Report
+from reporting.tables import PEERS, SHAPES, Report
 from systems import peers
 
-SYSTEMS = [*LOOPS, "tidemark", "unpacked", *PEERS, "clickhouse"]
-JOBS = ["a", "b", "c", "d"]
+SYSTEMS = [*LOOPS, "tidemark", "packed", "release", *PEERS, "clickhouse"]
+JOBS = ["a", "b", "c", "d", "e"]
 MEASURES: dict[str, Callable[[Testbed, Case, int], Iterator[Figures]]] = {
     "backlog": backlog.backlog,
     "tenth": backlog.tenth,
+    "shapes": backlog.shapes,
     "file": backlog.file,
     "delay": live.delay,
+    "at-once": live.at_once,
     "idle": live.idle,
     "restore": backlog.restore,
     "restart": restart.restart,
 }
-REPEATED = ["backlog", "tenth", "file", "delay", "idle"]
-FEWEST_EVENTS = 100_000
+REPEATED = ["backlog", "tenth", "shapes", "file", "delay", "at-once", "idle"]
+FEWEST_EVENTS = 500_000
 
 
 def cases(settings: Settings) -> list[Case]:
     size = settings.events
     every = [
         *(Case("backlog", loop, "a", size) for loop in LOOPS),
-        *(Case("backlog", system, job, size) for job in JOBS for system in ["tidemark", *PEERS]),
-        Case("backlog", "unpacked", "b", size),
-        *(Case("tenth", "tidemark", job, size) for job in JOBS),
+        *(Case("backlog", system, job, size) for job in "abcd" for system in ["tidemark", "release", *PEERS]),
+        *(Case("backlog", system, "a:3-lz4", size) for system in ["tidemark", *PEERS]),
+        Case("backlog", "packed", "b", size),
+        *(Case("backlog", system, "e", size // 5) for system in ["tidemark", "release", "flink"]),
+        *(Case("tenth", "tidemark", job, size) for job in "abcd"),
+        *(Case("shapes", "tidemark", shape, 2 * size // 5) for shape in SHAPES),
         *(Case("file", system, "a", size) for system in ["tidemark", "clickhouse"]),
         *(Case("delay", system, "a") for system in ["tidemark", *PEERS]),
         *(Case("delay", "tidemark", job) for job in ["a-clickhouse", "ads-clickhouse"]),
+        *(Case("at-once", system, "filter") for system in ["tidemark", "spark"]),
         Case("idle", "tidemark", "ads"),
         Case("idle", "spark", "a"),
         Case("restore", "tidemark", "restore", size // 2),
@@ -58,7 +62,8 @@ def cases(settings: Settings) -> list[Case]:
         for case in every
         if case.measure in settings.measures
         and case.system in settings.systems
-        and (case.job in settings.jobs or case.measure not in ("backlog", "tenth"))
+        and (case.system != "release" or settings.release)
+        and (case.job[0] in settings.jobs or case.measure not in ("backlog", "tenth"))
     ]
 
 
@@ -147,6 +152,7 @@ def parser() -> argparse.ArgumentParser:
     top.add_argument("--folder", type=path, default=local.ROOT / ".local/bench", help="of data and results")
     top.add_argument("--binaries", type=path, default=local.ROOT / "target/release", help="their folder")
     top.add_argument("--tidemark", type=path, help="the binary under test, if it is not among them")
+    top.add_argument("--release", type=path, help="the last release's binary, to compare with")
     top.add_argument("--spark-venv", type=path, help="a Python environment that has PySpark already")
     top.add_argument("--redo", action="store_true", help="forget the saved runs of the chosen cases first")
     top.add_argument("--prepare", action="store_true", help="only fetch, compile, load and recount")
@@ -159,7 +165,7 @@ def prepare(settings: Settings) -> None:
     with ExitStack() as servers:
         testbed = Testbed(settings, servers)
         for events in (testbed.topic(settings.events), testbed.topic(settings.events // 10)):
-            for job in settings.jobs:
+            for job in set(settings.jobs) - {"e"}:
                 events.expected(job)
 
 
@@ -187,10 +193,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        main()
-    except local.Failure as failure:
-        sys.exit(f"error: {failure}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    local.run_script(main)

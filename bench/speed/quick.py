@@ -7,11 +7,8 @@ The builds take turns, since a machine's speed drifts.
 from __future__ import annotations
 
 import argparse
-import signal
 import statistics
-import sys
 from contextlib import ExitStack
-from dataclasses import replace
 from pathlib import Path
 
 from harness import local
@@ -20,6 +17,7 @@ from harness.recount import Events
 from harness.shapes import Shape
 from harness.testbed import Settings, Testbed, exclusive
 from measures import backlog
+from reporting.columns import figure
 
 COLUMNS = {
     "seconds": "Seconds",
@@ -32,12 +30,7 @@ SHARE_OF_E = 4
 
 
 def run(testbed: Testbed, build: Path, job: str, events: Events) -> Figures:
-    testbed.settings = replace(testbed.settings, tidemark=build)
-    testbed.cache(events)
-    if job == "e":
-        figures = backlog.whole_pipeline(testbed, events)
-    else:
-        figures = backlog.tidemark(testbed, job, events, trigger_ms=None)
+    figures = backlog.tidemark(testbed, job, events, build)
     if figures.get("unfinished"):
         raise local.Failure(f"{build} did not finish job ({job}) in {testbed.settings.limit:.0f} s")
     local.say(f"({job}) {events.topic}, {build}: {figures['seconds']:.2f} s")
@@ -53,7 +46,7 @@ def rows(title: str, runs: dict[Path, list[Figures]]) -> list[str]:
             values = [figures[name] for figures in own]
             median, base = statistics.median(values), statistics.median(figures[name] for figures in first)
             ratio = "" if own is first or not base else f", {median / base:.2f} times"
-            cells.append(f"{median:.1f} ({min(values):.1f} to {max(values):.1f}){ratio}")
+            cells.append(f"{figure(median)} ({figure(min(values))} to {figure(max(values))}){ratio}")
         lines.append(f"| {' | '.join(cells)} |")
     return lines
 
@@ -107,10 +100,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    try:
-        main()
-    except local.Failure as failure:
-        sys.exit(f"error: {failure}")
-    except KeyboardInterrupt:
-        sys.exit(130)
+    local.run_script(main)

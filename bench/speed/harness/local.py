@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import json
 import os
+import signal
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -21,6 +22,17 @@ run: Callable[..., str] = fetch.run
 cached: Callable[[str, Path, Callable[[Path], None]], Path] = fetch.cached
 environment: Callable[[str, Path], Path] = fetch.environment
 clickhouse_python: Callable[[], Path] = fetch.clickhouse
+
+
+def run_script(main: Callable[[], None]) -> None:
+    """Ends with a message in place of a traceback, and cleans up after SIGTERM as after Ctrl-C."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    try:
+        main()
+    except Failure as failure:
+        sys.exit(f"error: {failure}")
+    except KeyboardInterrupt:
+        sys.exit(130)
 
 
 @contextmanager

@@ -42,6 +42,14 @@ def peak_megabytes(pid: int) -> float:
     return 0
 
 
+def threads_and_sockets(pid: int) -> Figures:
+    sockets = 0
+    for file in Path(f"/proc/{pid}/fd").glob("*"):
+        with contextlib.suppress(OSError):
+            sockets += os.readlink(file).startswith("socket:")
+    return {"threads": len(list(Path(f"/proc/{pid}/task").glob("*"))), "sockets": sockets}
+
+
 def stolen_seconds() -> float:
     """The CPU time that a virtual machine's host has kept from it, over all cores."""
     return int(Path("/proc/stat").read_text().split()[8]) / TICKS

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from pathlib import Path
 from urllib.parse import urlencode
 from urllib.request import ProxyHandler, build_opener
 
 from harness import local
 from harness.processes import PATIENCE_SECONDS
-from harness.recount import SEGMENT, Events, millionths, millis
+from harness.recount import SEGMENT, TIME, Events, file, millionths, millis
 
 EVENT = f"{millis('timestamp')} AS at, event_id, user_id, campaign_id, {SEGMENT}, {millionths('revenue')}"
 MINUTE = f"intDiv({millis('timestamp')}, 60000) * 60000 AS at"
@@ -39,6 +40,19 @@ TABLES = {
     ),
 }
 
+# The tables that a peer writes to topics, beside the per-minute one: their fields, and the rows that count.
+MORE_TOPICS = {
+    "campaign_results": (
+        f"offset UInt64, window_start {TIME}, campaign_id String, impressions UInt64, clicks UInt64, "
+        "total_revenue Decimal64(6)",
+        "ORDER BY offset DESC LIMIT 1 BY window_start, campaign_id",
+    ),
+    "attributed_clicks": (
+        f"timestamp {TIME}, click_id String, impression_id Nullable(String), revenue Decimal64(6)",
+        "",
+    ),
+}
+
 
 def asker(url: str, database: str) -> Callable[[str], list[str]]:
     def ask(sql: str) -> list[str]:
@@ -61,6 +75,16 @@ def expected(events: Events, table: str) -> str:
 
 def check(events: Events, ask: Callable[[str], list[str]]) -> None:
     for table, (stored, _) in TABLES.items():
-        wanted, found = expected(events, table), events.digest(stored, ask)
-        if wanted.startswith("0 rows") or found != wanted:
-            raise local.Failure(f"wrong result: table {table} has {found}, and the recount {wanted}")
+        compare(events, table, events.digest(stored, ask))
+
+
+def check_topic(events: Events, table: str, dump: Path) -> None:
+    fields, last = MORE_TOPICS[table]
+    rows = f"(SELECT * FROM {file(dump, 'JSONEachRow', fields)} {last})"
+    compare(events, table, events.digest(TABLES[table][0].replace(f"FROM {table}", f"FROM {rows}")))
+
+
+def compare(events: Events, table: str, found: str) -> None:
+    wanted = expected(events, table)
+    if wanted.startswith("0 rows") or found != wanted:
+        raise local.Failure(f"wrong result: table {table} has {found}, and the recount {wanted}")

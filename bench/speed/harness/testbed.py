@@ -20,8 +20,8 @@ from harness.recount import CLOSING_EVENTS, CLOSING_GAP, RATE, START, USERS, Eve
 from harness.shapes import Shape
 
 CORES = len(os.sched_getaffinity(0))
-# Each of a system's threads gets the same number.
-PARTITIONS = 2 * CORES
+# As many as Tidemark gives a topic by default.
+PARTITIONS = 3
 # Deleted topics free their disk soon. With no delay at all, the broker would spin looking for some.
 BROKER_SETTINGS = ["log.segment.delete.delay.ms=1000", "log.retention.ms=-1"]
 
@@ -42,6 +42,8 @@ class Settings:
     live: float = 15
     heap: str | None = None
     spark_venv: Path | None = None
+    # The `tidemark` program of the last release.
+    release: Path | None = None
 
 
 @dataclass(frozen=True)
@@ -131,7 +133,8 @@ class Testbed:
         return events
 
     def topic(self, count: int, shape: Shape | None = None) -> Events:
-        events, written = replace(self.file(count), shape=shape), shape or Shape(PARTITIONS)
+        written = shape or Shape(PARTITIONS)
+        events = replace(self.file(count), shape=written)
         loaded = events.folder / f"loaded{events.suffix}"
         if not loaded.exists():
             local.say(f"Loading {events.topic}")
@@ -147,6 +150,11 @@ class Testbed:
             raise local.Failure(f"topic {events.topic} is not whole: delete {events.folder} to load it again")
         self.warm.add(events.topic)
         return events
+
+    def forget(self, events: Events) -> None:
+        """Frees the disk that a topic takes, when the next sandbox is made."""
+        (events.folder / f"loaded{events.suffix}").unlink()
+        self.warm.discard(events.topic)
 
     def cache(self, events: Events) -> None:
         """A kernel may drop the pages that the last run left, and then this run would measure the disk."""
@@ -173,7 +181,10 @@ class Testbed:
         shutil.rmtree(folder, ignore_errors=True)
 
     def check(self, events: Events, job: str, topic: str, sandbox: Sandbox) -> None:
-        results = sandbox.folder / "results.jsonl"
-        with open(results, "wb") as lines:
+        events.check(job, self.dump(topic, sandbox))
+
+    def dump(self, topic: str, sandbox: Sandbox) -> Path:
+        path = sandbox.folder / f"{topic}.jsonl"
+        with open(path, "wb") as lines:
             subprocess.run(self.tool("dump", topic), stdout=lines, check=True)
-        events.check(job, results)
+        return path

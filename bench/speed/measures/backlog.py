@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
+import statistics
+import time
 from collections.abc import Iterator
 from contextlib import ExitStack
+from pathlib import Path
 
 from harness import local, recount, stored_tables
-from harness.processes import Child, Command, Figures, Meter
+from harness.processes import Child, Command, Figures, Meter, threads_and_sockets
 from harness.recount import SEGMENT, START, Events
+from harness.shapes import Shape
 from harness.testbed import Testbed, read_through
 from reporting.results import Case
 from systems import peers
@@ -16,8 +20,6 @@ from systems.pipelines import Pipeline
 LOOPS = ["batch", "poll"]
 # Of old and of new events each, sent to see that the restored state is right.
 PROBES = 1000
-# As for Kafka Streams, which of the peers commits most often on a backlog.
-COMMIT_MS = 2000
 
 
 def beside(broker: Meter) -> Figures:
@@ -27,31 +29,42 @@ def beside(broker: Meter) -> Figures:
 
 
 def backlog(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
-    events = testbed.topic(case.events)
+    job, _, words = case.job.partition(":")
+    shape = Shape.parse(words) if words else None
+    events, small = (testbed.topic(count, shape) for count in (case.events, case.events // 10))
     if case.system in peers.HEAPS:
-        yield from peer(testbed, case, events, runs)
-        return
-    if case.system in LOOPS:
+        yield from peer(testbed, case.system, job, (small, events), runs)
+    elif case.system in LOOPS:
         for _ in range(runs):
             testbed.cache(events)
             yield read(testbed, case.system, events)
-        return
-    packs = case.system == "tidemark"
-    if case.measure == "backlog":
-        # The broker is a JVM too, and a peer's warm-up also readies it for that peer's requests.
-        tidemark(testbed, case.job, testbed.topic(case.events // 10), packs=packs)
-    for _ in range(runs):
-        testbed.cache(events)
-        yield tidemark(testbed, case.job, events, packs=packs)
+    else:
+        program = testbed.settings.release if case.system == "release" else None
+        packs = True if case.system == "packed" else None
+        if case.measure == "backlog":
+            # The broker is a JVM too, and a peer's warm-up also readies it for that peer's requests.
+            tidemark(testbed, job, small, program, packs=packs)
+        for _ in range(runs):
+            yield tidemark(testbed, job, events, program, packs=packs)
 
 
 def tenth(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
     return backlog(testbed, case._replace(events=case.events // 10), runs)
 
 
-def peer(testbed: Testbed, case: Case, events: Events, runs: int) -> Iterator[Figures]:
-    small = testbed.topic(case.events // 10)
-    with peers.launch(testbed, case.system, case.job, peers.BACKLOG_COLLECTOR) as system:
+def shapes(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
+    """Job (a) on a topic of one shape. All of them together would fill a small disk."""
+    events = testbed.topic(case.events, Shape.parse(case.job))
+    for _ in range(runs):
+        yield tidemark(testbed, "a", events)
+    testbed.forget(events)
+
+
+def peer(
+    testbed: Testbed, name: str, job: str, topics: tuple[Events, Events], runs: int
+) -> Iterator[Figures]:
+    small, events = topics
+    with peers.launch(testbed, name, job, peers.BACKLOG_COLLECTOR) as system:
         system.warm_up(small)
         for _ in range(runs):
             with testbed.sandbox() as sandbox:
@@ -62,40 +75,44 @@ def peer(testbed: Testbed, case: Case, events: Events, runs: int) -> Iterator[Fi
                 figures = meter.read() | beside(broker)
                 system.stop()
                 if finished:
-                    testbed.check(events, case.job, output, sandbox)
+                    testbed.check(events, "b" if job == "e" else job, output, sandbox)
+                for table in stored_tables.MORE_TOPICS if finished and job == "e" else ():
+                    stored_tables.check_topic(events, table, testbed.dump(f"{output}-{table}", sandbox))
             yield figures if finished else figures | {"unfinished": True}
 
 
 def tidemark(
-    testbed: Testbed, job: str, events: Events, *, packs: bool = True, trigger_ms: int | None = COMMIT_MS
+    testbed: Testbed, job: str, events: Events, program: Path | None = None, *, packs: bool | None = None
 ) -> Figures:
-    with testbed.sandbox() as sandbox:
-        pipeline = Pipeline(
-            testbed, sandbox, job, events.topic, None, trigger_ms, {"BUSY": str(events.busy)}, packs
-        )
+    """One run with default settings. Job (e) is all of `ads.toml` as it is shipped, into a new ClickHouse."""
+    with testbed.sandbox() as sandbox, ExitStack() as stack:
+        url = testbed.clickhouse(stack, sandbox) if job == "e" else None
+        pipeline = Pipeline(testbed, sandbox, "ads" if job == "e" else job, events.topic, url)
+        pipeline.program, pipeline.packs, pipeline.variables = program, packs, {"BUSY": str(events.busy)}
         pipeline.create_topics()
+        testbed.cache(events)
         figures = until_end(pipeline)
-        if not figures.get("unfinished"):
+        if figures.get("unfinished"):
+            return figures
+        if url:
+            stored_tables.check(events, stored_tables.asker(url, sandbox.name))
+        else:
             testbed.check(events, job, pipeline.results, sandbox)
         return figures
 
 
-def whole_pipeline(testbed: Testbed, events: Events) -> Figures:
-    """Job (e): all of `ads.toml` as it is shipped, into a new ClickHouse."""
-    with testbed.sandbox() as sandbox, ExitStack() as stack:
-        url = testbed.clickhouse(stack, sandbox)
-        pipeline = Pipeline(testbed, sandbox, "ads", events.topic, url)
-        pipeline.create_topics()
-        figures = until_end(pipeline)
-        if not figures.get("unfinished"):
-            stored_tables.check(events, stored_tables.asker(url, sandbox.name))
-        return figures
-
-
 def until_end(pipeline: Pipeline) -> Figures:
-    broker = pipeline.testbed.broker_meter()
+    """Threads and sockets are counted once a second, and the median is kept."""
+    broker, limit = pipeline.testbed.broker_meter(), pipeline.testbed.settings.limit
     with pipeline.tidemark("up", "--until-end") as child:
-        return child.finish(pipeline.testbed.settings.limit) | beside(broker)
+        counts = [threads_and_sockets(child.pid)]
+        while child.listener.is_alive() and time.monotonic() < child.began + limit:
+            child.listener.join(1)
+            counts.append(threads_and_sockets(child.pid))
+        figures = child.finish(0) | beside(broker)
+    if figures.get("unfinished"):
+        figures["seconds"] = limit
+    return figures | {name: statistics.median_high(each[name] for each in counts) for name in counts[0]}
 
 
 def read(testbed: Testbed, loop: str, events: Events) -> Figures:

@@ -16,23 +16,26 @@ QUIET, BUSY = 82, 50_000
 # The busy rate comes first: it warms the paths that the quiet one would leave cold for minutes.
 DELAY_RATES = (BUSY, QUIET)
 DELAY_COMMIT_MS = 100
-LEAD_IN_SECONDS = 4
-# A backlog does not warm a JVM's path for frequent commits.
-JVM_LEAD_IN_SECONDS = 10
+# A backlog does not warm a JVM's path for frequent commits, be it a peer's or the broker's.
+LEAD_IN_SECONDS = 10
 # The trigger of ads.toml.
 IDLE_COMMIT_MS = 200
+AT_ONCE_RATE = 1000
 
 # Tidemark's cases by name: the pipeline, whether it stores, and whether the count is read from ClickHouse.
 VARIANTS = {
     "a": ("a", False, False),
     "a-clickhouse": ("a", True, True),
+    "filter": ("filter", False, False),
     "ads": ("ads", True, False),
     "ads-clickhouse": ("ads", True, True),
 }
 
 
 @contextmanager
-def running(testbed: Testbed, case: Case, commit_ms: int, *, warm: bool) -> Iterator[tuple[Child, list[str]]]:
+def running(
+    testbed: Testbed, case: Case, commit_ms: int | None, *, warm: bool
+) -> Iterator[tuple[Child, list[str]]]:
     """The system at work on an empty topic, and the arguments that tell the probe where to send and look."""
     with ExitStack() as stack:
         peer = None
@@ -59,7 +62,12 @@ def running(testbed: Testbed, case: Case, commit_ms: int, *, warm: bool) -> Iter
 
 
 def probe(
-    testbed: Testbed, system: Child, where: list[str], rates: Sequence[int], lead_in: float
+    testbed: Testbed,
+    system: Child,
+    where: list[str],
+    rates: Sequence[int],
+    lead_in: float,
+    tool: str = "delay",
 ) -> Iterator[Figures]:
     """For each rate, the delays and what the system used. The probe fails on a wrong count."""
     schedule = [
@@ -67,7 +75,7 @@ def probe(
         f"--length={testbed.settings.live}s",
         *(f"--rate={rate}" for rate in rates),
     ]
-    with Child("The probe", testbed.tool("delay", *where, *schedule), testbed.logs / "probe.log") as child:
+    with Child("The probe", testbed.tool(tool, *where, *schedule), testbed.logs / "probe.log") as child:
         for _ in rates:
             child.expect("measuring")
             meter = Meter(system.pid)
@@ -78,11 +86,17 @@ def probe(
 
 
 def delay(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
-    lead_in = LEAD_IN_SECONDS if case.system == "tidemark" else JVM_LEAD_IN_SECONDS
     for _ in range(runs):
         with running(testbed, case, DELAY_COMMIT_MS, warm=True) as (system, where):
-            phases = dict(zip(DELAY_RATES, list(probe(testbed, system, where, DELAY_RATES, lead_in))))
+            phases = dict(zip(DELAY_RATES, list(probe(testbed, system, where, DELAY_RATES, LEAD_IN_SECONDS))))
         yield {f"{name}_at_{rate}": value for rate, each in phases.items() for name, value in each.items()}
+
+
+def at_once(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
+    for _ in range(runs):
+        with running(testbed, case, None, warm=False) as (system, where):
+            [figures] = probe(testbed, system, where, [AT_ONCE_RATE], LEAD_IN_SECONDS, "relay")
+        yield figures
 
 
 def idle(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:

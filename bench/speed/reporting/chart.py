@@ -4,7 +4,8 @@ from __future__ import annotations
 
 from html import escape
 
-from reporting.tables import CPU, MEMORY, NAMES, PEERS, SPEED, TITLES, Column, Report, Run, figure, unfinished
+from reporting.columns import CPU, MEMORY, SPEED, Column, Run, figure, unfinished
+from reporting.tables import NAMES, PEERS, TITLES, Report
 
 MARGIN, LABELS, PANEL, BAR, LINE = 16, 110, 250, 165, 22
 OURS, THEIRS, INK, FAINT = "#0f766e", "#a8b1bd", "#1f2933", "#5f6b7a"
@@ -43,7 +44,7 @@ def draw(report: Report) -> str:
         if not systems:
             continue
         y += LINE
-        shapes.append(text(MARGIN, y, f"({job}) {title}, {size:,} events", 'font-weight="600"'))
+        shapes.append(text(MARGIN, y, f"({job[0]}) {title}, {size:,} events", 'font-weight="600"'))
         shapes += [text(MARGIN, y + line * LINE, NAMES[name]) for line, name in enumerate(systems, 1)]
         for x, column in zip(lefts, COLUMNS):
             shapes += panel(column, systems, x, y + LINE)

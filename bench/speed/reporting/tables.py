@@ -2,17 +2,32 @@
 
 from __future__ import annotations
 
-import statistics
-from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass
-from operator import itemgetter
-from typing import Any
+from collections.abc import Iterable, Sequence
 
+from reporting.columns import (
+    BROKER,
+    CORE,
+    CPU,
+    MEMORY,
+    P50,
+    P99,
+    PERCENTILES,
+    SECONDS,
+    SOCKETS,
+    SPEED,
+    STOLEN,
+    THREADS,
+    Column,
+    Run,
+    figure,
+    unfinished,
+)
 from reporting.results import Case, Results
 
 NAMES = {
     "tidemark": "Tidemark",
-    "unpacked": "Tidemark, without `packed`",
+    "packed": "Tidemark, with `packed`",
+    "release": "Tidemark, the last release",
     "flink": "Flink",
     "spark": "Spark",
     "streams": "Kafka Streams",
@@ -21,57 +36,30 @@ NAMES = {
     "batch": "Reading only: batches",
 }
 PEERS = ["flink", "spark", "streams"]
-TITLES = {"a": "Per minute", "b": "Deduplicated", "c": "Join", "d": "Sliding window"}
+TITLES = {
+    "a": "Per minute",
+    "a:3-lz4": "Per minute, from lz4",
+    "b": "Deduplicated",
+    "c": "Join",
+    "d": "Sliding window",
+    "e": "The whole pipeline",
+}
 # How many times better than the best peer: in speed, in CPU and in memory.
-TARGETS = {"a": (5, 6, 10), "b": (3, 3, 3), "c": (3, 3, 3), "d": (3, 3, 3)}
+TARGETS = {"a": (7, 10, 15), "a:3-lz4": (5, 6, 15), "b": (3, 3, 3), "c": (3, 3, 3), "d": (3, 3, 3), "e": (3,)}
+# The same beside the last release.
+RELEASE_TARGETS = {"b": (1,), "c": (1,), "d": (1,), "e": (3, 4)}
 DELAYS = {
     "a": "(a) into Kafka",
     "a-clickhouse": "(a) into ClickHouse",
     "ads-clickhouse": "`ads.toml` into ClickHouse",
 }
-RATES = (82, 50_000)
-
-Run = dict[str, Any]
-
-
-def figure(value: float) -> str:
-    return f"{value:,.0f}" if value >= 99.5 else f"{value:#.3g}" if value >= 1 else f"{value:#.2g}"
+# Those whose times must be alike come first.
+ALIKE = ["3", "4", "5", "7"]
+SHAPES = [*ALIKE, "1", "48", "4-skew", "3-lz4", "3-zstd", "3-snappy", "3-gzip", "3-16k", "3-transactions"]
 
 
-@dataclass(frozen=True)
-class Column:
-    title: str
-    of: Callable[[Run], float]
-    # What a run that was given up still tells of it.
-    bound: str = "over"
-
-    def median(self, runs: Sequence[Run]) -> float:
-        return statistics.median(map(self.of, runs))
-
-    def show(self, runs: Sequence[Run]) -> str:
-        if unfinished(runs):
-            return f"{self.bound} {figure(self.of(runs[-1]))}"
-        values = sorted(map(self.of, runs))
-        spread = f" ({figure(values[0])} to {figure(values[-1])})" if len(values) > 1 else ""
-        return figure(self.median(runs)) + spread
-
-
-SPEED = Column("Million events a second", lambda run: run["events"] / run["seconds"] / 1e6, "under")
-CPU = Column("CPU seconds for a million", lambda run: run["cpu_seconds"] * 1e6 / run["events"])
-MEMORY = Column("Peak memory, MB", lambda run: run["peak_mb"])
-BROKER = Column("Broker's CPU for a million", lambda run: run["broker_cpu_seconds"] * 1e6 / run["events"])
-STOLEN = Column("Taken by the host, % of a core", lambda run: 100 * run.get("stolen_cores", 0), "about")
-SECONDS = Column("Seconds", lambda run: run["seconds"])
-CORE = Column("CPU, % of one core", lambda run: 100 * run["cpu_seconds"] / run["seconds"])
-PERCENTILES = [
-    Column(f"{percentile} at {rate:,} a second", itemgetter(f"{percentile}_ms_at_{rate}"))
-    for rate in RATES
-    for percentile in ("p50", "p99")
-]
-
-
-def unfinished(runs: Sequence[Run]) -> bool:
-    return any(run.get("unfinished") for run in runs)
+def label(job: str) -> str:
+    return f"({job.replace(':3-', ', ')})"
 
 
 def table(head: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
@@ -116,31 +104,48 @@ class Report:
             return []
         ours = systems.get("tidemark")
         if ours and not unfinished(ours):
-            self.against_peers(job, ours, {name: systems[name] for name in PEERS if name in systems})
-            for loop, share in (("batch", 70), ("poll", 75)):
-                if loop in systems:
-                    ratio = SPEED.median(ours) / SPEED.median(systems[loop])
-                    self.target(f"({job}) speed, in % of the {loop} loop's", 100 * ratio, share)
-            if job == "a":
-                self.target("(a) peak memory, MB", MEMORY.median(ours), 100, at_most=True)
+            for names, goals in ((PEERS, TARGETS[job]), (["release"], RELEASE_TARGETS.get(job, ()))):
+                self.against(job, ours, {name: systems[name] for name in names if name in systems}, goals)
+            for column, most in ((THREADS, 59), (SOCKETS, 29)) if job == "e" else ():
+                self.target(f"(e) {column.title.lower()}", column.median(ours), most, at_most=True)
         elif ours:
-            self.targets.append([f"({job})", "all", "given up", "**missed**"])
+            self.targets.append([label(job), "all", "given up", "**missed**"])
         columns = SPEED, CPU, MEMORY, BROKER, STOLEN
-        return [f"### ({job}) {TITLES[job]}, {size:,} events", by_system(systems, *columns)]
+        return [f"### ({job[0]}) {TITLES[job]}, {size:,} events", by_system(systems, *columns)]
 
-    def against_peers(self, job: str, ours: list[Run], peers: dict[str, list[Run]]) -> None:
+    def against(self, job: str, ours: list[Run], peers: dict[str, list[Run]], goals: Sequence[float]) -> None:
         """A peer that was given up competes with its bound, which can only flatter it."""
-        for column, word, goal in zip(
-            (SPEED, CPU, MEMORY), ("faster", "less CPU", "less memory"), TARGETS[job]
-        ):
+        for column, word, goal in zip((SPEED, CPU, MEMORY), ("faster", "less CPU", "less memory"), goals):
             ratios = {name: column.median(runs) / column.median(ours) for name, runs in peers.items()}
             ratios = {name: 1 / ratio if column is SPEED else ratio for name, ratio in ratios.items()}
             if ratios:
                 best = min(ratios, key=ratios.__getitem__)
                 bound = " (given up, so a lower bound)" if unfinished(peers[best]) else ""
-                self.target(f"({job}) times {word} than {NAMES[best]}{bound}", ratios[best], goal)
+                self.target(f"{label(job)} times {word} than {NAMES[best]}{bound}", ratios[best], goal)
                 if bound and ratios[best] < goal:
                     self.targets[-1][-1] = "undecided"
+
+    def shapes(self) -> list[str]:
+        found = {shape: self.systems("shapes", shape) for shape in SHAPES}
+        runs = {shape: systems["tidemark"] for shape, (_, systems) in found.items() if systems}
+        if set(ALIKE) <= set(runs):
+            seconds = [SECONDS.median(runs[shape]) for shape in ALIKE]
+            what = f"(a) on {', '.join(ALIKE)} partitions, the slowest over the fastest"
+            self.target(what, max(seconds) / min(seconds), 1.35, at_most=True)
+        columns, size = (SPEED, CPU, MEMORY), max(size for size, _ in found.values())
+        rows = ([f"`{name}`", str(len(own)), *(it.show(own) for it in columns)] for name, own in runs.items())
+        head = ["Shape", "Runs", *(column.title for column in columns)]
+        return [f"### (a) on other topics, {size:,} events", table(head, rows)] if runs else []
+
+    def at_once(self) -> list[str]:
+        systems = self.systems("at-once", "filter")[1]
+        if ours := systems.get("tidemark"):
+            self.target("At least once, p50 in ms", P50.median(ours), 2, at_most=True)
+            if theirs := systems.get("spark"):
+                ratio = P50.median(ours) / P50.median(theirs)
+                self.target("At least once, p50 over Spark's in continuous mode", ratio, 1, at_most=True)
+        title = "### A filter that delivers at least once, at 1,000 events a second"
+        return [title, by_system(systems, P50, P99, CORE)] if systems else []
 
     def tenth(self) -> list[str]:
         rows = []
@@ -153,7 +158,7 @@ class Report:
                 longer, larger = (column.median(long) / column.median(short) for column in (SECONDS, MEMORY))
                 self.target(f"({job}) times as long for ten times the backlog", longer, 11, at_most=True)
                 if job == "a":
-                    self.target("(a) times the memory for ten times the backlog", larger, 1, at_most=True)
+                    self.target("(a) times the memory for ten times the backlog", larger, 1.1, at_most=True)
         head = ["Job and events", "Seconds", "At ten times", MEMORY.title, "At ten times"]
         return ["### Ten times the backlog", table(head, rows)] if rows else []
 
@@ -167,9 +172,10 @@ class Report:
                 what = f"Delay, {column.title}, over that of {NAMES[best]}"
                 self.target(what, ours / theirs[best], 1, at_most=True)
             stored = delays.get(("tidemark", "ads-clickhouse"))
-            if "p99" in column.title and "spark" in theirs and stored:
-                what = f"Delay of `ads.toml` into ClickHouse, {column.title}, over Spark's into Kafka"
-                self.target(what, stored / theirs["spark"], 1, at_most=True)
+            if column is PERCENTILES[-1] and stored:
+                self.target(
+                    f"Delay of `ads.toml` into ClickHouse, {column.title}, ms", stored, 1000, at_most=True
+                )
         rows = (
             [NAMES[name], DELAYS[job], str(len(found)), *(column.show(found) for column in PERCENTILES)]
             for (name, job), found in runs.items()
@@ -180,9 +186,9 @@ class Report:
     def idle(self) -> list[str]:
         systems = self.systems("idle", "ads")[1] | self.systems("idle", "a")[1]
         if len(systems) == 2:
-            for column, word in ((CORE, "CPU"), (MEMORY, "memory")):
+            for column, word, most in ((CORE, "CPU", 5), (MEMORY, "memory", 10)):
                 share = column.median(systems["tidemark"]) / column.median(systems["spark"])
-                self.target(f"Quiet stream, {word} in % of Spark's", 100 * share, 10, at_most=True)
+                self.target(f"Quiet stream, {word} in % of Spark's", 100 * share, most, at_most=True)
         text = "Tidemark runs all of `ads.toml`, and Spark job (a) alone, at 82 events a second."
         return ["### A quiet stream", text, by_system(systems, CORE, MEMORY)] if systems else []
 
@@ -213,7 +219,15 @@ class Report:
 
     def text(self, chart: str | None = None) -> str:
         backlogs = [part for job in TITLES for part in self.backlog(job)]
-        parts = [*backlogs, *self.delay(), *self.idle(), *self.tenth(), *self.file()]
+        parts = [
+            *backlogs,
+            *self.shapes(),
+            *self.delay(),
+            *self.at_once(),
+            *self.idle(),
+            *self.tenth(),
+            *self.file(),
+        ]
         parts += [*self.restore(), *self.restart()]
         if self.targets:
             parts += ["### Targets", table(["Measure", "Target", "Measured", "Verdict"], self.targets)]

@@ -14,14 +14,18 @@ from pathlib import Path
 from harness import local
 from harness.processes import Child, Command
 from harness.recount import Events
-from harness.testbed import CORES, Sandbox, Testbed
+from harness.stored_tables import MORE_TOPICS
+from harness.testbed import CORES, PARTITIONS, Sandbox, Testbed
 
 SOURCES = local.ROOT / "bench/speed/peers"
+# With fewer threads than partitions one would have twice the work of another, and Spark's continuous mode
+# would not start.
+THREADS = max(CORES, PARTITIONS)
 MAIN_CLASSES = {"flink": "FlinkPeer", "streams": "StreamsPeer"}
 # A JVM grows into the heap it is allowed, so each gets what the job needs and not all there is.
 HEAPS = {
-    "flink": {"a": "1g", "b": "3g", "c": "3g", "d": "3g"},
-    "spark": {"a": "1g", "b": "2g", "c": "2g", "d": "2g"},
+    "flink": {"a": "1g", "b": "3g", "c": "3g", "d": "3g", "e": "6g"},
+    "spark": {"a": "1g", "b": "2g", "c": "2g", "d": "2g", "filter": "1g"},
     "streams": {"a": "512m", "b": "512m", "c": "512m", "d": "512m"},
 }
 # The collector with the most throughput, and the one with short pauses.
@@ -74,12 +78,13 @@ class Peer:
     def start(self, sandbox: Sandbox, mode: str, **details: object) -> str:
         """Returns the topic of the results, once the job is running."""
         output = f"{sandbox.name}-results"
-        self.testbed.create(output)
+        for suffix in ["", *(f"-{table}" for table in MORE_TOPICS if self.job == "e")]:
+            self.testbed.create(output + suffix)
         order = {
             "job": self.job,
             "mode": mode,
             "brokers": self.testbed.brokers,
-            "cores": CORES,
+            "cores": THREADS,
             "output": output,
         }
         order |= {"name": sandbox.name, "folder": sandbox.folder, **details}

@@ -21,6 +21,7 @@ FILES = {
     "c": ("bench/speed/jobs/join.toml", "results"),
     "d": ("bench/speed/jobs/sliding.toml", "results"),
     "restore": ("bench/speed/jobs/restore.toml", "results"),
+    "filter": ("bench/speed/jobs/filter.toml", "results"),
     "ads": ("pipelines/ads.toml", "windowed_results"),
 }
 STORES = re.compile(r"^\[store\..*\n(?:(?!\[).*\n)*", re.MULTILINE)
@@ -45,8 +46,10 @@ class Pipeline:
     clickhouse: str | None = None
     trigger_ms: int | None = None
     variables: dict[str, str] = field(default_factory=dict)
-    # Otherwise the file's packed streams go to topics of JSON.
-    packs: bool = True
+    # Overrides the file's `packed` settings.
+    packs: bool | None = None
+    # In place of the build under test.
+    program: Path | None = None
 
     @property
     def results(self) -> str:
@@ -58,8 +61,8 @@ class Pipeline:
         text = replace(text, "database", self.sandbox.name) if self.clickhouse else STORES.sub("", text)
         if self.trigger_ms:
             text = replace(text, "trigger", f"{self.trigger_ms}ms")
-        if not self.packs:
-            text = text.replace("packed = true", "packed = false")
+        if self.packs is not None:
+            text = re.sub("^packed = .*", f"packed = {str(self.packs).lower()}", text, flags=re.MULTILINE)
         path = self.sandbox.folder / "pipeline.toml"
         path.write_text(text)
         return path
@@ -71,9 +74,15 @@ class Pipeline:
         if self.clickhouse:
             env["TIDEMARK_CLICKHOUSE_URL"] = self.clickhouse
         log = self.testbed.logs / f"tidemark-{self.job}.log"
-        return Child("tidemark", [self.testbed.settings.tidemark, command, self.write(), *flags], log, env)
+        program = self.program or self.testbed.settings.tidemark
+        return Child("tidemark", [program, command, self.write(), *flags], log, env)
 
     def create_topics(self) -> None:
+        with self.tidemark("check") as child:
+            child.listener.join(PATIENCE_SECONDS)
+            # A build that cannot pack a topic in place came with a file that did not ask for it.
+            if child.process.returncode != 0 and "`packed`" in child.log.read_text():
+                self.packs = False
         with self.tidemark("topics") as child:
             child.finish(PATIENCE_SECONDS)
 

@@ -9,11 +9,12 @@ import org.apache.flink.core.execution.JobClient;
 import org.apache.flink.streaming.api.datastream.DataStream;
 import org.apache.flink.streaming.api.environment.StreamExecutionEnvironment;
 import org.apache.flink.streaming.api.functions.KeyedProcessFunction;
+import org.apache.flink.table.api.StatementSet;
 import org.apache.flink.table.api.bridge.java.StreamTableEnvironment;
 import org.apache.flink.types.Row;
 import org.apache.flink.util.Collector;
 
-/** The four jobs in Flink SQL, on a cluster inside this JVM, exactly once. */
+/** The jobs in Flink SQL, on a cluster inside this JVM, exactly once. */
 public final class FlinkPeer extends Peer {
     private static final long REMEMBER_MS = 10 * 60_000;
     private static final int BACKLOG_CHECKPOINT_MS = 300_000;
@@ -28,13 +29,15 @@ public final class FlinkPeer extends Peer {
         var tables = StreamTableEnvironment.create(StreamExecutionEnvironment.createLocalEnvironment(settings));
         tables.getConfig().addConfiguration(settings);
         declareEvents(tables, order);
+        StatementSet inserts = tables.createStatementSet();
         String query = switch (order.text("job")) {
             case "a" -> perMinute(tables, order, "events");
-            case "b" -> perMinute(tables, order, deduplicate(tables));
+            case "b" -> perMinute(tables, order, asView(tables, deduplicate(tables)));
             case "c" -> join(tables, order);
-            default -> sliding(tables, order);
+            case "d" -> sliding(tables, order);
+            default -> wholePipeline(tables, order, inserts);
         };
-        JobClient job = tables.executeSql("INSERT INTO results " + query).getJobClient().orElseThrow();
+        JobClient job = inserts.addInsertSql("INSERT INTO results " + query).execute().getJobClient().orElseThrow();
         var result = job.getJobExecutionResult();
         while (!result.isDone() && job.getJobStatus().get().ordinal() < JobStatus.RUNNING.ordinal()) {
             Thread.sleep(10);
@@ -78,29 +81,44 @@ public final class FlinkPeer extends Peer {
             case "a" -> "event_type STRING, country STRING, ad_format STRING";
             case "b" -> "event_id STRING, event_type STRING, country STRING, ad_format STRING";
             case "c" -> "event_id STRING, user_id STRING, campaign_id STRING, event_type STRING";
-            default -> "user_id STRING";
+            case "d" -> "user_id STRING";
+            default -> "event_id STRING, user_id STRING, campaign_id STRING, event_type STRING, country STRING, "
+                + "ad_format STRING";
         };
-        String watermark = ", WATERMARK FOR `timestamp` AS `timestamp` - INTERVAL '1' MINUTE";
+        String watermark = ", WATERMARK FOR %1$s AS %1$s - INTERVAL '1' MINUTE";
+        String time = switch (order.text("job")) {
+            case "a" -> "TIMESTAMP_LTZ(3)";
+            // The latest impression is told by its microseconds, which a watermark's column cannot have.
+            case "e" -> "TIMESTAMP_LTZ(6), millis AS CAST(`timestamp` AS TIMESTAMP_LTZ(3))"
+                + watermark.formatted("millis");
+            default -> "TIMESTAMP_LTZ(3)" + watermark.formatted("`timestamp`");
+        };
         tables.executeSql("""
-            CREATE TABLE events (%s, revenue DECIMAL(18, 6), `timestamp` TIMESTAMP_LTZ(3) %s) WITH (
+            CREATE TABLE events (%s, revenue DECIMAL(18, 6), `timestamp` %s) WITH (
               'connector' = 'kafka', 'topic' = '%s', 'properties.bootstrap.servers' = '%s',
               'properties.group.id' = '%s', 'properties.isolation.level' = 'read_committed',
               'scan.startup.mode' = 'earliest-offset', 'scan.bounded.mode' = '%s',
               'format' = 'json', 'json.timestamp-format.standard' = 'ISO-8601')
-            """.formatted(fields, order.text("job").equals("a") ? "" : watermark, order.text("input"),
+            """.formatted(fields, time, order.text("input"),
                 order.text("brokers"), order.text("name"), order.isLive() ? "unbounded" : "latest-offset"));
     }
 
     private static void declareResults(StreamTableEnvironment tables, Order order, String columns) {
+        declareOutput(tables, order, "results", "", columns);
+    }
+
+    private static void declareOutput(
+            StreamTableEnvironment tables, Order order, String table, String suffix, String columns) {
         String connector = columns.contains("PRIMARY KEY") ? "'upsert-kafka', 'key.format' = 'json'" : "'kafka'";
         tables.executeSql("""
-            CREATE TABLE results (%s) WITH (
+            CREATE TABLE %s (%s) WITH (
               'connector' = %s, 'topic' = '%s', 'properties.bootstrap.servers' = '%s',
               'sink.delivery-guarantee' = 'exactly-once', 'sink.transactional-id-prefix' = '%s',
               'sink.transaction-naming-strategy' = 'POOLING', 'properties.transaction.timeout.ms' = '900000',
               'properties.batch.size' = '262144', 'properties.retry.backoff.ms' = '5',
               'value.format' = 'json', 'value.json.timestamp-format.standard' = 'ISO-8601')
-            """.formatted(columns, connector, order.text("output"), order.text("brokers"), order.text("name")));
+            """.formatted(table, columns, connector, order.text("output") + suffix, order.text("brokers"),
+                order.text("name") + suffix));
     }
 
     /** A window function emits only at the close. Grouping by the minute gives updates, like the others. */
@@ -122,12 +140,41 @@ public final class FlinkPeer extends Peer {
     }
 
     /** SQL's deduplication forgets by the wall clock, so on a backlog it would keep every id. */
-    private static String deduplicate(StreamTableEnvironment tables) {
+    private static DataStream<Row> deduplicate(StreamTableEnvironment tables) {
         DataStream<Row> events = tables.toDataStream(tables.from("events"));
-        DataStream<Row> first =
-            events.keyBy(row -> (String) row.getField(0), Types.STRING).process(new KeepFirst(), events.getType());
-        tables.createTemporaryView("clean_events", first);
+        return events.keyBy(row -> (String) row.getField(0), Types.STRING).process(new KeepFirst(), events.getType());
+    }
+
+    private static String asView(StreamTableEnvironment tables, DataStream<Row> events) {
+        tables.createTemporaryView("clean_events", events);
         return "clean_events";
+    }
+
+    /** The deduplication, both aggregates and the join of ads.toml, as one job graph. */
+    private static String wholePipeline(StreamTableEnvironment tables, Order order, StatementSet inserts) {
+        DataStream<Row> events = deduplicate(tables);
+        String query = perMinute(tables, order, asView(tables, events));
+        declareOutput(tables, order, "campaigns", "-campaign_results", """
+            window_start TIMESTAMP_LTZ(3), campaign_id STRING, impressions BIGINT, clicks BIGINT,
+            total_revenue DECIMAL(38, 6), ctr DOUBLE, ecpm DOUBLE,
+            PRIMARY KEY (window_start, campaign_id) NOT ENFORCED""");
+        inserts.addInsertSql("""
+            INSERT INTO campaigns
+            SELECT *, CAST(clicks AS DOUBLE) / NULLIF(impressions, 0),
+              1000 * CAST(paid AS DOUBLE) / NULLIF(impressions, 0)
+            FROM (
+              SELECT window_start, campaign_id, count(*) FILTER (WHERE event_type = 'impression') AS impressions,
+                count(*) FILTER (WHERE event_type = 'click') AS clicks, sum(revenue) AS paid
+              FROM (SELECT *, FLOOR(`timestamp` TO MINUTE) AS window_start FROM clean_events)
+              GROUP BY window_start, campaign_id)""");
+        tables.createTemporaryView("attributed", events
+            .keyBy(row -> row.getField("user_id") + " " + row.getField("campaign_id"), Types.STRING)
+            .process(new LastImpression(), LastImpression.RESULT));
+        declareOutput(tables, order, "clicks", "-attributed_clicks", """
+            `timestamp` TIMESTAMP_LTZ(6), click_id STRING, impression_id STRING, campaign_id STRING,
+            revenue DECIMAL(18, 6)""");
+        inserts.addInsertSql("INSERT INTO clicks SELECT * FROM attributed");
+        return query;
     }
 
     public static final class KeepFirst extends KeyedProcessFunction<String, Row, Row> {

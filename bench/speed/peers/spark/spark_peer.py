@@ -1,4 +1,4 @@
-"""The four jobs in Spark Structured Streaming. Takes orders as `../Peer.java` describes.
+"""The jobs in Spark Structured Streaming. Takes orders as `../Peer.java` describes.
 
 Spark's state is exactly once, but its Kafka sink offers at least once and no more. No row passes
 through Python.
@@ -44,7 +44,7 @@ def session(order: Order) -> Any:
             "org.apache.spark.sql.execution.streaming.checkpointing.FileSystemBasedCheckpointFileManager"
         ),
     }
-    if order["job"] != "a":
+    if order["job"] not in ("a", "filter"):
         settings |= {
             "spark.sql.streaming.stateStore.providerClass": f"{STATE}.RocksDBStateStoreProvider",
             "spark.sql.streaming.stateStore.rocksdb.changelogCheckpointing.enabled": "true",
@@ -53,7 +53,7 @@ def session(order: Order) -> Any:
     return SparkSession.builder.config(map=settings).getOrCreate()
 
 
-def events(spark: Any, order: Order) -> Any:
+def records(spark: Any, order: Order) -> Any:
     options = {
         "kafka.bootstrap.servers": order["brokers"],
         "kafka.isolation.level": "read_committed",
@@ -63,11 +63,14 @@ def events(spark: Any, order: Order) -> Any:
     }
     if order["mode"] in BATCH_EVENTS:
         options["maxOffsetsPerTrigger"] = str(BATCH_EVENTS[order["mode"]])
+    return spark.readStream.format("kafka").options(**options).load()
+
+
+def events(spark: Any, order: Order) -> Any:
     texts = ", ".join(f"{name} STRING" for name in FIELDS[order["job"]])
     schema = f"{texts}, timestamp TIMESTAMP, revenue DECIMAL(8, 6)"
-    records = spark.readStream.format("kafka").options(**options).load()
     # `inline` keeps the optimiser from copying the parse into each filter above it.
-    return records.selectExpr(f"inline(array(from_json(CAST(value AS STRING), '{schema}')))")
+    return records(spark, order).selectExpr(f"inline(array(from_json(CAST(value AS STRING), '{schema}')))")
 
 
 def totals(rows: Any, window: Any, *by: str) -> Any:
@@ -118,19 +121,32 @@ def results(rows: Any, order: Order) -> Any:
     return totals(rows, window, "user_id").where(f"event_count >= {order['busy']}")
 
 
+def start_filter(spark: Any, order: Order) -> Any:
+    """In continuous mode, which delivers at least once."""
+    is_kept = "get_json_object(CAST(value AS STRING), '$.event_type') = 'impression'"
+    options = {
+        "kafka.bootstrap.servers": order["brokers"],
+        "kafka.linger.ms": "0",
+        "topic": order["output"],
+        "checkpointLocation": order["folder"],
+    }
+    writer = records(spark, order).where(is_kept).select("value").writeStream.format("kafka")
+    return writer.options(**options).trigger(continuous="1 second").start()
+
+
 def start(spark: Any, order: Order) -> Any:
+    if order["job"] == "filter":
+        return start_filter(spark, order)
     updates = order["job"] in ("a", "b")
     key = ["concat_ws(' ', window_start, event_type, country, ad_format) AS key"] if updates else []
-    records = results(events(spark, order), order).selectExpr(*key, "to_json(struct(*)) AS value")
+    rows = results(events(spark, order), order).selectExpr(*key, "to_json(struct(*)) AS value")
     options = {
         "kafka.bootstrap.servers": order["brokers"],
         "kafka.batch.size": str(256 << 10),
         "topic": order["output"],
         "checkpointLocation": order["folder"],
     }
-    writer = (
-        records.writeStream.format("kafka").options(**options).outputMode("update" if updates else "append")
-    )
+    writer = rows.writeStream.format("kafka").options(**options).outputMode("update" if updates else "append")
     if order["mode"] == "live":
         return writer.trigger(processingTime=f"{order['commit_ms']} milliseconds").start()
     return writer.trigger(availableNow=True).start()

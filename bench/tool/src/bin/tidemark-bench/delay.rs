@@ -18,6 +18,8 @@ use crate::delay_tracker::{DelayTracker, percentile};
 use crate::write::{Shape, Writer};
 
 const TICK: Duration = Duration::from_millis(1);
+/// The default of Java's producer and of librdkafka.
+const LINGER_MS: u32 = 5;
 /// Each query takes processor time from the system under test.
 const BETWEEN_QUERIES: Duration = Duration::from_millis(20);
 
@@ -54,7 +56,7 @@ fn now() -> EventTime {
 pub fn run(brokers: &str, args: &Args) -> anyhow::Result<()> {
     let tracker = Shared::default();
     let watcher = watch(brokers, args, tracker.clone())?;
-    let writer = Writer::open(brokers, &args.input, 1, &Shape::default())?;
+    let writer = Writer::open(brokers, &args.input, LINGER_MS, &Shape::live())?;
     for &rate in &args.rate {
         let from = send(&writer, &tracker, rate, args)?;
         println!("sent");

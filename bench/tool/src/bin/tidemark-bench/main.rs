@@ -3,6 +3,7 @@
 mod delay;
 mod delay_tracker;
 mod read;
+mod relay;
 mod topics;
 mod write;
 
@@ -35,6 +36,8 @@ enum Action {
     Dump { topic: String },
     /// Send ad events on a fixed schedule, and time how soon each is counted
     Delay(delay::Args),
+    /// Send events through a filter, and time how soon each comes out
+    Relay(relay::Args),
 }
 
 fn main() -> anyhow::Result<()> {
@@ -46,5 +49,6 @@ fn main() -> anyhow::Result<()> {
         Action::Count { topic } => read::count(&brokers, &topic).map(|records| println!("{records}")),
         Action::Dump { topic } => read::dump(&brokers, &topic),
         Action::Delay(args) => delay::run(&brokers, &args),
+        Action::Relay(args) => relay::run(&brokers, &args),
     }
 }

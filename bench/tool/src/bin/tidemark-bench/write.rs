@@ -30,6 +30,16 @@ pub struct Shape {
     /// Write in transactions
     #[arg(long)]
     transactions: bool,
+    #[arg(skip)]
+    is_live: bool,
+}
+
+impl Shape {
+    /// Not idempotent, since librdkafka then spins while a batch waits behind another. On a live stream that takes
+    /// half a core from the system under test.
+    pub fn live() -> Self {
+        Self { is_live: true, ..Self::default() }
+    }
 }
 
 #[derive(Default)]
@@ -62,7 +72,7 @@ impl Writer {
         let producer = config
             .set("compression.type", shape.codec.as_deref().unwrap_or("none"))
             .set("batch.size", shape.batch_bytes.unwrap_or(1_000_000).to_string())
-            .set("enable.idempotence", "true")
+            .set("enable.idempotence", (!shape.is_live).to_string())
             .set("partitioner", "murmur2_random")
             .set("linger.ms", linger_ms.to_string())
             .set("delivery.report.only.error", "true")
