@@ -43,10 +43,11 @@ def peak_megabytes(pid: int) -> float:
 
 
 def threads_and_sockets(pid: int) -> Figures:
-    sockets = 0
+    files = set()
     for file in Path(f"/proc/{pid}/fd").glob("*"):
         with contextlib.suppress(OSError):
-            sockets += os.readlink(file).startswith("socket:")
+            files.add(os.readlink(file))
+    sockets = sum(name.startswith("socket:") for name in files)
     return {"threads": len(list(Path(f"/proc/{pid}/task").glob("*"))), "sockets": sockets}
 
 

@@ -96,3 +96,22 @@ def test_one_slow_live_run_does_not_decide_a_delay(tmp_path):
     text = report.Report(results).text()
     assert "| Tidemark | (a) into Kafka | 3 | 60.0 (50.0 to 900) |" in text
     assert "p99 at 82 a second, over that of Flink | at most 1 | 0.75 | met |" in text
+
+
+def test_the_whole_pipeline_is_judged_against_flink_and_the_last_release(tmp_path):
+    results = Results(tmp_path / "results.json")
+    results.about = {"hardware": "an abacus", "software": "beads"}
+    for system, seconds, cpu in [("tidemark", 10, 5), ("release", 20, 25), ("flink", 40, 70)]:
+        figures = {"seconds": seconds, "cpu_seconds": cpu, "peak_mb": 1, "broker_cpu_seconds": 1}
+        results.add(Case("backlog", system, "e", 4_000_000), figures | {"threads": 118, "sockets": 20})
+    for shape, seconds in [("3", 2), ("4", 2.5), ("5", 3), ("7", 2), ("48", 9)]:
+        results.add(Case("shapes", "tidemark", shape, 8_000_000), figures | {"seconds": seconds})
+    text = report.Report(results).text()
+    for row in [
+        "| (e) times faster than Flink | at least 3 | 4.00 | met |",
+        "| (e) times faster than Tidemark, the last release | at least 3 | 2.00 | **missed**",
+        "| (e) times less CPU than Tidemark, the last release | at least 4 | 5.00 | met |",
+        "| (e) threads | at most 59 | 118 | **missed** by 100% |",
+        "the slowest over the fastest | at most 1.35 | 1.50 | **missed**",
+    ]:
+        assert row in text

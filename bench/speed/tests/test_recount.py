@@ -192,3 +192,11 @@ def test_a_row_stored_twice_fails(events, tmp_path, table):
     tables[table].append(tables[table][0])
     with pytest.raises(Failure, match=f"table {table} has"):
         check_tables(events, tmp_path, tables)
+
+
+@pytest.mark.parametrize("table", stored_tables.MORE_TOPICS)
+def test_a_peers_topic_of_the_whole_pipeline_must_have_every_row(events, tmp_path, table):
+    rows = whole_pipeline()[table]
+    stored_tables.check_topic(events, table, write(tmp_path / "whole", rows))
+    with pytest.raises(Failure, match=f"table {table} has"):
+        stored_tables.check_topic(events, table, write(tmp_path / "short", rows[1:]))

@@ -1,6 +1,7 @@
 //! The parsers on bytes that no sound broker sends. `e2e`'s `fetching` has the real broker's.
 
 use std::io::{Cursor, Write};
+use std::net::TcpListener;
 
 use bytes::Bytes;
 use openssl::hash::MessageDigest;
@@ -8,6 +9,7 @@ use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use tidemark_engine::failure::Failure;
 use tidemark_engine::records::{Partition, Records};
+use tidemark_pipeline::{Fetch, Kafka};
 
 use super::answers::{self, FetchAnswer, Metadata, PartitionAnswer};
 use super::batches::{Batches, Place};
@@ -15,6 +17,7 @@ use super::connection::exchange;
 use super::decompress::Decompressor;
 use super::error::{Error, Result};
 use super::sasl::scram;
+use super::support::Support;
 
 const TRANSACTIONAL: i16 = 1 << 4;
 const CONTROL: i16 = 1 << 5;
@@ -262,4 +265,28 @@ fn scram_proves_the_password_and_demands_the_broker_s_proof() {
     assert_eq!(log_in(4096, right), (true, vec![first.clone(), proof]));
     assert!(!log_in(4096, &right.replace('6', "7")).0);
     assert_eq!(log_in(1, right), (false, vec![first]));
+}
+
+#[test]
+fn a_broker_from_before_topic_ids_is_left_to_librdkafka() {
+    let settings_with = |newest_fetch: u8, fetch: Fetch| {
+        let broker = TcpListener::bind("127.0.0.1:0").unwrap();
+        let kafka = Kafka { brokers: broker.local_addr().unwrap().to_string(), fetch, ..Kafka::default() };
+        let answering = std::thread::spawn(move || {
+            let mut client = broker.accept().unwrap().0;
+            let versions = [0, 1, 0, 0, 0, newest_fetch, 0, 3, 0, 0, 0, 12];
+            client
+                .write_all(&[&[0, 0, 0, 22, 0, 0, 0, 1, 0, 0, 0, 0, 0, 2], &versions[..]].concat())
+                .unwrap();
+            std::io::copy(&mut client, &mut std::io::sink()).unwrap();
+        });
+        let found = Support::new(&kafka).settings().map(|settings| settings.is_some());
+        answering.join().unwrap();
+        found
+    };
+    assert_eq!(settings_with(13, Fetch::Auto), Ok(true));
+    assert_eq!(settings_with(12, Fetch::Auto), Ok(false));
+    assert!(
+        matches!(settings_with(12, Fetch::Direct), Err(Failure::Fatal(why)) if why.contains("Kafka 3.1"))
+    );
 }

@@ -67,6 +67,8 @@ pub fn inflict(seed: u64, cluster: &Cluster, feeder: &Feeder<'_>, fleet: &mut Fl
             }
             run.inflict(fault);
         }
+        run.pass_until(Run::is_mended);
+        run.inflict(Fault::LoseLargeAnswers);
         run.hit_a_large_commit();
         run.pass_until(Run::is_mended);
         Inflicted { large_commits: run.large_commits(), faults: run.faults }
