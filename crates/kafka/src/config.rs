@@ -100,7 +100,9 @@ pub(crate) fn producer(kafka: &Kafka, transactional_id: Option<&str>, linger_ms:
     let required = [("enable.idempotence", "true"), ("acks", "all"), ("delivery.report.only.error", "true")];
     let mut config = config(kafka, &defaults, &required);
     match transactional_id {
-        Some(id) => config.set("transactional.id", id),
+        // Going back to the bootstrap address discards the brokers, but not the cached group coordinator, which
+        // every later commit would wait for. A step makes a new producer when its brokers are gone.
+        Some(id) => config.set("transactional.id", id).set("metadata.recovery.strategy", "none"),
         None => config.remove("transactional.id"),
     };
     config

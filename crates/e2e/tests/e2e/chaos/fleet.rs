@@ -88,6 +88,16 @@ impl<'a> Fleet<'a> {
         ended.chain(self.copies.iter().map(|copy| copy.process.log())).any(|log| log.contains(text))
     }
 
+    /// The newest few of each living copy, for a failure on a machine whose files cannot be seen.
+    pub fn last_warnings(&self) -> Vec<String> {
+        let of_copy = |copy: &Copy| {
+            let log = copy.process.log();
+            let warnings = log.lines().rev().filter(|line| line.contains("WARN")).take(3);
+            Vec::from_iter(warnings.map(|line| format!("{}: {line}", copy.instance)))
+        };
+        self.copies.iter().rev().flat_map(of_copy).collect()
+    }
+
     /// The instances of a service that are meant to stay.
     pub fn instances(&self, service: &str) -> Vec<String> {
         let staying = self.copies.iter().filter(|copy| copy.service == service && !copy.leaving);

@@ -101,7 +101,7 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
         println!("seed {seed}: exact in topics and tables: {}", audit.counts());
     } else {
         // Written past the test runner, which would hold it back until every other test has ended.
-        let failures = fleet.failures.join("\n");
+        let failures = [fleet.last_warnings(), fleet.failures.clone()].concat().join("\n");
         let _ = writeln!(
             std::io::stderr(),
             "seed {seed}: FAILED, logs in {}\n{findings}{failures}",
