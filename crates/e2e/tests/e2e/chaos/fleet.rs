@@ -191,13 +191,23 @@ impl<'a> Fleet<'a> {
 
     pub fn launch(&mut self, service: &'static str, instance: String) {
         let release = self.release.as_ref().filter(|_| self.not_upgraded.contains(&instance));
-        let mut command = self.sandbox.service_command(service, release.map_or(&self.file, |(_, file)| file));
+        let file = release.map_or_else(|| self.file_of(&instance), |(_, file)| file.clone());
+        let mut command = self.sandbox.service_command(service, &file);
         command.args(["--instance", &instance, "--listen", "127.0.0.1:0"]);
         if let Some((release, _)) = release {
             command = release.in_place_of(&command);
         }
         let (process, is_release) = (Process::spawn(&mut command), release.is_some());
         self.copies.push(Copy { service, instance, process, frozen: false, leaving: false, is_release });
+    }
+
+    /// Every other copy fetches through librdkafka, so that each service meets the faults both ways.
+    fn file_of(&self, instance: &str) -> PathBuf {
+        if !instance.ends_with(['0', '2', '4', '6', '8']) {
+            return self.file.clone();
+        }
+        let text = std::fs::read_to_string(&self.file).unwrap();
+        self.sandbox.write(&format!("{instance}.toml"), format!("kafka.fetch = 'librdkafka'\n{text}"))
     }
 
     fn new_name(&mut self, service: &str) -> String {

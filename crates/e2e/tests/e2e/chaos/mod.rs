@@ -109,9 +109,6 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
         );
     }
     drop(fleet);
-    if exact {
-        let _ = std::fs::remove_dir_all(&logs);
-    }
     sandbox.kafka.delete_topics(&sandbox.name);
     sandbox.clickhouse.using("default").query(&format!("DROP DATABASE IF EXISTS {}", sandbox.name));
     (faults.len(), exact)

@@ -2,7 +2,7 @@
 
 use std::os::unix::fs::FileExt;
 
-use tidemark_e2e::{PrivateKafka, Record, Sandbox, sandbox};
+use tidemark_e2e::{PrivateKafka, Record, Sandbox, now_ms, sandbox};
 
 use super::{NO_CLICKHOUSE, STREAM, TOTAL, event, simultaneous, total, total_of, work_off};
 
@@ -20,7 +20,10 @@ fn damaged_records_stop_a_job_that_reads_them_and_a_start_does_not_read_old_offs
     let kafka = PrivateKafka::start(&[]);
     let sandbox = Sandbox::on(kafka.brokers(), NO_CLICKHOUSE);
     let notes = "[aggregate.notes]\nfrom = 'events'\nby = 'note'\nselect = { events = 'count(*)' }\n";
-    let file = sandbox.pipeline_with(&format!("{STREAM}{TOTAL}{notes}"), "kafka.partitions = 1");
+    let [file, through_librdkafka] = ["direct", "librdkafka"].map(|way| {
+        let changes = format!("kafka = {{ partitions = 1, fetch = '{way}' }}");
+        sandbox.pipeline_with(&format!("{STREAM}{TOTAL}{notes}"), &changes)
+    });
     sandbox.create_topic("events", 1);
     sandbox.produce("events", [event(0, 0, "landmark-2")]);
     sandbox.up_until_end(&file);
@@ -29,8 +32,10 @@ fn damaged_records_stop_a_job_that_reads_them_and_a_start_does_not_read_old_offs
     for (topic, text) in [("events", "unread-"), ("notes.state", "landmark-")] {
         let topic = sandbox.topic(topic);
         flip(&kafka, &topic, text);
-        let stopped = work_off(&sandbox, &file).assert_code(1);
-        stopped.assert_logged(&format!("topic {topic} partition 0 at offset")).assert_logged("checksum");
+        for file in [&file, &through_librdkafka] {
+            let stopped = work_off(&sandbox, file).assert_code(1);
+            stopped.assert_logged(&format!("topic {topic} partition 0 at offset")).assert_logged("checksum");
+        }
         flip(&kafka, &topic, text);
     }
 
@@ -44,6 +49,36 @@ fn damaged_records_stop_a_job_that_reads_them_and_a_start_does_not_read_old_offs
     sandbox.produce("events", simultaneous(2..10));
     sandbox.up_until_end(&file);
     assert_eq!(total(&sandbox), total_of(0..10));
+}
+
+/// A record with no key, as Kafka 0.10 wrote it.
+fn old_record(offset: i64, value: &[u8]) -> Vec<u8> {
+    let (magic_and_attributes, no_key) = ([1, 0], (-1i32).to_be_bytes());
+    let (time, length) = (now_ms().to_be_bytes(), (value.len() as u32).to_be_bytes());
+    let body = [&magic_and_attributes[..], &time, &no_key, &length, value].concat();
+    let mut checksum = flate2::Crc::new();
+    checksum.update(&body);
+    let size = (body.len() as u32 + 4).to_be_bytes();
+    [&offset.to_be_bytes()[..], &size, &checksum.sum().to_be_bytes(), &body].concat()
+}
+
+#[test]
+fn a_job_that_meets_records_of_an_old_format_goes_on_through_librdkafka() {
+    let kafka = PrivateKafka::start(&[]);
+    let sandbox = Sandbox::on(kafka.brokers(), NO_CLICKHOUSE);
+    sandbox.create_topic("events", 1);
+    sandbox.produce("events", simultaneous(0..5));
+    // No broker takes such records any more, but it still serves those on its disk.
+    kafka.kill(1);
+    let log = kafka.data_folder(1).join(format!("{}-0/00000000000000000000.log", sandbox.topic("events")));
+    let old = (5..10).flat_map(|n| old_record(n, &event(n, 0, "").payload.unwrap()));
+    std::fs::write(&log, Vec::from_iter(std::fs::read(&log).unwrap().into_iter().chain(old))).unwrap();
+    kafka.start_broker(1);
+    sandbox.produce("events", simultaneous(10..15));
+
+    let log = sandbox.up_until_end(&sandbox.pipeline(&format!("{STREAM}{TOTAL}"))).log;
+    assert_eq!(log.matches("fetching through librdkafka").count(), 1, "{log}");
+    assert_eq!(total(&sandbox), total_of(0..15));
 }
 
 #[test]

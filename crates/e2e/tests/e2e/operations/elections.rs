@@ -8,11 +8,20 @@ const CUT: &str = "was cut short at offset 100";
 
 #[test]
 fn an_unclean_election_stops_a_job_and_a_clean_one_does_not() {
+    elect_twice("kafka.fetch = 'direct'");
+}
+
+#[test]
+fn the_same_when_librdkafka_fetches() {
+    elect_twice("kafka.fetch = 'librdkafka'");
+}
+
+fn elect_twice(way: &str) {
     let kafka = PrivateKafka::start(&["--brokers", "3", "--set", "unclean.leader.election.enable=true"]);
     let sandbox = Sandbox::on(kafka.brokers(), NO_CLICKHOUSE);
     let settings = [("min.insync.replicas", "1"), ("unclean.leader.election.enable", "true")];
     sandbox.kafka.create_topic_on(&sandbox.topic("events"), &[&[1, 2]], &settings);
-    let text = format!("{STREAM}{COPY}{FILES}");
+    let text = format!("{way}\n{STREAM}{COPY}{FILES}");
     let file = sandbox.pipeline(&text);
     sandbox.produce("events", simultaneous(0..100));
     sandbox.up_until_end(&file);
