@@ -12,14 +12,12 @@ use kafka_protocol::protocol::{Encodable, StrBytes};
 use openssl::ssl::{ErrorCode, HandshakeError, SslStream};
 
 use super::answers::{self, Address, FETCH_VERSION, METADATA_VERSION};
+use super::buffers::AnswerBuffer;
 use super::decompress::MAX_BYTES;
 use super::error::{Error, Result};
 use super::sasl;
 use super::settings::{Login, Settings, Tls};
 use super::wire::Wire;
-
-/// No more than this is reserved for an answer before its bytes have come.
-const RESERVED_BYTES: usize = 4 << 20;
 
 enum Stream {
     Plain(TcpStream),
@@ -157,9 +155,9 @@ pub fn exchange(stream: &mut (impl Read + Write), frame: &[u8]) -> Result<Bytes>
     if length > MAX_BYTES {
         return Err(malformed());
     }
-    let mut answer = Vec::with_capacity(length.min(RESERVED_BYTES));
-    if stream.take(length as u64).read_to_end(&mut answer)? < length {
+    let mut answer = AnswerBuffer::new(length);
+    if stream.take(length as u64).read_to_end(&mut answer.0)? < length {
         return Err(io::Error::from(io::ErrorKind::UnexpectedEof).into());
     }
-    Ok(answer.into())
+    Ok(answer.share())
 }

@@ -7,6 +7,7 @@
 mod answers;
 mod batches;
 mod broker_thread;
+mod buffers;
 mod chunk;
 mod connection;
 mod decompress;
