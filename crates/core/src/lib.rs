@@ -10,15 +10,16 @@ pub mod text;
 
 mod batch;
 mod column;
+mod compat;
 mod decimal;
 mod fault;
 mod fraction;
 mod json;
-mod ledger;
 mod operator;
 mod output;
 mod prefetch;
 mod read_spec;
+mod saved_list;
 mod schema;
 mod serde_impls;
 mod shuffle;
@@ -28,15 +29,17 @@ mod value;
 
 pub use batch::{Batch, BatchRow, Row, RowId, write_json_object};
 pub use column::{Column, ColumnData};
+#[doc(hidden)]
+pub use compat::*;
 pub use decimal::Decimal;
 pub use fault::Fault;
 pub use fraction::Fraction;
 pub use json::{compact_json, write_json_string};
-pub use ledger::Ledger;
 pub use operator::{Advance, Logic, Operator, Origins, Prepare, Progress, Rows};
 pub use output::{Counts, Late, Origin, Output, OutputLimit, Reject};
 pub use prefetch::prefetch;
 pub use read_spec::{ReadField, ReadSpec};
+pub use saved_list::SavedList;
 pub use schema::{DataType, Field, Schema};
 pub use shuffle::Shuffle;
 pub use state::{Changes, Journal};

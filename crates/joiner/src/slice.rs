@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 
 use hashbrown::HashMap;
 use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{Changes, EventTime, Fault, Journal, Ledger, RowId};
+use tidemark_core::{Changes, EventTime, Fault, Journal, RowId, SavedList};
 
 use crate::entry::Record;
 
@@ -79,7 +79,7 @@ pub struct Slice {
 /// Which chunks of a slice are in the saved state.
 #[derive(Default)]
 pub struct SavedChunks {
-    rows: Ledger,
+    rows: SavedList,
     /// Each chunk lists row numbers and their statuses.
     statuses: Journal,
 }

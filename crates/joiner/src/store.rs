@@ -7,7 +7,7 @@ use std::hash::BuildHasher;
 
 use hashbrown::DefaultHashBuilder;
 use tidemark_core::codec::Reader;
-use tidemark_core::{Changes, EventTime, Fault, Ledger, RowId, Span};
+use tidemark_core::{Changes, EventTime, Fault, RowId, SavedList, Span};
 
 use crate::entry::Record;
 use crate::slice::{Hit, RowStatus, SavedChunks, Search, Slice};
@@ -131,7 +131,7 @@ impl Store {
     pub fn save(&mut self, changes: &mut Changes) {
         let prefix = |start| {
             let mut prefix = [self.tag; 9];
-            prefix[1..].copy_from_slice(&Ledger::time_key(start));
+            prefix[1..].copy_from_slice(&SavedList::time_key(start));
             prefix
         };
         self.dropped.drain(..).for_each(|(start, saved)| saved.clear(&prefix(start), changes));
@@ -140,7 +140,7 @@ impl Store {
 
     /// Takes a saved entry, given what follows the tag in its key.
     pub fn restore(&mut self, mut key: Reader<'_>, value: &[u8]) -> Result<(), Fault> {
-        let start = Ledger::read_time_key(&mut key)?;
+        let start = SavedList::read_time_key(&mut key)?;
         self.slices.entry(start).or_insert_with(Slice::new).restore(key, value, |slice, record, bytes| {
             if record.time.floor(self.width) != start {
                 return Err(Fault::Damaged("a saved row of the join is in the wrong slice of time"));

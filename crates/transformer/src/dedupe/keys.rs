@@ -1,13 +1,13 @@
 //! The remembered keys: 16 bytes each in lists that only grow, and an index into those.
 //!
-//! Keys that expire at about the same time make a generation, which is saved as a [`Ledger`] and dropped whole.
+//! Keys that expire at about the same time make a generation, which is saved as a [`SavedList`] and dropped whole.
 //! A saved entry's key is `k`, the generation's expiry and the chunk's position; its value is the hashes.
 
 use std::collections::BTreeMap;
 use std::ops::Range;
 
 use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{Changes, EventTime, Fault, Ledger, Span};
+use tidemark_core::{Changes, EventTime, Fault, SavedList, Span};
 
 use super::index::{Index, LOOK_AHEAD, Place};
 
@@ -23,7 +23,7 @@ const TAG: u8 = b'k';
 struct Generation {
     blocks: Vec<u32>,
     len: usize,
-    ledger: Ledger,
+    saved_list: SavedList,
 }
 
 /// A key's place is its block's number and its position there. Block 0 is never used, so no place is zero.
@@ -84,7 +84,7 @@ pub struct Keys {
     index: Index,
     len: u64,
     /// Saved generations that have expired since the last save.
-    expired: Vec<(EventTime, Ledger)>,
+    expired: Vec<(EventTime, SavedList)>,
 }
 
 impl Keys {
@@ -135,8 +135,8 @@ impl Keys {
                 generation.blocks.iter().for_each(|&block| self.forget(block));
             }
             self.len -= generation.len as u64;
-            if generation.ledger.saved() > 0 {
-                self.expired.push((expiry, generation.ledger));
+            if generation.saved_list.saved() > 0 {
+                self.expired.push((expiry, generation.saved_list));
             }
         }
         if is_everything {
@@ -159,9 +159,9 @@ impl Keys {
     }
 
     pub fn save(&mut self, changes: &mut Changes) {
-        self.expired.drain(..).for_each(|(expiry, ledger)| ledger.clear(&prefix(expiry), changes));
-        for (&expiry, Generation { blocks, len, ledger }) in &mut self.generations {
-            ledger.save(&prefix(expiry), *len, changes, |range| self.blocks.encode(blocks, range));
+        self.expired.drain(..).for_each(|(expiry, saved_list)| saved_list.clear(&prefix(expiry), changes));
+        for (&expiry, Generation { blocks, len, saved_list }) in &mut self.generations {
+            saved_list.save(&prefix(expiry), *len, changes, |range| self.blocks.encode(blocks, range));
         }
     }
 
@@ -170,8 +170,8 @@ impl Keys {
         if key.u8()? != TAG || !rest.is_empty() {
             return Err(Fault::Damaged("an entry of the saved state is not a list of keys"));
         }
-        let expiry = Ledger::read_time_key(&mut key)?;
-        self.generations.entry(expiry).or_default().ledger.restored(key.rest(), hashes.len())?;
+        let expiry = SavedList::read_time_key(&mut key)?;
+        self.generations.entry(expiry).or_default().saved_list.restored(key.rest(), hashes.len())?;
         for (number, &hash) in hashes.iter().enumerate() {
             if let Some(&coming) = hashes.get(number + LOOK_AHEAD) {
                 self.prefetch(u128::from_le_bytes(coming));
@@ -186,7 +186,7 @@ impl Keys {
 
 fn prefix(expiry: EventTime) -> [u8; 9] {
     let mut prefix = [TAG; 9];
-    prefix[1..].copy_from_slice(&Ledger::time_key(expiry));
+    prefix[1..].copy_from_slice(&SavedList::time_key(expiry));
     prefix
 }
 

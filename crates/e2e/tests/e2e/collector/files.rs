@@ -125,7 +125,7 @@ fn each_record_once_across_kill_9_and_a_rival() {
         });
         service.kill();
     }
-    // It wakes with an old ledger, beside the copy that finishes.
+    // It wakes with an old record of the collected files, beside the copy that finishes.
     first.signal(libc::SIGCONT);
     work_off(&sandbox, &file);
     wait_for_eq("the archive", FILES as usize, || {

@@ -10,10 +10,10 @@ use crate::{Changes, EventTime, Fault};
 /// position of its first item.
 ///
 /// Runs of small chunks are folded into one, so a quiet stream does not leave a record for each commit.
-/// No item is written more than twice. The operator keeps the items and the ledger only their positions, so a
-/// ledger that is never saved costs nothing.
+/// No item is written more than twice. The operator keeps the items and this only their positions, so a list that
+/// is never saved costs nothing.
 #[derive(Debug, Default)]
-pub struct Ledger {
+pub struct SavedList {
     /// The position of each saved chunk's first item.
     starts: Vec<usize>,
     /// The chunks before this index of `starts` will not be folded any more.
@@ -21,7 +21,7 @@ pub struct Ledger {
     saved: usize,
 }
 
-impl Ledger {
+impl SavedList {
     const FOLD_CHUNKS: usize = 64;
     const FOLD_ITEMS: usize = 8192;
 
@@ -102,16 +102,16 @@ mod tests {
     fn small_chunks_are_folded_and_the_list_comes_back_whole() {
         for (step, chunks) in [(1, 10), (200, 650)] {
             let list: Vec<u8> = (0..650 * step).map(|item| item as u8).collect();
-            let (mut ledger, mut changes, mut saved) =
-                (Ledger::default(), Changes::default(), BTreeMap::new());
+            let (mut saved_list, mut changes, mut saved) =
+                (SavedList::default(), Changes::default(), BTreeMap::new());
             for commit in 1..=650 {
-                ledger.save(b"p", commit * step, &mut changes, |range| list[range].to_vec());
+                saved_list.save(b"p", commit * step, &mut changes, |range| list[range].to_vec());
             }
             apply(&mut changes, &mut saved);
             assert_eq!(saved.len(), chunks);
             assert_eq!(saved.values().flatten().copied().collect::<Vec<_>>(), list);
 
-            let mut restored = Ledger::default();
+            let mut restored = SavedList::default();
             saved.iter().for_each(|(key, chunk)| restored.restored(&key[1..], chunk.len()).unwrap());
             assert_eq!(restored.saved(), list.len());
             restored.clear(b"p", &mut changes);
@@ -122,6 +122,6 @@ mod tests {
 
     #[test]
     fn a_missing_chunk_is_noticed() {
-        assert!(Ledger::default().restored(&7_u64.to_be_bytes(), 1).is_err());
+        assert!(SavedList::default().restored(&7_u64.to_be_bytes(), 1).is_err());
     }
 }
