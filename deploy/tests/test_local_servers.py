@@ -1,6 +1,7 @@
 """The adapter answers as a ClickHouse server does, and the scripts around it keep their word."""
 
 import base64
+import contextlib
 import gzip
 import http.client
 import json
@@ -138,9 +139,11 @@ def test_a_server_ends_with_its_last_owner(servers, tmp_path, had_another):
         servers("stop", tmp_path, "--kill")
     with subprocess.Popen(["cat"], stdin=subprocess.PIPE) as owner:
         url = servers("clickhouse", tmp_path, "--owner", owner.pid)["url"]
-    with pytest.raises(ConnectionError):
+    with pytest.raises(ConnectionRefusedError):
         for _ in range(600):
-            ask(url)
+            # The kill can cut an answer off anywhere. Only a closed port shows that the server has ended.
+            with contextlib.suppress(ConnectionResetError, BrokenPipeError, http.client.IncompleteRead):
+                ask(url)
             time.sleep(0.1)
 
 
