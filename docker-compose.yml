@@ -7,6 +7,8 @@ x-environment: &environment
   TIDEMARK_CLICKHOUSE_URL: http://clickhouse:8123
   TIDEMARK_CLICKHOUSE_USER: tidemark
   TIDEMARK_CLICKHOUSE_PASSWORD: ${CLICKHOUSE_PASSWORD:-tidemark}
+  # With the profile `registry`: http://registry:8080/apis/ccompat/v6
+  TIDEMARK_REGISTRY_URL: ${REGISTRY_URL:-}
   TIDEMARK_LISTEN: 0.0.0.0:9464
   TIDEMARK_LOG_FORMAT: json
 
@@ -173,6 +175,14 @@ services:
         condition: service_healthy
       redis:
         condition: service_started
+
+  # For trying Avro and Protobuf: `docker compose --profile registry up`. It forgets its schemas when it stops.
+  registry:
+    image: apicurio/apicurio-registry-mem:2.3.1.Final
+    profiles: [registry]
+    restart: unless-stopped
+    ports:
+      - 127.0.0.1:${REGISTRY_PORT:-8081}:8080
 
   # Only a cache: it keeps nothing, and the api works without it.
   redis:

@@ -18,8 +18,9 @@ from fetch import ROOT, Failure, say
 REPORT_SECONDS = 10
 
 # A collector may meet any format. A file export is Parquet unless it says otherwise. A variable may hold `s3://`.
+# A registry may have Protobuf.
 MAY_NEED_ALL_FEATURES = re.compile(
-    r"""(?im)^\W*collect\b|["'](files|delta)["']|\.(parquet|orc)\b|s3://|\bpath\s*=.*\$"""
+    r"""(?im)^\W*(collect|registry)\b|["'](files|delta|protobuf)["']|\.(parquet|orc)\b|s3://|\bpath\s*=.*\$"""
 )
 
 

@@ -85,14 +85,15 @@ def kafka() -> Path:
     found = re.search(r'version "(\d+)', run(["java", "-version"], "`java -version`"))
     if found and int(found[1]) < OLDEST_JAVA:
         raise Missing(f"Kafka needs Java {OLDEST_JAVA} or later: {how_to_get('java')}")
+    return cached("kafka", HERE / "pom.xml", lambda folder: maven(HERE / "pom.xml", folder, "Apache Kafka"))
 
-    def build(folder: Path) -> None:
-        require("mvn", "Fetching Kafka")
-        say("Fetching Apache Kafka (about 55 MB, once)")
-        goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={folder}"]
-        run(["mvn", "-B", "-q", "-f", HERE / "pom.xml", *goal], "Fetching Kafka")
 
-    return cached("kafka", HERE / "pom.xml", build)
+def maven(pom: Path, folder: Path, name: str) -> None:
+    """Copies the jars that a project depends on into `folder`."""
+    require("mvn", f"Fetching {name}")
+    say(f"Fetching {name} (once)")
+    goal = ["dependency:copy-dependencies", "-DincludeScope=runtime", f"-DoutputDirectory={folder}"]
+    run(["mvn", "-B", "-q", "-f", pom, *goal], f"Fetching {name}")
 
 
 def environment(name: str, requirements: Path, *pip_options: str) -> Path:

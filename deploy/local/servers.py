@@ -1,5 +1,5 @@
 #!/usr/bin/env python3
-"""Apache Kafka and the ClickHouse engine on loopback, with no Docker and no root."""
+"""Kafka, the ClickHouse engine, a schema registry and Debezium on loopback, with no Docker and no root."""
 
 from __future__ import annotations
 
@@ -19,8 +19,10 @@ from quota import set_quota
 import fetch
 from clickhouse import ClickHouse
 from daemon import Daemon, daemons
+from debezium import Debezium
 from fetch import LOCAL, Failure
 from kafka import Kafka, allow_only, running_ports
+from registry import Registry
 
 
 def stop(*folders: Path, kill: bool = False) -> None:
@@ -87,7 +89,7 @@ def fetch_all(_: argparse.Namespace) -> None:
     fetch.clickhouse()
 
 
-def start_one(server: Kafka | ClickHouse, owner: int | None) -> None:
+def start_one(server: Kafka | ClickHouse | Registry | Debezium, owner: int | None) -> None:
     if owner:
         guard(server.folder, owner)
     print(json.dumps(server.start()))
@@ -109,6 +111,14 @@ def rights(options: argparse.Namespace) -> None:
 
 def start_clickhouse(o: argparse.Namespace) -> None:
     start_one(ClickHouse(o.folder, o.port, dict(o.login), o.tls), o.owner)
+
+
+def start_registry(o: argparse.Namespace) -> None:
+    start_one(Registry(o.folder, o.port), o.owner)
+
+
+def start_debezium(o: argparse.Namespace) -> None:
+    start_one(Debezium(o.folder, o.brokers, o.postgres, o.prefix, dict(o.set)), o.owner)
 
 
 def stop_one(options: argparse.Namespace) -> None:
@@ -149,16 +159,19 @@ def parser() -> argparse.ArgumentParser:
             sub.add_argument("folder", type=lambda path: Path(path).resolve(), help="of its data and logs")
         return sub
 
-    command("up", up, "start both on KAFKA_PORT and CLICKHOUSE_PORT, with their data in .local")
+    command("up", up, "start Kafka on KAFKA_PORT and ClickHouse on CLICKHOUSE_PORT, with data in .local")
     command("down", down, "stop what `up` started")
-    command("fetch", fetch_all, "download both")
+    command("fetch", fetch_all, "download those two")
     sub = command("with", run_with_servers, "run a command beside throw-away servers")
     sub.add_argument("command", nargs=argparse.REMAINDER)
 
     kafka = command("kafka", start_kafka, "start a cluster's stopped brokers; print JSON", folder=True)
     clickhouse = command("clickhouse", start_clickhouse, "start a ClickHouse; print JSON", folder=True)
-    for sub in (kafka, clickhouse):
+    registry = command("registry", start_registry, "start a schema registry; print JSON", folder=True)
+    debezium = command("debezium", start_debezium, "send a PostgreSQL's changes to Kafka", folder=True)
+    for sub in (kafka, clickhouse, registry):
         sub.add_argument("--port", type=int, default=0, help="default: a free one, kept for restarts")
+    for sub in (kafka, clickhouse, registry, debezium):
         sub.add_argument("--owner", type=int, metavar="PID", help="kill the server when this process ends")
     kafka.add_argument("--brokers", type=int, choices=[1, 3], default=1)
     kafka.add_argument("--login", type=pair, metavar="USER=PASSWORD", help="add TLS and SASL listeners")
@@ -168,6 +181,10 @@ def parser() -> argparse.ArgumentParser:
     kafka.add_argument("--node", type=int, help="only this broker, counted from 1")
     clickhouse.add_argument("--login", type=pair, action="append", default=[], metavar="USER=PASSWORD")
     clickhouse.add_argument("--tls", action="store_true", help="serve HTTPS")
+    debezium.add_argument("--brokers", default="127.0.0.1:9092", metavar="HOST:PORT")
+    debezium.add_argument("--postgres", required=True, metavar="URL", help="it needs wal_level=logical")
+    debezium.add_argument("--prefix", default="db", help="of the topics, which are PREFIX.SCHEMA.TABLE")
+    debezium.add_argument("--set", type=pair, action="append", default=[], metavar="PROPERTY=VALUE")
 
     sub = command("quota", quota, "set or lift a quota on the Kafka in a folder", folder=True)
     sub.add_argument("client_id")

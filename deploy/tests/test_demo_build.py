@@ -19,6 +19,8 @@ def test_only_a_pipeline_that_may_need_arrow_or_s3_builds_them():
     assert not long & {"ads.toml", "per-minute.toml", "ctr-by-ad.toml", "shop.toml"}
     for line in [
         "[collect.drop]",
+        "[registry]",
+        'format = "protobuf"',
         "export.e = { from = 's', to = 'delta' }",
         'path = "prices.PARQUET"',
         'path = "s3://bucket/prices.csv"',

@@ -8,7 +8,7 @@ use serde::Deserialize;
 use tidemark_engine::driver::reject_id;
 use tidemark_engine::failure::Result;
 use tidemark_engine::log::Seek;
-use tidemark_engine::records::{Buffer, Offset, Outgoing, Partition, Retried, Stamp};
+use tidemark_engine::records::{Buffer, Offset, Outgoing, Partition, RecordContext, Retried, Stamp};
 use tidemark_engine::state::JobMetadata;
 use tidemark_engine::topics::{JobTopics, reads};
 use tidemark_kafka::{Cluster, Reader, Transactor};
@@ -80,7 +80,8 @@ fn send(
         &mut |partition, letters, index| {
             let letter = serde_json::from_slice::<Letter>(letters.raw(index)).ok();
             if let Some(letter) = letter.filter(|letter| letter.job == job.name) {
-                match address(pipeline, job, letter, letters.stamp(index), &mut records) {
+                match address(pipeline, job, letter, (letters.key(index), letters.stamp(index)), &mut records)
+                {
                     Some(()) => counts.sent += 1,
                     None => counts.skipped += 1,
                 }
@@ -99,7 +100,7 @@ fn address(
     pipeline: &Pipeline,
     job: &Job,
     letter: Letter,
-    stamp: Option<Stamp>,
+    (context, stamp): (Option<&[u8]>, Option<Stamp>),
     records: &mut Buffer,
 ) -> Option<()> {
     let partition = Partition::new(&letter.topic?, letter.partition?);
@@ -116,8 +117,9 @@ fn address(
         born: SystemTime::now().into(),
         ..stamp
     })?;
-    let key =
-        Retried { job: &job.name, partition, offset: Offset(letter.offset?), stamp, value: &value }.to_key();
+    let (offset, context) =
+        (Offset(letter.offset?), RecordContext::from_bytes(context.unwrap_or_default()).ok()?);
+    let key = Retried { job: &job.name, partition, offset, stamp, value: &value, context }.to_key();
     records.push(Outgoing { partition: Some(0), key: Some(&key), value: Some(&value), stamp: Some(stamp) });
     Some(())
 }

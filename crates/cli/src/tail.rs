@@ -4,8 +4,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use tidemark_engine::log::Seek;
-use tidemark_engine::records::{Fetched, Offset, Partition, Records, Unpacked};
+use tidemark_engine::records::{Fetched, HeadersOf, Offset, Partition, Records, Unpacked};
 use tidemark_engine::topics::reads;
+use tidemark_formats::{HeaderList, RecordReader};
 use tidemark_kafka::{Cluster, Reader};
 use tidemark_pipeline::{Pipeline, Stream};
 
@@ -14,10 +15,33 @@ const BATCH: usize = 16_384;
 /// How long a stop or a broker's event may go unnoticed.
 pub const LONGEST_WAIT: Duration = Duration::from_millis(100);
 
+/// One record, or one row of a packed one.
+#[derive(Default)]
+pub struct Record {
+    pub value: Option<Vec<u8>>,
+    pub key: Option<Vec<u8>>,
+    pub headers: HeaderList,
+}
+
+impl Record {
+    fn of(records: &dyn Records, index: usize) -> Self {
+        Self {
+            value: records.value(index).ok().map(<[u8]>::to_vec),
+            key: records.key(index).map(<[u8]>::to_vec),
+            headers: HeaderList::of(&HeadersOf(records, index)),
+        }
+    }
+
+    pub fn bytes(&self) -> &[u8] {
+        self.value.as_deref().unwrap_or_default()
+    }
+}
+
 /// A reader of one stream. It unparks the thread that made it when records arrive.
 pub struct Tail {
     reader: Reader,
     stream: Arc<Stream>,
+    translator: RecordReader,
     /// With `until_end`, the partitions that are not yet read to the end they had.
     unread: Option<Vec<(Partition, Offset)>>,
 }
@@ -44,7 +68,13 @@ impl Tail {
             )
         };
         reader.read(&at(seek)?)?;
-        Ok(Self { reader, stream: Arc::clone(stream), unread: until_end.then(|| at(Seek::End)).transpose()? })
+        let translator = RecordReader::new(&stream.read, &[], tidemark_registry::of(pipeline));
+        Ok(Self {
+            reader,
+            stream: Arc::clone(stream),
+            translator,
+            unread: until_end.then(|| at(Seek::End)).transpose()?,
+        })
     }
 
     pub fn has_ended(&self) -> bool {
@@ -52,7 +82,7 @@ impl Tail {
     }
 
     /// What has arrived. If nothing has and more may come, it returns only after a short wait.
-    pub fn take_or_wait(&mut self) -> anyhow::Result<Vec<Vec<u8>>> {
+    pub fn take_or_wait(&mut self) -> anyhow::Result<Vec<Record>> {
         let records = self.take()?;
         if records.is_empty() && !self.has_ended() {
             std::thread::park_timeout(LONGEST_WAIT);
@@ -60,8 +90,21 @@ impl Tail {
         Ok(records)
     }
 
+    /// A record as JSON, or as it is if it cannot be read.
+    pub fn json(&mut self, record: &Record) -> anyhow::Result<Vec<u8>> {
+        Ok(self
+            .translator
+            .to_json(record.bytes(), &record.headers)?
+            .unwrap_or_else(|| record.bytes().to_vec()))
+    }
+
+    /// As [`take`](Self::take), with each record as JSON.
+    pub fn take_json(&mut self) -> anyhow::Result<Vec<Vec<u8>>> {
+        self.take()?.iter().map(|record| self.json(record)).collect()
+    }
+
     /// What has arrived. It never waits.
-    pub fn take(&mut self) -> anyhow::Result<Vec<Vec<u8>>> {
+    pub fn take(&mut self) -> anyhow::Result<Vec<Record>> {
         self.reader.serve_events()?;
         let mut values = Vec::new();
         self.reader.fetch(BATCH, &mut |partition, fetched| {
@@ -69,8 +112,8 @@ impl Tail {
                 Fetched::Records(records) => {
                     for index in 0..records.count() {
                         match Unpacked::of(&self.stream, records, index)? {
-                            Some(rows) => values.extend((0..rows.count()).map(|row| rows.raw(row).to_vec())),
-                            None => values.push(records.raw(index).to_vec()),
+                            Some(rows) => values.extend((0..rows.count()).map(|row| Record::of(&rows, row))),
+                            None => values.push(Record::of(records, index)),
                         }
                     }
                     records.offset(records.count() - 1).next()

@@ -1,7 +1,7 @@
 //! Brings files, lines from a socket and HTTP posts into a stream's topic.
 //!
-//! It only turns input into JSON records. It must never judge them by the stream's fields: each job
-//! that reads the topic does so, as it does for any other producer.
+//! It only turns input into records: JSON, or lines for a stream with a `pattern`. It must never judge them by the
+//! stream's fields: each job that reads the topic does so, as it does for any other producer.
 
 mod files;
 mod network;

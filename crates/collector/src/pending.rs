@@ -64,15 +64,18 @@ impl PendingRecords {
 
     pub fn add(&mut self, source: &str, record: Record<'_>) {
         match record.json.map(|json| (json, self.too_long(json.len()))) {
-            Ok((json, None)) => {
-                self.records.push(Outgoing { value: Some(json), ..Outgoing::default() });
-                self.tally.rows_in += 1;
-                self.tally.counts.used += 1;
-                self.tally.rows_out += 1;
-            }
+            Ok((json, None)) => self.push(json),
             Ok((_, Some(reason))) => self.reject(source, record.line, record.raw, reason),
             Err(reason) => self.reject(source, record.line, record.raw, reason.to_owned()),
         }
+    }
+
+    /// For a record that is not [too long](Self::too_long).
+    pub fn push(&mut self, record: &[u8]) {
+        self.records.push(Outgoing { value: Some(record), ..Outgoing::default() });
+        self.tally.rows_in += 1;
+        self.tally.counts.used += 1;
+        self.tally.rows_out += 1;
     }
 
     pub fn reject(&mut self, source: &str, line: u64, payload: &[u8], reason: String) {

@@ -24,6 +24,18 @@ impl RowId {
         Self(self.0 >> 64 << 64 | u128::from(offset))
     }
 
+    /// One of the up to 131,072 events or elements of this record. Those of one source sort in the order of
+    /// arrival.
+    pub fn part(self, number: u32) -> Self {
+        let source = xxh3_64(&((self.0 >> 64) as u64).to_le_bytes()) >> 17;
+        Self(u128::from(source) << 81 | u128::from(self.0 as u64) << 17 | u128::from(number))
+    }
+
+    /// The number that [`part`](Self::part) made this with.
+    pub fn part_number(self) -> u32 {
+        self.0 as u32 & 0x1_ffff
+    }
+
     /// The row that these bytes name, such as a window and a group.
     pub fn of_bytes(bytes: &[u8]) -> Self {
         Self(xxh3_128(bytes))

@@ -2,13 +2,13 @@
 
 use jiff::tz::TimeZone;
 
-use crate::{Field, Schema};
+use crate::{DataType, Field, FieldSource, Path, RecordSpec, Schema};
 
 /// One field of a stream or table, and where to find it in a record.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ReadField {
     pub field: Field,
-    /// A name or dotted path in the input, when it is not the field's own name.
+    /// A name or [`Path`] in the input, when it is not the field's own name.
     pub from: Option<String>,
     /// For a timestamp: a `strftime` pattern, or one of [`COUNT_FORMATS`](Self::COUNT_FORMATS).
     pub format: Option<String>,
@@ -21,6 +21,11 @@ impl ReadField {
     /// What the input calls it.
     pub fn source(&self) -> &str {
         self.from.as_deref().unwrap_or(&self.field.name)
+    }
+
+    /// Where it is in a record that has no key spelled as [`source`](Self::source).
+    pub fn path(&self) -> Path {
+        Path::or_key(self.source())
     }
 }
 
@@ -43,6 +48,7 @@ pub struct ReadSpec {
     pub delimiter: Option<u8>,
     /// `.` or `,`, which settles a number such as `1,234`.
     pub decimal_separator: Option<u8>,
+    pub records: RecordSpec,
 }
 
 impl ReadSpec {
@@ -55,7 +61,34 @@ impl ReadSpec {
             encoding: None,
             delimiter: None,
             decimal_separator: None,
+            records: RecordSpec::default(),
         }
+    }
+
+    /// Where a field comes from, unless that is the record's value.
+    pub fn outside(&self, read: &ReadField) -> Option<&FieldSource> {
+        self.records.outside.iter().find(|(name, _)| *name == read.field.name).map(|(_, source)| source)
+    }
+
+    /// The headers that fields are read from.
+    pub fn header_names(&self) -> impl Iterator<Item = &str> {
+        self.records.outside.iter().filter_map(|(_, source)| match source {
+            FieldSource::Header(name) => Some(name.as_str()),
+            FieldSource::Computed { .. } => None,
+        })
+    }
+
+    /// The key that a line of plain text goes under, if the stream can take one.
+    pub fn text_key(&self) -> Option<&str> {
+        let (mut fields, records) = (self.value_fields(), &self.records);
+        let is_plain = records.pattern.is_none() && records.envelope.is_none() && records.each.is_none();
+        let only = fields.next().filter(|only| only.field.ty == DataType::String && fields.next().is_none());
+        only.filter(|_| is_plain).map(ReadField::source)
+    }
+
+    /// The fields that are read from the record's value.
+    pub fn value_fields(&self) -> impl Iterator<Item = &ReadField> + Clone {
+        self.fields.iter().filter(|read| self.outside(read).is_none())
     }
 
     /// An `encoding` as the web's standard labels it, from the other names that Python and Windows use.

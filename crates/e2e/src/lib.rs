@@ -35,7 +35,7 @@ use std::sync::atomic::{AtomicU32, Ordering};
 
 pub use clickhouse::ClickHouse;
 pub use kafka::{Kafka, Received, Record};
-pub use private::{PrivateClickHouse, PrivateKafka};
+pub use private::{Debezium, PrivateClickHouse, PrivateKafka, registry};
 pub use process::{Finished, Process, binary, command};
 pub use proxy::{Proxy, Weather};
 pub use release::Release;

@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 use std::process::Command;
+use std::sync::OnceLock;
 
 use reqwest::Certificate;
 use serde_json::Value;
@@ -137,6 +138,23 @@ impl PrivateKafka {
     pub fn set_fetch_quota(&self, bytes_a_second: Option<u64>) {
         let rate = bytes_a_second.map(|rate| rate.to_string());
         succeed(self.0.script("quota").arg("tidemark").args(rate).arg("--fetch"));
+    }
+}
+
+/// The address of a schema registry that all tests of this process share. Each has subjects of its own.
+pub fn registry() -> &'static str {
+    static REGISTRY: OnceLock<Server> = OnceLock::new();
+    REGISTRY.get_or_init(|| Server::new("registry", &[])).get("url")
+}
+
+pub struct Debezium {
+    _server: Server,
+}
+
+impl Debezium {
+    /// Takes the options of `servers.py debezium`, and returns once changes flow.
+    pub fn start(options: &[&str]) -> Self {
+        Self { _server: Server::new("debezium", options) }
     }
 }
 

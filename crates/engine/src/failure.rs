@@ -1,6 +1,7 @@
 //! The two ways in which a step can fail. Invalid input is not one of them: it becomes a dead letter.
 
 use tidemark_core::Fault;
+use tidemark_formats::RegistryError;
 
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Failure {
@@ -15,6 +16,15 @@ pub enum Failure {
 impl From<Fault> for Failure {
     fn from(fault: Fault) -> Self {
         Self::Fatal(fault.to_string())
+    }
+}
+
+impl From<RegistryError> for Failure {
+    fn from(error: RegistryError) -> Self {
+        match error {
+            RegistryError::Unavailable(reason) => Self::Transient(reason),
+            RegistryError::Unusable(reason) | RegistryError::Refused(reason) => Self::Fatal(reason),
+        }
     }
 }
 

@@ -161,6 +161,11 @@ fn is_float_of(text: &str, digits: &Digits<'_>, rounded: Decimal) -> bool {
     tiny && double || single
 }
 
+/// A decimal's units, if it has no more places.
+pub(crate) fn exact(text: &str, scale: u8) -> Option<i128> {
+    Digits::of(text).cut(scale).ok().filter(|(_, is_exact)| *is_exact).map(|(units, _)| units)
+}
+
 pub(crate) fn int(text: &str) -> Result<i64, Problem> {
     match Digits::of(text).cut(0)? {
         (units, true) => units.try_into().map_err(|_| Problem::TooLarge),

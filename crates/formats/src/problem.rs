@@ -54,6 +54,21 @@ pub(crate) enum Problem {
     Empty,
     #[error("is not allowed; add `?` to the field's type if it may be null")]
     Null,
+    #[error("is not valid JSON: {0}")]
+    Flawed(Flaw),
+}
+
+/// What producers write into JSON although it is not allowed there.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub(crate) enum Flaw {
+    #[error("a string is not UTF-8 (for a file, set `encoding`)")]
+    Encoding,
+    #[error("a string has a wrong escape, which is half of a character")]
+    HalfCharacter,
+    #[error("NaN and infinity are not numbers")]
+    NotFinite,
+    #[error("a number is too large")]
+    Range,
 }
 
 /// Bytes from the input, cut short and safe to print on one line.

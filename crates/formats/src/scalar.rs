@@ -42,7 +42,10 @@ impl ScalarReader {
             DataType::String | DataType::Json => Ok(text.into()),
             _ if trimmed.is_empty() => self.nullable.then_some(Value::Null).ok_or(Problem::Empty),
             DataType::Bool => boolean(trimmed).map(Value::Bool),
-            DataType::Timestamp => self.time.read(trimmed).map(Value::Timestamp),
+            DataType::Timestamp => match self.time.read(trimmed) {
+                Err(_) if self.nullable && is_unset_time(trimmed) => Ok(Value::Null),
+                time => time.map(Value::Timestamp),
+            },
             ty => {
                 self.respell(trimmed)?;
                 numeric(ty, &self.respelled)
@@ -79,6 +82,13 @@ fn numeric(ty: DataType, text: &str) -> Result<Value<'static>, Problem> {
         DataType::Int => number::int(text).map(Value::Int),
         _ => number::float(text).map(Value::Float),
     }
+}
+
+/// The start of the year 1, which Go and .NET write for a time that was never set, or MySQL's date of zeros.
+fn is_unset_time(text: &str) -> bool {
+    let spelled = ["0001-01-01", "0000-00-00"].iter().find_map(|date| text.strip_prefix(date));
+    let rest = spelled.or_else(|| text.strip_prefix("-62135596800"));
+    rest.is_some_and(|rest| rest.chars().all(|letter| "0:.+- TZUC".contains(letter)))
 }
 
 fn boolean(text: &str) -> Result<bool, Problem> {

@@ -2,9 +2,9 @@
 
 use tidemark_core::{Column, DataType, EventTime, Span};
 use tidemark_engine::log::Seek;
-use tidemark_engine::records::Offset;
+use tidemark_engine::records::{HeadersOf, Offset};
 use tidemark_engine::topics::reads;
-use tidemark_formats::JsonDecoder;
+use tidemark_formats::RecordReader;
 use tidemark_kafka::{Cluster, Reader};
 use tidemark_pipeline::{Pipeline, Stream};
 use tidemark_runtime::{Failure, now};
@@ -61,7 +61,7 @@ fn newest_time(cluster: &Cluster, pipeline: &Pipeline, stream: &Stream) -> Resul
     let (firsts, ends) =
         (cluster.offsets(&partitions, Seek::First)?, cluster.offsets(&partitions, Seek::End)?);
     let reader = Reader::new(cluster.settings(), &pipeline.name, true)?;
-    let mut decoder = JsonDecoder::new(&stream.read, &[field]);
+    let mut decoder = RecordReader::new(&stream.read, &[field], tidemark_registry::of(pipeline));
     let mut sample = SAMPLE;
     loop {
         let ranges: Vec<_> = (partitions.iter().zip(&firsts).zip(&ends))
@@ -69,7 +69,7 @@ fn newest_time(cluster: &Cluster, pipeline: &Pipeline, stream: &Stream) -> Resul
             .collect();
         let mut times = [Column::new(DataType::Timestamp)];
         reader.read_ranges(&ranges, &mut |_, records, index| {
-            let _unreadable = decoder.decode(records.raw(index), &mut times);
+            let _unreadable = decoder.read_all(records.raw(index), &HeadersOf(records, index), &mut times)?;
             Ok(())
         })?;
         let newest = (0..times[0].len()).filter_map(|row| times[0].get(row).as_time()).max();

@@ -30,6 +30,21 @@ impl Json {
         self.put("}");
     }
 
+    /// Opens a member that is an object or an array, by its bracket.
+    pub(crate) fn begin(&mut self, name: &str, bracket: &str) -> &mut Self {
+        self.name(name).put(bracket)
+    }
+
+    /// Opens an object in an array.
+    pub(crate) fn begin_element(&mut self) -> &mut Self {
+        self.put("{")
+    }
+
+    pub(crate) fn end(&mut self, bracket: &str) -> &mut Self {
+        self.bytes.pop_if(|last| *last == b',');
+        self.put(bracket).put(",")
+    }
+
     #[inline]
     pub(crate) fn text(&mut self, name: &str, value: &str) -> &mut Self {
         self.name(name).put("\"").put(value).put("\",")

@@ -28,6 +28,8 @@ pub enum Kind {
     Shop,
     /// A timestamp and a counter
     Rate,
+    /// OpenRTB's bid requests and responses, and win notices
+    Openrtb,
 }
 
 impl Kind {
@@ -38,6 +40,7 @@ impl Kind {
             Self::Devices => &["readings"],
             Self::Shop => &["clicks", "cart_events", "purchases", "orders", "payments"],
             Self::Rate => &["rate"],
+            Self::Openrtb => &["bid_requests", "bid_responses", "win_notices"],
         }
     }
 
@@ -46,7 +49,7 @@ impl Kind {
         match self {
             Self::Ads => &["ad-events"],
             Self::Devices => &["stream_data_topic"],
-            Self::Shop | Self::Rate => self.streams(),
+            Self::Shop | Self::Rate | Self::Openrtb => self.streams(),
         }
     }
 

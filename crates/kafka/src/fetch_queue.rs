@@ -229,6 +229,24 @@ impl Records for Messages<'_> {
             .filter(|epoch| *epoch >= 0)
     }
 
+    fn headers<'a>(&'a self, index: usize, visit: &mut dyn FnMut(&'a [u8], Option<&'a [u8]>)) {
+        let message = &self.0[index];
+        let (mut headers, mut name, mut value, mut length) = (ptr::null_mut(), ptr::null(), ptr::null(), 0);
+        let found = |code| code == Code::RD_KAFKA_RESP_ERR_NO_ERROR;
+        // SAFETY: each result is used only after its call succeeded, and the message owns its headers.
+        unsafe {
+            if !found(rd::rd_kafka_message_headers(message.0.as_ptr(), &mut headers)) {
+                return;
+            }
+            for place in 0.. {
+                if !found(rd::rd_kafka_header_get_all(headers, place, &mut name, &mut value, &mut length)) {
+                    return;
+                }
+                visit(CStr::from_ptr(name).to_bytes(), message.bytes(value, length));
+            }
+        }
+    }
+
     fn stamp(&self, index: usize) -> Option<Stamp> {
         let message = &self.0[index];
         let (mut headers, mut value, mut length) = (ptr::null_mut(), ptr::null(), 0);

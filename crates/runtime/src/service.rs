@@ -168,8 +168,10 @@ fn plan(
             }
         }
     }
-    for unit in &units {
-        if let Runner::Step(plan) = &unit.runner {
+    let registry = tidemark_registry::of(pipeline);
+    for unit in &mut units {
+        if let Runner::Step(plan) = &mut unit.runner {
+            plan.registry.clone_from(&registry);
             not_ready(plan, "joining its consumer group");
         }
     }

@@ -16,7 +16,7 @@ use super::loss::Loss;
 use super::missing::{Gaps, gave, newest_before};
 use super::removal::Reread;
 use super::saved::{Saved, exists, newest};
-use super::scan::{Range, Seen, head, scan, scan_lacking, tail};
+use super::scan::{Range, Scanned, Seen, head, scan, scan_lacking, tail};
 
 /// A producer's clock may be this far ahead of a sink's without making stored rows look older than their records.
 const CLOCK_SKEW: Span = Span::seconds(1);
@@ -36,6 +36,7 @@ pub(super) struct Context<'a> {
 pub(super) struct Input {
     pub job: Arc<Job>,
     pub stream: Arc<Stream>,
+    scanned: Scanned,
     /// The offsets that can be read again.
     pub ranges: Vec<Range>,
     heads: BTreeMap<Partition, Vec<Seen>>,
@@ -61,6 +62,7 @@ impl Input {
         let mut input = Self {
             job: Arc::clone(job),
             stream: Arc::clone(stream),
+            scanned: Scanned::new(context.pipeline, stream),
             ranges: ranges.map(|((partition, first), end)| (partition, first, end)).collect(),
             heads: BTreeMap::new(),
             trimmed: Loss::NONE,
@@ -109,7 +111,7 @@ impl Input {
     /// The earliest event time of all. It reads every record.
     pub fn oldest(&self, cluster: &Cluster) -> Result<EventTime> {
         let mut oldest = EventTime::MAX;
-        scan(cluster, &self.stream, &self.ranges, |_, seen| {
+        scan(cluster, &self.scanned, &self.ranges, |_, seen| {
             oldest = oldest.min(seen.time.unwrap_or(oldest))
         })?;
         Ok(oldest)
@@ -126,7 +128,7 @@ impl Input {
             .collect();
         // Where it is not, as when a producer writes seconds for milliseconds, timestamps tell nothing.
         let mut misdated = BTreeSet::new();
-        scan(cluster, &self.stream, &skipped.iter().map(tail).collect::<Vec<_>>(), |partition, seen| {
+        scan(cluster, &self.scanned, &skipped.iter().map(tail).collect::<Vec<_>>(), |partition, seen| {
             let is_far_ahead =
                 seen.time > seen.written.map(|written| written + self.stream.options.max_future);
             misdated.extend(is_far_ahead.then(|| partition.clone()));
@@ -151,7 +153,7 @@ impl Input {
 
     fn read_heads(&mut self, cluster: &Cluster) -> Result<()> {
         self.heads.clear();
-        scan(cluster, &self.stream, &self.ranges.iter().map(head).collect::<Vec<_>>(), |partition, seen| {
+        scan(cluster, &self.scanned, &self.ranges.iter().map(head).collect::<Vec<_>>(), |partition, seen| {
             self.heads.entry(partition.clone()).or_default().push(seen);
         })
     }
@@ -187,17 +189,17 @@ impl Input {
     fn skip_older_columns(&mut self, cluster: &Cluster) -> Result<()> {
         let read = self.job.inputs.iter().filter(|input| input.stream.name == self.stream.name);
         let columns = read.flat_map(|input| &input.sources).filter_map(|source| match source {
-            Source::Field(field) => Some(self.stream.schema[*field].name.as_str()),
+            Source::Field(field) => Some(self.stream.read.fields[*field].field.name.as_str()),
             _ => None,
         });
         let (columns, mut is_any_older) = (columns.collect::<Vec<_>>(), false);
         let heads: Vec<_> = self.ranges.iter().map(head).collect();
-        scan_lacking(cluster, (&self.stream, &columns), &heads, |_, _| is_any_older = true)?;
+        scan_lacking(cluster, (&self.scanned, &columns), &heads, |_, _| is_any_older = true)?;
         if !is_any_older {
             return Ok(());
         }
         let (mut starts, mut newest) = (BTreeMap::new(), EventTime::MIN);
-        scan_lacking(cluster, (&self.stream, &columns), &self.ranges, |partition, seen| {
+        scan_lacking(cluster, (&self.scanned, &columns), &self.ranges, |partition, seen| {
             starts.insert(partition.clone(), seen.offset.next());
             newest = newest.max(seen.time.or(seen.written).unwrap_or_else(|| SystemTime::now().into()));
         })?;
@@ -239,7 +241,7 @@ impl Input {
             .collect();
         let mut gaps: BTreeMap<&Partition, Gaps> =
             ranges.iter().map(|(partition, first, _)| (partition, Gaps::new(*first))).collect();
-        scan(cluster, &self.stream, &ranges, |partition, seen| {
+        scan(cluster, &self.scanned, &ranges, |partition, seen| {
             let is_read =
                 saved.positions.get(partition).is_some_and(|position| seen.offset < position.offset);
             if let Some(gaps) = gaps.get_mut(partition) {
@@ -324,7 +326,7 @@ impl Input {
                 unproven.iter().map(|(partition, position)| (partition.clone(), Offset(0), position.offset));
             scan(
                 cluster,
-                &self.stream,
+                &self.scanned,
                 &read.map(|range| narrow(&range)).collect::<Vec<_>>(),
                 |partition, seen| {
                     let times = unproven.get(partition).map_or(&[][..], |position| &position.note.newest);

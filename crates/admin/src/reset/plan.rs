@@ -19,7 +19,7 @@ use super::loss::Loss;
 use super::reach::{is_timeless, reach, remembers_all};
 use super::removal::{Removal, Reports};
 use super::saved::{LastReset, Saved};
-use super::scan::scan;
+use super::scan::{Scanned, scan};
 use super::tables::{Chain, Found, Rows, Tables};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -389,7 +389,7 @@ impl<'a> Planner<'a> {
             Some((partition.clone(), positions.get(partition)?.offset.max(first), end))
         });
         let mut count = 0;
-        scan(cluster, stream, &backlog.collect::<Vec<_>>(), |_, seen| {
+        scan(cluster, &Scanned::new(pipeline, stream), &backlog.collect::<Vec<_>>(), |_, seen| {
             count += u64::from(seen.time < Some(from))
         })?;
         Ok(count)

@@ -1,11 +1,12 @@
 use std::path::PathBuf;
 
 use anyhow::Context;
-use tidemark_core::{Column, DataType, EventTime};
+use tidemark_core::{Column, DataType, EventTime, RecordFormat};
 use tidemark_engine::records::Outgoing;
-use tidemark_formats::{Chunk, FileReader, JsonDecoder, Record};
+use tidemark_formats::{Chunk, FileReader, Record, RecordReader, RecordWriter};
 use tidemark_kafka::{Cluster, Publisher};
-use tidemark_pipeline::Stream;
+use tidemark_pipeline::{Pipeline, Stream};
+use tidemark_registry::Registry;
 use tidemark_runtime::{Usage, find_stream};
 
 use super::PipelineFile;
@@ -44,14 +45,19 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     } else {
         FileReader::open(read, &name, &stream.read)?
     };
+    let mut writer = writer(&pipeline, stream)?;
     Cluster::connect(&pipeline.kafka)?.prepare(&pipeline)?;
 
-    let (publisher, mut sent) = (Publisher::new(&pipeline.kafka)?, 0_u64);
+    let (publisher, mut sent, mut misfits) = (Publisher::new(&pipeline.kafka)?, 0_u64, 0_u64);
     let mut send = |record: Record<'_>| {
         // A row that cannot be made into JSON goes as it is, and so ends in the dead letters.
         let value = record.json.inspect_err(|reason| tracing::warn!("{name} line {}: {reason}", record.line));
-        publisher
-            .send(topic, Outgoing { value: Some(value.unwrap_or(record.raw)), ..Outgoing::default() })?;
+        let written = writer.as_mut().zip(value.ok()).and_then(|(writer, json)| {
+            let written = writer.write(json).inspect_err(|_| misfits += 1);
+            written.inspect_err(|reason| warn_of_misfit(misfits, &name, record.line, reason)).ok()
+        });
+        let value = written.as_deref().unwrap_or(value.unwrap_or(record.raw));
+        publisher.send(topic, Outgoing { value: Some(value), ..Outgoing::default() })?;
         sent += 1;
         anyhow::Ok(())
     };
@@ -64,7 +70,37 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     drop(opened);
     result.with_context(|| format!("stopped after sending {sent} records"))?;
     eprintln!("sent {sent} records to {topic}");
+    if misfits > 0 {
+        eprintln!("warning: {misfits} of them do not fit the topic's schema, and were sent as JSON");
+    }
     Ok(())
+}
+
+/// Jobs read JSON on any topic, but the topic's other readers may not.
+fn writer(pipeline: &Pipeline, stream: &Stream) -> anyhow::Result<Option<RecordWriter>> {
+    let records = &stream.read.records;
+    let (id, schema) = match (&records.schema, pipeline.registry.as_ref().zip(stream.subject())) {
+        (Some(schema), _) => (None, Some(schema.clone())),
+        (None, Some((registry, subject))) if records.format != RecordFormat::Text => {
+            Registry::new(registry).latest(&subject)?.unzip()
+        }
+        _ => (None, None),
+    };
+    if schema.is_none() && matches!(records.format, RecordFormat::Avro | RecordFormat::Protobuf) {
+        tracing::warn!(
+            "`{}` has no `schema` file and no schema in a registry, so the records are JSON",
+            stream.name
+        );
+    }
+    let writer = schema.map(|schema| RecordWriter::new(&stream.read, &schema, id)).transpose();
+    writer.map_err(|reason| anyhow::anyhow!("the schema of `{}` cannot be used: {reason}", stream.name))
+}
+
+fn warn_of_misfit(count: u64, file: &str, line: u64, reason: &str) {
+    const MAX_WARNINGS: u64 = 10;
+    if count <= MAX_WARNINGS {
+        tracing::warn!("{file} line {line} does not fit the topic's schema: {reason}");
+    }
 }
 
 /// Records with equal times keep their order, and those whose time cannot be read come first.
@@ -72,11 +108,11 @@ fn in_time_order<'a>(stream: &Stream, chunks: &'a [Chunk]) -> impl Iterator<Item
     let mut records: Vec<Record<'a>> = chunks.iter().flat_map(Chunk::records).collect();
     if let Some(field) = stream.time {
         let (mut decoder, mut column) =
-            (JsonDecoder::new(&stream.read, &[field]), [Column::new(DataType::Timestamp)]);
+            (RecordReader::new(&stream.read, &[field], None), [Column::new(DataType::Timestamp)]);
         records.sort_by_cached_key(|record| -> Option<EventTime> {
             column[0].truncate(0);
-            decoder.decode(record.json.ok()?, &mut column).ok()?;
-            column[0].get(0).as_time()
+            decoder.read_all(record.json.ok()?, &(), &mut column).ok()?;
+            (0..column[0].len()).filter_map(|row| column[0].get(row).as_time()).min()
         });
     }
     records.into_iter()

@@ -1,48 +1,51 @@
-//! HTTP POST of one event or many, answered only when Kafka has them.
+//! Posts of one event or many, and tracking pixels. Each is answered only when Kafka has its events.
 
 use std::future::poll_fn;
-use std::io::{Cursor, Read};
 use std::net::SocketAddr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use axum::body::{Body, Bytes, HttpBody};
+use axum::body::{Bytes, HttpBody};
 use axum::extract::{ConnectInfo, Request, State};
-use axum::http::{HeaderMap, StatusCode, header};
+use axum::http::{HeaderMap, Method, StatusCode, header};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router, routing};
+use axum::{Json, Router};
 use serde_json::json;
-use tidemark_formats::{Chunk, FileReader, JsonDecoder};
-use tidemark_pipeline::HttpPosts;
+use tidemark_engine::records::Records;
+use tidemark_pipeline::{Browsers, HttpPosts};
 use tidemark_runtime::listen::Protocol;
 use tidemark_runtime::monitor::{JobReport, has_token};
 use tidemark_runtime::{Failure, TaskContext};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
-use super::budget::{Budget, Reservation};
+use super::body::{Body, BodyReader};
+use super::budget::{Budget, Exhausted, Reservation};
 use super::refusal::{Refusal, RefusalLog};
-use super::{Writer, listen};
+use super::request_keys::RequestKeys;
+use super::{Writer, browser, listen};
 use crate::pending::PendingRecords;
 
 /// How long a post waits for Kafka.
 const KAFKA_TIMEOUT: Duration = Duration::from_secs(30);
 /// A post that waits for Kafka reserves at least this much, so that the number of small posts is bounded too.
 const MIN_RESERVED_BYTES: usize = 4096;
-/// How much more room than its limit a body may take once its CSV has become JSON.
-const MAX_GROWTH: usize = 8;
-const GZIP: &[u8] = &[0x1f, 0x8b];
+
+enum Content {
+    Body(Body, RequestKeys),
+    /// One event, made of a request's parameters.
+    Event(Vec<u8>),
+}
 
 struct Post {
-    body: Bytes,
-    /// A made-up file name for the body. Its ending tells the format where the content cannot.
-    name: &'static str,
+    content: Content,
     answer: oneshot::Sender<Result<usize, Refusal>>,
     reservation: Reservation,
 }
 
 struct Endpoint {
     settings: HttpPosts,
+    browsers: Arc<Browsers>,
     budget: Arc<Budget>,
     refusals: RefusalLog,
     queue: mpsc::UnboundedSender<Post>,
@@ -59,26 +62,24 @@ pub fn run(
     let (queue, mut queued) = mpsc::unbounded_channel();
     let endpoint = Endpoint {
         settings: settings.clone(),
+        browsers: Arc::new(settings.browsers.clone()),
         budget: Budget::new(settings.max_pending_bytes),
         refusals: RefusalLog::new(job),
         queue,
         report: Arc::clone(&context.report),
     };
-    let router = Router::new().fallback(routing::post(receive)).with_state(Arc::new(endpoint));
+    let router = Router::new().fallback(receive).with_state(Arc::new(endpoint));
     let listener = listen(job, &settings.listen, Protocol::Http, context)?;
     // The queue closes once the server has answered its last request.
     context.tokio.spawn(listener.serve_http(router, context.stop.clone().requested()));
-    let mut validator = JsonDecoder::new(pending.spec(), &[]);
+    let mut bodies = BodyReader::new(pending.spec(), settings.max_body_bytes);
     while let Some(first) = queued.blocking_recv() {
         let (mut waiting, mut next) = (Vec::new(), Some(first));
-        while let Some(Post { body, name, answer, reservation }) = next {
+        while let Some(Post { content, answer, reservation }) = next {
             // A client that has given up will send its events again.
             if !answer.is_closed() {
-                match read(body, name, settings.max_body_bytes, &pending, &mut validator) {
-                    Ok(chunks) => {
-                        chunks.iter().flat_map(Chunk::records).for_each(|record| pending.add(name, record));
-                        waiting.push((answer, chunks.iter().map(Chunk::len).sum(), reservation));
-                    }
+                match add(content, &mut bodies, &mut pending) {
+                    Ok(count) => waiting.push((answer, count, reservation)),
                     Err(refusal) => {
                         drop(reservation);
                         let _ = answer.send(Err(refusal));
@@ -102,28 +103,94 @@ pub fn run(
     Ok(())
 }
 
+/// Gives the number of events.
+fn add(content: Content, bodies: &mut BodyReader, pending: &mut PendingRecords) -> Result<usize, Refusal> {
+    match content {
+        Content::Body(body, keys) => {
+            let events = bodies.read(body, &keys, pending)?;
+            (0..events.count()).for_each(|index| pending.push(events.raw(index)));
+            Ok(events.count())
+        }
+        Content::Event(event) => match pending.too_long(event.len()) {
+            Some(reason) => Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, reason)),
+            None => {
+                pending.push(&event);
+                Ok(1)
+            }
+        },
+    }
+}
+
 async fn receive(
     State(endpoint): State<Arc<Endpoint>>,
     ConnectInfo(peer): ConnectInfo<SocketAddr>,
     request: Request,
-) -> Result<Response, Refusal> {
-    let accepted =
-        endpoint.take(request).await.inspect_err(|refusal| endpoint.refusals.warn(peer, refusal))?;
-    Ok(Json(json!({ "accepted": accepted })).into_response())
+) -> Response {
+    let origin = browser::origin(&endpoint.browsers, request.headers()).ok().flatten().cloned();
+    let answer = endpoint.answer(peer, request).await;
+    let mut response = answer.inspect_err(|refusal| endpoint.refusals.warn(peer, refusal)).into_response();
+    origin.into_iter().for_each(|origin| browser::allow(origin, &mut response));
+    response
 }
 
 impl Endpoint {
+    async fn answer(&self, peer: SocketAddr, request: Request) -> Result<Response, Refusal> {
+        let is_pixel = self.browsers.pixel && browser::is_pixel(request.uri().path());
+        match *request.method() {
+            Method::GET if is_pixel => {
+                let keys = RequestKeys::new(&self.browsers, peer, request.headers());
+                let (event, reservation) = (keys.event_of_parameters(query(&request)), self.budget.reserve());
+                reservation.grow(event.len().max(self.least_reserved())).await.map_err(no_room)?;
+                self.send(Content::Event(event), reservation).await.map(|_| browser::pixel())
+            }
+            // Scanners of links ask so. That is no hit.
+            Method::HEAD if is_pixel => Ok(browser::pixel()),
+            Method::OPTIONS if !self.browsers.origins.is_empty() => {
+                browser::origin(&self.browsers, request.headers())
+                    .map(|_| browser::preflight(request.headers()))
+            }
+            Method::POST => {
+                Ok(Json(json!({ "accepted": self.take_post(peer, request).await? })).into_response())
+            }
+            _ => Ok((StatusCode::METHOD_NOT_ALLOWED, [(header::ALLOW, "POST")]).into_response()),
+        }
+    }
+
     /// Gives the number of events, once Kafka has them.
-    async fn take(&self, request: Request) -> Result<usize, Refusal> {
+    async fn take_post(&self, peer: SocketAddr, request: Request) -> Result<usize, Refusal> {
         self.authorize(request.headers())?;
-        let name = match request.headers().get(header::CONTENT_TYPE).and_then(|kind| kind.to_str().ok()) {
-            Some(kind) if kind.contains("json") => "body.json",
-            Some(kind) if kind.contains("csv") => "body.csv",
+        let (keys, query) =
+            (RequestKeys::new(&self.browsers, peer, request.headers()), query(&request).to_vec());
+        let kind = request
+            .headers()
+            .get(header::CONTENT_TYPE)
+            .and_then(|kind| kind.to_str().ok())
+            .unwrap_or_default();
+        let (is_public, is_form) = (self.browsers.is_public(), kind.contains("x-www-form-urlencoded"));
+        let name = match kind {
+            _ if is_public && kind.starts_with("multipart/") => return Err(Refusal::unsupported()),
+            _ if kind.contains("json") => "body.json",
+            _ if kind.contains("csv") => "body.csv",
             _ => "body",
         };
-        let (body, reservation) = self.read_body(request.into_body()).await?;
+        let (bytes, reservation) = self.read_body(request.into_body()).await?;
+        // curl calls any body a form. A real one has these signs escaped.
+        let is_form = is_form && bytes.contains(&b'=') && !bytes.iter().any(|byte| b"{\"\n ".contains(byte));
+        let content = match bytes.is_empty() {
+            true if is_public && !query.is_empty() => {
+                reservation.grow(query.len()).await.map_err(no_room)?;
+                Content::Event(keys.event_of_parameters(&query))
+            }
+            false if is_public && is_form => Content::Event(keys.event_of_parameters(&bytes)),
+            _ => Content::Body(Body { bytes, name }, keys),
+        };
+        self.send(content, reservation).await
+    }
+
+    async fn send(&self, content: Content, reservation: Reservation) -> Result<usize, Refusal> {
         let (answer, answered) = oneshot::channel();
-        self.queue.send(Post { body, name, answer, reservation }).map_err(|_| Refusal::unconfirmed())?;
+        reservation.complete();
+        self.queue.send(Post { content, answer, reservation }).map_err(|_| Refusal::unconfirmed())?;
         let Ok(Ok(result)) = timeout(KAFKA_TIMEOUT, answered).await else {
             self.report.set_trouble(Some("Kafka does not confirm events".into()));
             return Err(Refusal::unconfirmed());
@@ -132,12 +199,11 @@ impl Endpoint {
     }
 
     /// Counts the bytes against the budget as they arrive, so that a mere promise of a body takes nothing.
-    async fn read_body(&self, mut body: Body) -> Result<(Bytes, Reservation), Refusal> {
+    async fn read_body(&self, mut body: axum::body::Body) -> Result<(Bytes, Reservation), Refusal> {
         let limit = self.settings.max_body_bytes;
         if body.size_hint().lower() > limit as u64 {
             return Err(Refusal::too_large(limit));
         }
-        let no_room = |exhausted| Refusal(StatusCode::TOO_MANY_REQUESTS, format!("{exhausted}; try again"));
         let (reservation, mut bytes) = (self.budget.reserve(), Vec::new());
         loop {
             let frame = tokio::select! {
@@ -156,64 +222,28 @@ impl Endpoint {
             reservation.grow(data.len()).await.map_err(no_room)?;
             bytes.extend_from_slice(&data);
         }
-        reservation.grow(MIN_RESERVED_BYTES.min(limit).saturating_sub(bytes.len())).await.map_err(no_room)?;
-        reservation.complete();
+        reservation.grow(self.least_reserved().saturating_sub(bytes.len())).await.map_err(no_room)?;
         bytes.shrink_to_fit();
         Ok((bytes.into(), reservation))
     }
 
+    fn least_reserved(&self) -> usize {
+        MIN_RESERVED_BYTES.min(self.settings.max_body_bytes)
+    }
+
     fn authorize(&self, headers: &HeaderMap) -> Result<(), Refusal> {
         let Some(token) = &self.settings.token else {
-            // Any web page may post to a port on its reader's machine.
-            let refusal = || Refusal(StatusCode::FORBIDDEN, "posts from a web page need a `token`".into());
-            return headers.get(header::ORIGIN).map_or(Ok(()), |_| Err(refusal()));
+            return browser::origin(&self.browsers, headers).map(drop);
         };
         let refusal = || Refusal(StatusCode::UNAUTHORIZED, "the bearer token is missing or wrong".into());
         has_token(headers, token.expose()).then_some(()).ok_or_else(refusal)
     }
 }
 
-/// All of a body's records, if each is a JSON object that the topic can take.
-fn read(
-    body: Bytes,
-    name: &str,
-    limit: usize,
-    pending: &PendingRecords,
-    validator: &mut JsonDecoder,
-) -> Result<Vec<Chunk>, Refusal> {
-    let mut reader = FileReader::open(Box::new(Cursor::new(unzip(body, limit)?)), name, pending.spec())
-        .map_err(Refusal::bad)?;
-    let (mut chunks, mut bytes) = (Vec::new(), 0);
-    while let Some(chunk) = reader.next_chunk().map_err(Refusal::bad)? {
-        for record in chunk.records() {
-            let at_line = |reason: &dyn std::fmt::Display| format!("line {}: {reason}", record.line);
-            let json = record.json.map_err(|reason| Refusal::bad(at_line(&reason)))?;
-            if let Some(reason) = pending.too_long(json.len()) {
-                return Err(Refusal(StatusCode::PAYLOAD_TOO_LARGE, at_line(&reason)));
-            }
-            validator.decode(json, &mut []).map_err(|error| Refusal::bad(at_line(&error)))?;
-            bytes += json.len();
-        }
-        if bytes > limit.saturating_mul(MAX_GROWTH) {
-            return Err(Refusal::too_large(limit));
-        }
-        chunks.push(chunk);
-    }
-    if chunks.is_empty() { Err(Refusal::bad("the body has no events")) } else { Ok(chunks) }
+fn query(request: &Request) -> &[u8] {
+    request.uri().query().unwrap_or_default().as_bytes()
 }
 
-/// Unpacks gzip. `FileReader` could too, but would not hold the unpacked body to `limit`.
-fn unzip(mut body: Bytes, limit: usize) -> Result<Bytes, Refusal> {
-    if body.starts_with(GZIP) {
-        let mut text = Vec::new();
-        let decoder = flate2::read::MultiGzDecoder::new(&body[..]);
-        if decoder.take(limit as u64 + 1).read_to_end(&mut text).map_err(Refusal::bad)? > limit {
-            return Err(Refusal::too_large(limit));
-        }
-        body = text.into();
-    }
-    if body.starts_with(GZIP) || tidemark_formats::is_columnar(&body) {
-        return Err(Refusal(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the body must be JSON, CSV or text".into()));
-    }
-    Ok(body)
+fn no_room(exhausted: Exhausted) -> Refusal {
+    Refusal(StatusCode::TOO_MANY_REQUESTS, format!("{exhausted}; try again"))
 }

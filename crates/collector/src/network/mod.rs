@@ -5,9 +5,12 @@
 pub mod http;
 pub mod socket;
 
+mod body;
+mod browser;
 mod budget;
 mod other_protocol;
 mod refusal;
+mod request_keys;
 
 use anyhow::Context;
 use tidemark_kafka::Publisher;

@@ -25,6 +25,10 @@ impl Refusal {
         Self(StatusCode::BAD_REQUEST, reason.to_string())
     }
 
+    pub fn unsupported() -> Self {
+        Self(StatusCode::UNSUPPORTED_MEDIA_TYPE, "the body must be JSON, CSV or text".into())
+    }
+
     pub fn unconfirmed() -> Self {
         Self(StatusCode::SERVICE_UNAVAILABLE, "Kafka has not confirmed the events; send them again".into())
     }

@@ -6,7 +6,7 @@ use serde_json::{Value, json};
 use tidemark_e2e::{Process, Record, command, json_lines, sandbox};
 
 /// The new file, and the rows of its aggregate.
-fn init_and_run(name: &str, sample: &str) -> (toml::Table, Vec<Value>) {
+pub fn init_and_run(name: &str, sample: impl AsRef<[u8]>) -> (toml::Table, Vec<Value>) {
     let folder = tempfile::tempdir().unwrap();
     let tidemark =
         |arguments: &[&str]| Process::run(command("tidemark").args(arguments).current_dir(&folder));

@@ -23,6 +23,7 @@ mod listeners;
 mod operations;
 mod outside;
 mod packed;
+mod records;
 mod relational;
 mod running;
 mod secrets;

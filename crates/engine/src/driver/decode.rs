@@ -5,93 +5,23 @@ use std::ops::Range;
 use std::sync::Arc;
 
 use tidemark_core::{
-    Batch, Column, ColumnData, EventTime, Field, Origin, Origins, Output, Reject, RowId, Span, Value,
+    Batch, Column, ColumnData, DataType, EventTime, Field, Output, ReadSpec, Reject, RowId, Value,
 };
-use tidemark_formats::{JsonDecoder, Pack};
+use tidemark_formats::{Headers, Pack, RecordReader, RegistryError, SchemaRegistry, Unread};
 use tidemark_pipeline::{Input, Job, JobKind, Meta, Pipeline, Source, Stream};
 
+use super::clock_check::ClockCheck;
+use super::origins::{Event, RowOrigins};
+use super::run::{RecordRun, RecordSource};
 use crate::commit::RowCounts;
-use crate::records::{EARLIEST_TIMESTAMP, Offset, Partition, Records};
-use crate::timer::Every;
-
-/// Clocks differ by this much without anything being wrong.
-const CLOCK_SKEW: Span = Span::seconds(5);
-
-#[derive(Clone, Copy)]
-pub enum RecordSource<'a> {
-    /// A partition, and the row identity that its offset 0 would have.
-    Kafka(&'a Partition, RowId),
-    /// A dead letter that `tidemark retry` has sent again. It keeps the identity that it first had.
-    Retried(&'a Partition),
-    /// A path, and its number among its stream's files.
-    File(&'a str, u32),
-    /// The rows of an earlier job, in a run over files.
-    Memory,
-}
-
-/// Some consecutive records, and where they are from.
-pub struct RecordRun<'a> {
-    pub source: RecordSource<'a>,
-    pub records: &'a dyn Records,
-    pub range: Range<usize>,
-}
-
-impl RecordRun<'_> {
-    /// When the source record behind the first of these reached Kafka.
-    pub fn oldest_source_time(&self) -> Option<EventTime> {
-        let first = self.range.clone().next()?;
-        let oldest_source_time =
-            self.records.stamp(first).map(|stamp| stamp.born).or_else(|| self.records.timestamp(first));
-        oldest_source_time.filter(|oldest_source_time| *oldest_source_time >= EARLIEST_TIMESTAMP)
-    }
-
-    fn origin(&self, index: usize) -> Origin {
-        let offset = self.records.offset(index);
-        match self.source {
-            RecordSource::Kafka(partition, _) | RecordSource::Retried(partition) => partition.origin(offset),
-            RecordSource::File(path, _) => Origin::File { path: path.to_owned(), line: offset.0 as u64 },
-            RecordSource::Memory => Origin::Computed,
-        }
-    }
-}
-
-/// Leads from each row of a batch back to the record that it was decoded from.
-pub struct RowOrigins<'a> {
-    run: &'a RecordRun<'a>,
-    indices: &'a [usize],
-}
-
-impl RowOrigins<'_> {
-    pub fn offset(&self, row: usize) -> Offset {
-        self.run.records.offset(self.indices[row])
-    }
-
-    /// When the record of a row with this event time reached Kafka, if its timestamp can be believed.
-    pub fn timestamp(&self, row: usize, time: EventTime) -> Option<EventTime> {
-        self.run.records.timestamp(self.indices[row]).filter(|timestamp| !is_unusable(*timestamp, time))
-    }
-}
-
-/// Whether a Kafka timestamp is in seconds or was never set. One that is merely old is a mirrored record's.
-fn is_unusable(timestamp: EventTime, event_time: EventTime) -> bool {
-    timestamp < EARLIEST_TIMESTAMP && event_time >= EARLIEST_TIMESTAMP
-}
-
-impl Origins for RowOrigins<'_> {
-    fn origin(&self, row: usize) -> Origin {
-        self.run.origin(self.indices[row])
-    }
-
-    fn payload(&self, row: usize) -> &[u8] {
-        self.run.records.raw(self.indices[row])
-    }
-}
+use crate::records::{HeadersOf, NULL_VALUE, Payload, Stamp};
 
 pub struct RecordDecoder {
-    stream: Arc<Stream>,
+    pub stream: Arc<Stream>,
     sources: Vec<Source>,
-    decoder: JsonDecoder,
-    /// The input's fields in order, then any others that are needed here.
+    reader: RecordReader,
+    /// The input's fields in order, then any others that are needed here. Each with its type in the job.
+    wanted: Vec<(usize, DataType)>,
     decoded: Vec<Column>,
     fields: Vec<Field>,
     /// Where in `decoded` the event time is, and `is_final` and `is_deleted`.
@@ -99,28 +29,56 @@ pub struct RecordDecoder {
     finality: Option<(usize, usize)>,
     /// Whether identity and time come from the header that a job wrote.
     stamped: bool,
+    is_declared: bool,
+    has_each: bool,
     max_bytes: usize,
     /// Whether a row is counted or rejected when its time is ahead of the clock.
     checks_future: bool,
+    clock: ClockCheck,
     batch: Batch,
     indices: Vec<usize>,
-    warning: Every,
-    timestamp_warning: Every,
+    events: Vec<Event>,
+}
+
+/// A record, or one of its events, and where its outcome goes.
+struct Reading<'a> {
+    run: &'a RecordRun<'a>,
+    index: usize,
+    id: RowId,
+    stamp: Option<Stamp>,
+    place: Option<Range<usize>>,
+    now: EventTime,
+    out: &'a mut Output,
+    row_counts: &'a mut RowCounts,
+}
+
+impl Reading<'_> {
+    /// For a row that has no time of its own.
+    fn record_time(&self) -> EventTime {
+        self.stamp
+            .map(|stamp| stamp.time)
+            .or_else(|| self.run.records.timestamp(self.index))
+            .unwrap_or(self.now)
+    }
 }
 
 impl RecordDecoder {
-    pub fn new(pipeline: &Pipeline, job: &Job, input: &Input) -> Self {
+    pub fn new(
+        pipeline: &Pipeline,
+        job: &Job,
+        input: &Input,
+        registry: Option<&Arc<dyn SchemaRegistry>>,
+    ) -> Self {
         let stream = &input.stream;
-        let (mut read, mut wanted) = (stream.read.clone(), Vec::new());
-        for (source, column) in input.sources.iter().zip(input.schema.iter()) {
-            if let Source::Field(field) = *source {
-                read.fields[field].field.ty = column.ty;
-                wanted.push(field);
-            }
-        }
+        let columns = input.sources.iter().zip(input.schema.iter());
+        let field = |(source, column): (&Source, &Field)| match source {
+            Source::Field(field) => Some((*field, column.ty)),
+            _ => None,
+        };
+        let mut wanted: Vec<_> = columns.filter_map(field).collect();
         let mut want = |field: usize| {
-            wanted.iter().position(|other| *other == field).unwrap_or_else(|| {
-                wanted.push(field);
+            wanted.iter().position(|(other, _)| *other == field).unwrap_or_else(|| {
+                wanted.push((field, stream.schema[field].ty));
                 wanted.len() - 1
             })
         };
@@ -132,19 +90,25 @@ impl RecordDecoder {
             _ => true,
         };
         Self {
-            decoder: JsonDecoder::new(&read, &wanted),
-            decoded: wanted.iter().map(|field| Column::new(read.fields[*field].field.ty)).collect(),
-            fields: wanted.iter().map(|field| read.fields[*field].field.clone()).collect(),
+            reader: RecordReader::with_types(&stream.read, &wanted, registry.cloned()),
+            decoded: wanted.iter().map(|(_, ty)| Column::new(*ty)).collect(),
+            fields: wanted
+                .iter()
+                .map(|(field, ty)| Field { ty: *ty, ..stream.read.fields[*field].field.clone() })
+                .collect(),
+            wanted,
             time,
             finality,
             // Reading a header costs an allocation, and most aggregates never look at a row's identity.
             stamped: !stream.is_declared() && (orders_rows || time.is_none()),
+            is_declared: stream.is_declared(),
+            has_each: stream.read.records.each.is_some(),
             max_bytes: if stream.is_declared() { pipeline.limits.max_record_bytes } else { usize::MAX },
             checks_future: stream.is_declared(),
+            clock: ClockCheck::new(stream),
             batch: Batch::new(&input.schema),
             indices: Vec::new(),
-            warning: Every::new(Span::minutes(1)),
-            timestamp_warning: Every::new(Span::minutes(1)),
+            events: Vec::new(),
             sources: input.sources.clone(),
             stream: Arc::clone(stream),
         }
@@ -154,56 +118,33 @@ impl RecordDecoder {
         (self.max_bytes, self.checks_future) = (usize::MAX, false);
     }
 
-    /// Decodes a run, and counts the records that do not become rows.
+    /// Decodes a run, and counts the records that do not become rows. After an error it must not be used again.
     pub fn decode<'a>(
         &'a mut self,
         run: &'a RecordRun<'a>,
         now: EventTime,
         out: &mut Output,
         row_counts: &mut RowCounts,
-    ) -> (&'a Batch, RowOrigins<'a>) {
+    ) -> Result<(&'a Batch, RowOrigins<'a>), RegistryError> {
         self.swap_columns();
         self.decoded.iter_mut().for_each(|column| column.truncate(0));
         self.batch.clear();
         self.indices.clear();
-        row_counts.rows_in += run.range.len() as u64;
+        self.events.clear();
+        let settled = out.counts.total();
         if run.records.pack().and_then(|pack| self.copy(pack)).is_none() {
-            self.decode_each(run, now, out, row_counts);
+            self.decode_each(run, now, out, row_counts)?;
         }
+        row_counts.rows_in += self.indices.len() as u64 + out.counts.total() - settled;
         self.swap_columns();
         self.fill_others(run, now);
-        self.check_timestamp(run, now);
-        (&self.batch, RowOrigins { run, indices: &self.indices })
-    }
-
-    /// Warns of a Kafka timestamp that cannot be right. Checking one row of each run is enough to find such a
-    /// producer.
-    fn check_timestamp(&mut self, run: &RecordRun<'_>, now: EventTime) {
-        let last = self.indices.last().zip(self.batch.times.last()).filter(|_| self.stream.is_declared());
-        let Some((index, &time)) = last else { return };
-        let Some(timestamp) = run.records.timestamp(*index) else { return };
-        let effect = match self.time {
-            None if timestamp < EARLIEST_TIMESTAMP => {
-                "The stream has no `time`, so that is the row's event time"
-            }
-            Some(_) if is_unusable(timestamp, time) => "The watermark goes by the rows' own times instead",
-            Some(_) if time - timestamp > Span::hours(1) && time <= now => {
-                "The watermark never passes the records' timestamps, so windows close late"
-            }
-            _ => return,
-        };
-        if self.timestamp_warning.tick(now) {
-            let cause = if timestamp < EARLIEST_TIMESTAMP {
-                "write seconds in place of milliseconds"
-            } else {
-                "have a wrong clock"
-            };
-            tracing::warn!(
-                "a record of stream {} has the Kafka timestamp {timestamp}, and its row's time is {time}; its \
-                 producer may {cause}. {effect}",
-                self.stream.name
-            );
+        if let Some((index, time)) =
+            self.indices.last().zip(self.batch.times.last()).filter(|_| self.is_declared)
+            && let Some(timestamp) = run.records.timestamp(*index)
+        {
+            self.clock.check_timestamp(timestamp, *time, now);
         }
+        Ok((&self.batch, RowOrigins { run, indices: &self.indices, events: &self.events }))
     }
 
     /// Takes every row of a pack, unless a column has to be converted or checked by way of JSON.
@@ -225,105 +166,173 @@ impl RecordDecoder {
         now: EventTime,
         out: &mut Output,
         row_counts: &mut RowCounts,
-    ) {
+    ) -> Result<(), RegistryError> {
         let base = match run.source {
             RecordSource::Kafka(_, base) => base,
             RecordSource::File(_, number) => RowId::of_source(&self.stream.name, number),
             RecordSource::Retried(_) | RecordSource::Memory => RowId(0),
         };
-        let stamped =
-            self.stamped || run.records.pack().is_some() || matches!(run.source, RecordSource::Retried(_));
+        let is_retried = matches!(run.source, RecordSource::Retried(_));
+        let stamped = self.stamped || run.records.pack().is_some() || is_retried;
+        let is_simple = !self.has_each && !is_retried;
         for index in run.range.clone() {
             let stamp = if stamped { run.records.stamp(index) } else { None };
             let id =
                 stamp.map_or_else(|| RowId(base.0 ^ run.records.offset(index).0 as u128), |stamp| stamp.id);
-            let record_time =
-                || stamp.map(|stamp| stamp.time).or_else(|| run.records.timestamp(index)).unwrap_or(now);
-            match self.decode_one(run.records.value(index), record_time, now, row_counts) {
-                Ok(Some(time)) => {
-                    self.batch.times.push(time);
-                    self.batch.ids.push(id);
-                    self.indices.push(index);
+            let headers = HeadersOf(run.records, index);
+            let headers: &dyn Headers = if self.is_declared { &headers } else { &() };
+            let mut reading = Reading { run, index, id, stamp, place: None, now, out, row_counts };
+            let value = match run.records.value(index) {
+                Ok(value) if value.len() <= self.max_bytes => value,
+                other => {
+                    self.refuse(other, &mut reading);
                     continue;
                 }
-                Ok(None) => out.counts.filtered += 1,
-                Err(reason) => {
-                    let payload = run.records.raw(index).to_vec();
-                    out.reject(Reject {
-                        reason,
-                        origin: run.origin(index),
-                        payload,
-                        time: record_time(),
-                        id,
-                    });
-                }
-            }
-            self.decoded.iter_mut().for_each(|column| column.truncate(self.indices.len()));
-        }
-    }
-
-    /// Gives the row's event time, or `None` for an update that the job does not want.
-    #[inline]
-    fn decode_one(
-        &mut self,
-        value: Result<&[u8], &str>,
-        record_time: impl Fn() -> EventTime,
-        now: EventTime,
-        row_counts: &mut RowCounts,
-    ) -> Result<Option<EventTime>, String> {
-        let (value, row) = (value?, self.indices.len());
-        if value.len() > self.max_bytes {
-            return Err(format!(
-                "the record has {} bytes, and [limits] max_record_bytes is {}",
-                value.len(),
-                self.max_bytes
-            ));
-        }
-        self.decoder.decode(value, &mut self.decoded).map_err(|error| error.to_string())?;
-        let is_set = |column: usize| self.decoded[column].get(row) == Value::Bool(true);
-        if self.finality.is_some_and(|(is_final, is_deleted)| !is_set(is_final) || is_set(is_deleted)) {
-            return Ok(None);
-        }
-        let time = match self.time.map(|column| self.decoded[column].data()) {
-            Some(ColumnData::Int(times)) => EventTime(times[row]),
-            _ => record_time(),
-        };
-        if time > now && self.checks_future {
-            self.check_future(time, now, row_counts)?;
-        }
-        Ok(Some(time))
-    }
-
-    #[cold]
-    fn check_future(
-        &mut self,
-        time: EventTime,
-        now: EventTime,
-        row_counts: &mut RowCounts,
-    ) -> Result<(), String> {
-        let (stream, ahead) = (&self.stream, time - now);
-        let field = stream.time.map_or("_timestamp", |field| &stream.schema[field].name);
-        let unit = if ahead < Span::minutes(10) { Span::seconds(1) } else { Span::minutes(1) };
-        let rounded = Span((ahead.0 + unit.0 / 2) / unit.0 * unit.0);
-        let hint = format!(
-            "if the producer writes local times with no zone, set `timezone` in [stream.{}]",
-            stream.name
-        );
-        if ahead > stream.options.max_future.max(CLOCK_SKEW) {
-            let limit = stream.options.max_future;
-            return Err(format!(
-                "field `{field}`: {time} is {rounded} ahead of the clock, beyond max_future ({limit}); {hint}"
-            ));
-        }
-        if ahead > CLOCK_SKEW {
-            row_counts.future += 1;
-            if self.warning.tick(now) {
-                tracing::warn!(
-                    "a row's `{field}` is {time}, {rounded} ahead of the clock. It is counted, but {hint}"
-                );
+            };
+            let rows = match is_retried && run.records.context().is_some_and(|it| it.payload == Payload::Row)
+            {
+                false => self.reader.read(value, headers, &mut self.decoded),
+                true => self.read_row(value),
+            };
+            match rows {
+                Ok(1) if is_simple => self.take_row(&mut reading),
+                Ok(rows) => self.take_event(rows, &mut reading),
+                Err(Unread::Bad(error)) => self.reject(error.to_string(), &mut reading),
+                Err(Unread::Several(places)) => self.take_events(value, places, headers, &mut reading),
+                Err(Unread::Registry(error)) => return Err(error),
             }
         }
         Ok(())
+    }
+
+    /// A row that a sink refused has each field under its own name.
+    #[cold]
+    fn read_row(&mut self, json: &[u8]) -> Result<usize, Unread> {
+        let spec = ReadSpec::plain(&self.stream.read.schema());
+        RecordReader::with_types(&spec, &self.wanted, None).read(json, &(), &mut self.decoded)
+    }
+
+    #[inline(always)]
+    fn take_row(&mut self, reading: &mut Reading<'_>) {
+        let row = self.indices.len();
+        let is_set = |column: usize| self.decoded[column].get(row) == Value::Bool(true);
+        if self.finality.is_some_and(|(is_final, is_deleted)| !is_set(is_final) || is_set(is_deleted)) {
+            reading.out.counts.filtered += 1;
+            return self.decoded.iter_mut().for_each(|column| column.truncate(row));
+        }
+        match self.row_time(row, reading) {
+            Ok(time) => {
+                self.batch.times.push(time);
+                self.batch.ids.push(reading.id);
+                self.indices.push(reading.index);
+            }
+            Err(reason) => self.reject(reason, reading),
+        }
+    }
+
+    #[inline(always)]
+    fn row_time(&mut self, row: usize, reading: &mut Reading<'_>) -> Result<EventTime, String> {
+        let time = match self.time.map(|column| self.decoded[column].data()) {
+            Some(ColumnData::Int(times)) => EventTime(times[row]),
+            _ => reading.record_time(),
+        };
+        if time > reading.now && self.checks_future {
+            self.clock.check_future(time, reading.now, reading.row_counts)?;
+        }
+        Ok(time)
+    }
+
+    fn take_events(
+        &mut self,
+        value: &[u8],
+        places: Vec<Range<usize>>,
+        headers: &dyn Headers,
+        reading: &mut Reading<'_>,
+    ) {
+        let record = reading.id;
+        for (number, place) in (0..).zip(places) {
+            let rows = self.reader.read_event(&value[place.clone()], headers, &mut self.decoded);
+            (reading.id, reading.place) = (record.part(number), Some(place));
+            match rows {
+                Ok(rows) => self.take_event(rows, reading),
+                Err(error) => self.reject(format!("{error} (event {} of the record)", number + 1), reading),
+            }
+        }
+    }
+
+    /// Takes the last `rows` rows of `decoded`, which one event made.
+    fn take_event(&mut self, rows: usize, reading: &mut Reading<'_>) {
+        let (start, context) = (self.indices.len(), reading.run.records.context());
+        let has_parts =
+            rows != 1 || self.has_each && context.is_none_or(|context| context.payload != Payload::Row);
+        if !has_parts {
+            self.take_row(reading);
+        } else if let Err(reason) =
+            self.take_parts(rows, context.map_or(&[], |context| &context.parts), reading)
+        {
+            self.batch.times.truncate(start);
+            self.batch.ids.truncate(start);
+            self.indices.truncate(start);
+            self.reject(reason, reading);
+        } else if rows == 0 {
+            reading.out.counts.filtered += 1;
+        }
+        if self.indices.len() > start {
+            let (rows, place) = (start..self.indices.len(), reading.place.clone());
+            self.events.push(Event { rows, id: reading.id, place, has_parts });
+        }
+    }
+
+    /// Of a retried event only the parts in `chosen` are taken, if there are any.
+    fn take_parts(&mut self, rows: usize, chosen: &[u32], reading: &mut Reading<'_>) -> Result<(), String> {
+        let start = self.indices.len();
+        if chosen.iter().any(|part| *part as usize >= rows) {
+            return Err("the event no longer makes the row that was rejected; has `each` changed?".to_owned());
+        }
+        for column in self.decoded.iter_mut().filter(|_| !chosen.is_empty()) {
+            let kept =
+                Vec::from_iter(chosen.iter().map(|part| column.get(start + *part as usize).into_owned()));
+            column.truncate(start);
+            kept.iter().for_each(|value| column.push(value));
+        }
+        for part in chosen.iter().copied().chain(0..if chosen.is_empty() { rows as u32 } else { 0 }) {
+            let time = self.row_time(self.indices.len(), reading)?;
+            self.batch.times.push(time);
+            self.batch.ids.push(reading.id.part(part));
+            self.indices.push(reading.index);
+        }
+        Ok(())
+    }
+
+    /// For a record that has no value, or one that is too long.
+    #[cold]
+    fn refuse(&mut self, value: Result<&[u8], &str>, reading: &mut Reading<'_>) {
+        let reason = match value {
+            Err(NULL_VALUE) if self.stream.read.records.filters_tombstones => {
+                reading.out.counts.filtered += 1;
+                return;
+            }
+            Err(NULL_VALUE) if self.is_declared => {
+                format!("{NULL_VALUE}; if the topic is compacted, give the stream tombstones = \"filter\"")
+            }
+            Err(reason) => reason.to_owned(),
+            Ok(value) => {
+                format!(
+                    "the record has {} bytes, and [limits] max_record_bytes is {}",
+                    value.len(),
+                    self.max_bytes
+                )
+            }
+        };
+        self.reject(reason, reading);
+    }
+
+    #[cold]
+    fn reject(&mut self, reason: String, reading: &mut Reading<'_>) {
+        self.decoded.iter_mut().for_each(|column| column.truncate(self.indices.len()));
+        let (run, index) = (reading.run, reading.index);
+        let (payload, time) = (run.bytes(index, &reading.place).to_vec(), reading.record_time());
+        reading.out.reject(Reject { reason, origin: run.origin(index), payload, time, id: reading.id });
     }
 
     /// Trades the decoded columns with their places in the batch, so that neither is copied.

@@ -9,13 +9,14 @@ use tidemark_core::{
     Batch, EventTime, Late, Origin, Output, Reject, Row, RowId, Schema, Shuffle, Value, secrets,
     write_json_object,
 };
-use tidemark_formats::JsonEncoder;
+use tidemark_formats::{AvroEncoder, JsonEncoder};
 use tidemark_pipeline::{Job, Pipeline, Stream};
 
+use super::origins::Contexts;
 use crate::commit::{Commit, RowCounts};
 use crate::lineage::follows;
 use crate::log::RecordLimits;
-use crate::records::{Buffer, Outgoing, Stamp, write_packed};
+use crate::records::{Buffer, Outgoing, Payload, RecordContext, Stamp, write_packed};
 use crate::topics::MAX_TOPIC_RECORD_BYTES;
 
 /// Leaves room for the key and Kafka's own framing.
@@ -71,6 +72,10 @@ pub struct RecordEncoder {
     stream: Option<(Arc<Stream>, JsonEncoder)>,
     /// For a packed stream that goes to Kafka: whether its readers take packed records yet.
     packs: Option<Arc<AtomicBool>>,
+    /// For a stream that goes to Kafka as Avro.
+    pub avro: Option<AvroEncoder>,
+    /// Those of the dead letters that are yet to be written.
+    pub contexts: Contexts,
     limits: RecordLimits,
     /// Rows with an earlier event time are left out.
     floor: EventTime,
@@ -92,6 +97,8 @@ impl RecordEncoder {
             job: job.name.clone(),
             stream: job.made().map(|stream| (Arc::clone(stream), JsonEncoder::new(&stream.schema))),
             packs: None,
+            avro: None,
+            contexts: Contexts::new(),
             limits: RecordLimits::USUAL,
             floor,
             dead_letters: unless_read(Stream::dead_letters(&pipeline.name)),
@@ -115,7 +122,7 @@ impl RecordEncoder {
         let packs = self.packs.as_ref().is_some_and(|may_pack| may_pack.load(Ordering::Relaxed));
         for times in out.rows.times.split(|time| *time < floor) {
             let (rows, write) =
-                (start..start + times.len(), if packs { Self::pack } else { Self::write_json });
+                (start..start + times.len(), if packs { Self::pack } else { Self::write_each });
             rows_out +=
                 write(self, (&out.rows, rows), &mut out.rejects, &mut commit.rows, oldest_source_time);
             start += times.len() + 1;
@@ -147,15 +154,15 @@ impl RecordEncoder {
         if range.len() == 1 {
             // A row that is too large for a packed record goes as JSON, which readers of this topic take too. So
             // the limit on a row is the same as on any topic.
-            return self.write_json((rows, range), rejects, records, oldest_source_time);
+            return self.write_each((rows, range), rejects, records, oldest_source_time);
         }
         let step = range.len().div_ceil(self.value.len() / most.max(1) + 1);
         let parts = range.clone().step_by(step).map(|start| start..range.end.min(start + step));
         parts.map(|part| self.pack((rows, part), rejects, records, oldest_source_time)).sum()
     }
 
-    /// Writes each row as a record of JSON, and says how many it wrote.
-    fn write_json(
+    /// Writes each row as a record of its own, and says how many it wrote.
+    fn write_each(
         &mut self,
         (rows, range): (&Batch, Range<usize>),
         rejects: &mut Vec<Reject>,
@@ -167,12 +174,16 @@ impl RecordEncoder {
         for row in range {
             let stamp = Stamp { id: rows.ids[row], time: rows.times[row], born: oldest_source_time };
             self.value.clear();
-            encoder.encode(rows, row, &mut self.value);
+            match &self.avro {
+                Some(avro) => avro.encode(rows, row, &mut self.value),
+                None => encoder.encode(rows, row, &mut self.value),
+            }
             let keyed = write_key(&stream.key, &rows.row(row), &mut self.key);
             if self.value.len() + self.key.len() > most {
                 let bytes = self.value.len() + self.key.len();
                 let cause = if most < MAX_ROW_BYTES { ", by its topic's max.message.bytes" } else { "" };
-                let reason = format!("the row has {bytes} bytes as JSON, and the limit is {most}{cause}");
+                let format = if self.avro.is_some() { "Avro" } else { "JSON" };
+                let reason = format!("the row has {bytes} bytes as {format}, and the limit is {most}{cause}");
                 let payload = std::mem::take(&mut self.value);
                 rejects.push(Reject {
                     reason,
@@ -191,6 +202,7 @@ impl RecordEncoder {
     }
 
     fn write_reject(&mut self, mut reject: Reject, records: &mut Buffer, oldest_source_time: EventTime) {
+        let context = self.contexts.remove(&reject.id).map(|context| context.to_bytes());
         let Some(schema) = &self.dead_letters else {
             return tracing::warn!(origin = ?reject.origin, "a dead letter was itself rejected: {}", reject.reason);
         };
@@ -207,8 +219,9 @@ impl RecordEncoder {
             Origin::Computed => (None, None, None, None, None),
         };
         let (payload, encoding) = match std::str::from_utf8(&reject.payload) {
-            Ok(text) => (Value::from(text), "text"),
-            Err(_) => (base64::engine::general_purpose::STANDARD.encode(&reject.payload).into(), "base64"),
+            // A registry's prefix is valid UTF-8, but no text.
+            Ok(text) if !text.starts_with('\0') => (Value::from(text), "text"),
+            _ => (base64::engine::general_purpose::STANDARD.encode(&reject.payload).into(), "base64"),
         };
         let row = [
             time.into(),
@@ -226,14 +239,22 @@ impl RecordEncoder {
         write_json_object(schema, &row[..], &mut self.value);
         let most = MAX_ROW_BYTES.min(self.limits.dead_letters);
         let cut = cut_bytes(most);
-        if self.value.len() > most && reject.payload.len() > cut {
+        let is_too_long = self.value.len() + context.as_ref().map_or(0, Vec::len) > most;
+        let only_start = RecordContext { payload: Payload::Cut, ..RecordContext::default() };
+        if is_too_long && context != Some(only_start.to_bytes()) {
+            self.contexts.insert(reject.id, only_start);
             reject.reason = shorten(&reject.reason, cut / 8).to_owned();
             reject.reason += &format!(" (only the first {cut} bytes of the payload fit here)");
             reject.payload.truncate(cut);
             return self.write_reject(reject, records, oldest_source_time);
         }
         let stamp = Stamp { id: reject_id(&self.job, reject.id), time, born: oldest_source_time };
-        records.push(Outgoing { value: Some(&self.value), stamp: Some(stamp), ..Outgoing::default() });
+        records.push(Outgoing {
+            partition: None,
+            key: context.as_deref(),
+            value: Some(&self.value),
+            stamp: Some(stamp),
+        });
     }
 
     fn write_late(&mut self, mut late: Late, commit: &mut Commit, oldest_source_time: EventTime) {

@@ -5,13 +5,17 @@
 //! a run over files and the test harness differ only in which [`Records`](crate::records::Records) they pass in, and
 //! in their [`Destination`].
 
+mod clock_check;
 mod decode;
 mod encode;
 mod merge;
+mod origins;
 mod preprocess;
+mod run;
 
 pub(crate) use self::decode::RecordDecoder;
-pub use self::decode::{RecordRun, RecordSource};
 pub use self::encode::{DeadLetters, RecordEncoder, reject_id};
 pub use self::merge::{Destination, MergeDriver, OperatorCall, ResumePoint};
+pub use self::origins::Contexts;
 pub use self::preprocess::Preprocessor;
+pub use self::run::{RecordRun, RecordSource};

@@ -135,8 +135,7 @@ impl Shard {
             record_bytes: log.limits().state,
             changes,
             output: ShardOutput {
-                encoder: RecordEncoder::new(&plan.pipeline, &plan.job, floor, salt)
-                    .for_kafka(log.limits(), &plan.may_pack),
+                encoder: plan.encoder(floor, salt, log)?,
                 records: Commit::default(),
                 row_counts: RowCounts::default(),
                 is_dirty: false,

@@ -50,12 +50,20 @@ pub struct ReadStep {
 impl ReadStep {
     pub fn new(plan: &StepPlan, logic: &dyn Logic, metadata: JobMetadata, log: &dyn Log) -> Result<Self> {
         let partitions = if plan.job.is_stateful() { log.partitions(&plan.topics.shuffle)?.len() } else { 0 };
-        let mut preprocessor = Preprocessor::new(&plan.pipeline, &plan.job, logic, partitions)?;
+        let mut preprocessor = Preprocessor::with_registry(
+            &plan.pipeline,
+            &plan.job,
+            logic,
+            partitions,
+            plan.registry.as_ref(),
+        )?;
         preprocessor.shuffle = Shuffle::new(partitions).with_record_bytes(log.limits().shuffle);
         let explodes = matches!(&plan.job.kind, JobKind::Transform(transform) if transform.explode.is_some());
         Ok(Self {
             fetch: if explodes {
                 BatchSizer::new(1, FETCH_TO_EXPLODE)
+            } else if plan.job.inputs.iter().any(|input| input.stream.read.records.each.is_some()) {
+                BatchSizer::new(FETCH_TO_EXPLODE, FETCH_RECORDS)
             } else {
                 BatchSizer::new(FETCH_RECORDS, FETCH_RECORDS)
             },
@@ -66,8 +74,7 @@ impl ReadStep {
             aligner: Aligner::new(),
             preprocessor,
             shuffle_writer: ShuffleWriter::new(fingerprint_hash(&plan.job), partitions, log.limits().shuffle),
-            encoder: RecordEncoder::new(&plan.pipeline, &plan.job, metadata.floor(), log.now().0 as u128)
-                .for_kafka(log.limits(), &plan.may_pack),
+            encoder: plan.encoder(metadata.floor(), log.now().0 as u128, log)?,
             inputs: Inputs::new(plan, metadata),
             commit: Commit::default(),
             need: CommitNeed::Nothing,
@@ -151,7 +158,7 @@ impl Step for ReadStep {
             let entry =
                 place.and_then(|place| self.watermarks.by_partition.get_mut(partition)?.get_mut(place));
             let tracker = entry.map_or(&mut passive, |entry| &mut entry.tracker);
-            self.preprocessor.push(
+            self.preprocessor.push_or_wait(
                 (input, run),
                 tracker,
                 now,
@@ -161,9 +168,9 @@ impl Step for ReadStep {
                     self.shuffle_writer.push(shuffle, &update);
                     Ok(())
                 },
-            )?;
-            Ok(())
+            )
         })?;
+        self.encoder.contexts.extend(self.preprocessor.contexts.drain());
         row_counts += self.encoder.drain(&mut self.preprocessor.out, &mut self.commit, now);
         self.commit.row_counts += row_counts;
         let made = self.waiting_bytes().saturating_sub(before);

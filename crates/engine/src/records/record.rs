@@ -6,7 +6,9 @@ use std::sync::Arc;
 
 use tidemark_core::codec::Reader;
 use tidemark_core::{EventTime, Origin, RowId};
-use tidemark_formats::Pack;
+use tidemark_formats::{Headers, Pack};
+
+use super::context::RecordContext;
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Partition {
@@ -88,7 +90,7 @@ pub trait Records {
 
     fn offset(&self, index: usize) -> Offset;
 
-    /// The JSON to decode, or why there is none.
+    /// The bytes to decode, or why there is none.
     fn value(&self, index: usize) -> Result<&[u8], &str>;
 
     /// The record as it came, for a dead letter.
@@ -108,6 +110,14 @@ pub trait Records {
         None
     }
 
+    /// Gives the name and value of each of a record's headers, in their order.
+    fn headers<'a>(&'a self, _index: usize, _visit: &mut dyn FnMut(&'a [u8], Option<&'a [u8]>)) {}
+
+    /// For a dead letter that has been sent again.
+    fn context(&self) -> Option<&RecordContext> {
+        None
+    }
+
     /// The term of the partition's leader that wrote the record. It never falls from one record to the next.
     fn leader_epoch(&self, _index: usize) -> Option<i32> {
         None
@@ -116,6 +126,15 @@ pub trait Records {
     /// The records as a batch of rows, if they come from a packed stream and so need no decoding.
     fn pack(&self) -> Option<&Pack> {
         None
+    }
+}
+
+/// The headers of the record at this index.
+pub struct HeadersOf<'a>(pub &'a dyn Records, pub usize);
+
+impl Headers for HeadersOf<'_> {
+    fn visit<'a>(&'a self, visit: &mut dyn FnMut(&'a [u8], Option<&'a [u8]>)) {
+        self.0.headers(self.1, visit);
     }
 }
 

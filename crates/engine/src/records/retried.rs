@@ -5,8 +5,10 @@
 
 use tidemark_core::EventTime;
 use tidemark_core::codec::{Put, Reader};
+use tidemark_formats::Headers;
 
-use super::record::{Offset, Partition, Records, Stamp};
+use super::context::{Payload, RecordContext};
+use super::record::{NULL_VALUE, Offset, Partition, Records, Stamp};
 
 /// The record as it first came.
 pub struct Retried<'a> {
@@ -15,6 +17,7 @@ pub struct Retried<'a> {
     pub offset: Offset,
     pub stamp: Stamp,
     pub value: &'a [u8],
+    pub context: RecordContext,
 }
 
 impl<'a> Retried<'a> {
@@ -24,6 +27,7 @@ impl<'a> Retried<'a> {
         key.put_str(&self.partition.topic);
         key.put_i64(self.partition.index.into());
         key.put_i64(self.offset.0);
+        key.put_raw(&self.context.to_bytes());
         key
     }
 
@@ -35,6 +39,7 @@ impl<'a> Retried<'a> {
             offset: Offset(key.i64().ok()?),
             stamp: records.stamp(index)?,
             value: records.raw(index),
+            context: RecordContext::from_bytes(key.rest()).ok()?,
         })
     }
 }
@@ -49,7 +54,27 @@ impl Records for Retried<'_> {
     }
 
     fn value(&self, _index: usize) -> Result<&[u8], &str> {
-        Ok(self.value)
+        match self.context.payload {
+            Payload::Value | Payload::Row => Ok(self.value),
+            Payload::Tombstone => Err(NULL_VALUE),
+            Payload::Cut => Err("the record was too large for its dead letter, which has only a part of it"),
+        }
+    }
+
+    fn raw(&self, _index: usize) -> &[u8] {
+        self.value
+    }
+
+    fn key(&self, _index: usize) -> Option<&[u8]> {
+        self.context.key.as_deref()
+    }
+
+    fn headers<'a>(&'a self, _index: usize, visit: &mut dyn FnMut(&'a [u8], Option<&'a [u8]>)) {
+        self.context.headers.visit(visit);
+    }
+
+    fn context(&self) -> Option<&RecordContext> {
+        Some(&self.context)
     }
 
     fn timestamp(&self, _index: usize) -> Option<EventTime> {

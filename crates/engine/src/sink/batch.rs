@@ -1,12 +1,14 @@
 //! Rows that a sink writes together, and where each came from.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 
 use tidemark_core::{EventTime, Output, Reject, write_json_object};
 
 use crate::commit::RowCounts;
-use crate::driver::{RecordDecoder, RecordRun, RecordSource};
-use crate::records::{Offset, Partition};
+use crate::driver::{Contexts, RecordDecoder, RecordRun, RecordSource};
+use crate::failure::Result;
+use crate::records::{Offset, Partition, Payload, RecordContext};
 use crate::step::StepPlan;
 
 /// Roughly what a dead letter takes beside its payload.
@@ -23,6 +25,8 @@ struct RunOfRows {
 
 pub struct SinkBatch {
     pub out: Output,
+    /// Those of the dead letters in `out`.
+    pub contexts: Contexts,
     /// For each partition that the batch has records of: the offset after them, and their row counts.
     pub parts: BTreeMap<Partition, (Offset, RowCounts)>,
     pub oldest_source_time: Option<EventTime>,
@@ -36,6 +40,7 @@ impl SinkBatch {
     pub fn new(plan: &StepPlan) -> Self {
         Self {
             out: Output::new(plan.job.inputs.first().map_or(&[], |input| &input.schema)),
+            contexts: Contexts::new(),
             parts: BTreeMap::new(),
             oldest_source_time: None,
             offsets: Vec::new(),
@@ -56,10 +61,14 @@ impl SinkBatch {
         floor: EventTime,
         now: EventTime,
         row_counts: &mut RowCounts,
-    ) {
+    ) -> Result<()> {
         let (rows_before, rejects, out) = (self.out.rows.len(), self.out.rejects.len(), &mut self.out);
         self.oldest_source_time = self.oldest_source_time.into_iter().chain(run.oldest_source_time()).min();
-        let (batch, origins) = decoder.decode(run, now, out, row_counts);
+        let stream = Arc::clone(&decoder.stream);
+        let (batch, origins) = decoder.decode(run, now, out, row_counts)?;
+        if stream.is_declared() {
+            origins.keep_contexts(&out.rejects[rejects..], &stream.read, &mut self.contexts);
+        }
         let kept = (0..batch.len()).filter(|row| batch.times[*row] >= floor);
         self.offsets.extend(kept.clone().map(|row| origins.offset(row)));
         let used = self.offsets.len() - rows_before;
@@ -76,6 +85,7 @@ impl SinkBatch {
         self.reject_bytes +=
             out.rejects[rejects..].iter().map(|reject| reject.payload.len() + REJECT_BYTES).sum::<usize>();
         row_counts.counts += std::mem::take(&mut out.counts);
+        Ok(())
     }
 
     /// Makes a dead letter of a row that the destination cannot hold.
@@ -84,6 +94,10 @@ impl SinkBatch {
         write_json_object(&plan.job.inputs[0].schema, &rows.row(row), &mut payload);
         let run = &self.runs[self.runs.partition_point(|run| run.end <= row)];
         let origin = run.first_written_to.origin(self.offsets[row]);
+        if plan.job.inputs[0].stream.is_declared() {
+            self.contexts
+                .insert(rows.ids[row], RecordContext { payload: Payload::Row, ..RecordContext::default() });
+        }
         self.out.rejects.push(Reject { reason, origin, payload, time: rows.times[row], id: rows.ids[row] });
         if let Some((_, row_counts)) = self.parts.get_mut(&run.read_from) {
             row_counts.counts.used = row_counts.counts.used.saturating_sub(1);

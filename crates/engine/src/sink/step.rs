@@ -69,7 +69,7 @@ impl SinkStep {
                 .job
                 .inputs
                 .iter()
-                .map(|input| RecordDecoder::new(&plan.pipeline, &plan.job, input))
+                .map(|input| RecordDecoder::new(&plan.pipeline, &plan.job, input, plan.registry.as_ref()))
                 .collect(),
             encoder: RecordEncoder::new(&plan.pipeline, &plan.job, EventTime::MIN, 0)
                 .for_kafka(log.limits(), &plan.may_pack),
@@ -111,8 +111,7 @@ impl SinkStep {
         };
         let (batch, mut row_counts) = (&mut queue.open, RowCounts::default());
         self.inputs.for_each_run(partition, records, range, now, |input, _, run| {
-            batch.add(&mut self.decoders[input], (partition, run), self.floor, now, &mut row_counts);
-            Ok(())
+            batch.add(&mut self.decoders[input], (partition, run), self.floor, now, &mut row_counts)
         })?;
         let part = batch.parts.entry(partition.clone()).or_default();
         part.0 = records.offset(last).next();
@@ -183,6 +182,7 @@ impl SinkStep {
             refused.into_iter().for_each(|(row, reason)| batch.refuse(row, reason, &self.plan));
         }
         commit.note_source_time(batch.oldest_source_time);
+        self.encoder.contexts.extend(batch.contexts.drain());
         self.encoder.drain(&mut batch.out, commit, now);
         for (partition, (end, mut row_counts)) in batch.parts {
             row_counts.rows_out = row_counts.counts.used;

@@ -3,12 +3,15 @@
 use std::sync::atomic::AtomicBool;
 use std::sync::{Arc, Mutex};
 
-use tidemark_core::{Logic, Span};
+use tidemark_core::{EventTime, Logic, Span};
+use tidemark_formats::{AvroEncoder, SchemaRegistry};
 use tidemark_pipeline::{Job, Pipeline};
 
 use crate::commit::CommitBudget;
+use crate::driver::RecordEncoder;
+use crate::failure::Result;
 use crate::input::InputEnd;
-use crate::log::Membership;
+use crate::log::{Log, Membership};
 use crate::report::Reporter;
 use crate::sink::Sink;
 use crate::topics::JobTopics;
@@ -51,6 +54,7 @@ pub struct StepPlan {
     pub input_end: Option<InputEnd>,
     /// While this is false, a packed stream is written as JSON, because a reader may be of an earlier release.
     pub may_pack: Arc<AtomicBool>,
+    pub registry: Option<Arc<dyn SchemaRegistry>>,
 }
 
 impl StepPlan {
@@ -77,6 +81,7 @@ impl StepPlan {
             budget: Arc::new(CommitBudget::new(&pipeline.kafka)),
             input_end: None,
             may_pack: Arc::new(true.into()),
+            registry: None,
         };
         kinds.into_iter().map(plan).collect()
     }
@@ -91,6 +96,20 @@ impl StepPlan {
             writes_at_once: self.job.is_at_least_once(),
             ends_with_input: self.input_end.is_some(),
         }
+    }
+
+    /// The encoder of the step's records. For a stream of Avro this registers its schema.
+    pub(crate) fn encoder(&self, floor: EventTime, salt: u128, log: &dyn Log) -> Result<RecordEncoder> {
+        let mut encoder = RecordEncoder::new(&self.pipeline, &self.job, floor, salt)
+            .for_kafka(log.limits(), &self.may_pack);
+        if let Some(stream) =
+            self.job.made().filter(|stream| stream.is_written_as_avro() && !self.writes_shuffle())
+            && let Some((registry, subject)) = self.registry.as_ref().zip(stream.subject())
+        {
+            let id = registry.register(&subject, &AvroEncoder::schema(&stream.name, &stream.schema))?;
+            encoder.avro = Some(AvroEncoder::new(&stream.schema, id));
+        }
+        Ok(encoder)
     }
 
     pub fn writes_shuffle(&self) -> bool {

@@ -5,7 +5,6 @@ use std::sync::OnceLock;
 
 use tidemark_core::{ReadSpec, write_json_string};
 
-use super::detect::text_key;
 use super::failure::NOT_UTF8;
 
 /// The longest record that a file may hold. A longer one is rejected, and only its start is kept.
@@ -24,7 +23,7 @@ pub struct Chunk {
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Record<'a> {
-    /// Where it starts, from one; in Parquet and ORC, the row's number. An array may have many on a line.
+    /// Where it starts, from one; in Avro, Parquet and ORC, the row's number. An array may have many on a line.
     pub line: u64,
     /// As the file has it, in UTF-8 and without its line end.
     pub raw: &'a [u8],
@@ -52,9 +51,9 @@ struct Entry {
 }
 
 impl Chunk {
-    /// Whole lines of UTF-8: plain text if the only field of `spec` is a string, and otherwise JSON.
+    /// Whole lines of UTF-8: plain text if the only field of `spec` is a string, and otherwise records as they stand.
     pub fn of_lines(bytes: Vec<u8>, first_line: u64, spec: &ReadSpec) -> Self {
-        match text_key(spec) {
+        match spec.text_key().filter(|_| !crate::is_text_lines(spec)) {
             Some(key) => Self::of_text_lines(&bytes, first_line, key),
             None => Self::of_json_lines(bytes, first_line),
         }
@@ -130,7 +129,7 @@ impl Chunk {
             self.bytes.extend_from_slice(reason.as_bytes());
         }
         let converted = middle as u32..self.bytes.len() as u32;
-        // Parquet and ORC have no raw text, so the JSON stands in for it.
+        // Avro, Parquet and ORC have no raw text, so the JSON stands in for it.
         let raw =
             if raw.is_empty() && result.is_ok() { converted.clone() } else { start as u32..middle as u32 };
         let mut entries = self.entries.take().unwrap_or_default();

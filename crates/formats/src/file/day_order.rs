@@ -32,7 +32,8 @@ pub(super) struct DayOrderResolver<S> {
 impl<S: FormatReader> DayOrderResolver<S> {
     pub fn new(source: S, spec: &ReadSpec) -> Self {
         let has_no_format = |at: &usize| {
-            spec.fields[*at].field.ty == DataType::Timestamp && spec.fields[*at].format.is_none()
+            let read = &spec.fields[*at];
+            read.field.ty == DataType::Timestamp && read.format.is_none() && spec.outside(read).is_none()
         };
         let decoder = JsonDecoder::new(spec, &Vec::from_iter((0..spec.fields.len()).filter(has_no_format)));
         let time = TimeReader::new(None, spec.timezone.clone());

@@ -1,9 +1,11 @@
 //! Telling a file's format from its first bytes.
 
 use serde_json::value::RawValue;
-use tidemark_core::{DataType, ReadSpec};
+use tidemark_core::{ReadSpec, RecordFormat};
 
 use super::failure::Failure;
+use super::w3c::is_w3c;
+use crate::record::is_text_lines;
 
 /// How many lines are looked at to tell JSON Lines from CSV.
 const SAMPLE_LINES: usize = 20;
@@ -13,6 +15,9 @@ pub(super) enum Layout<'a> {
     /// An array of objects, or objects that do not keep to one a line.
     JsonValues,
     Csv,
+    W3c,
+    /// Each line is a record as it stands.
+    Lines,
     /// Each line is the value of this key.
     Text(&'a str),
 }
@@ -36,13 +41,12 @@ pub(super) fn columnar(head: &[u8]) -> Option<Columnar> {
 }
 
 pub(super) fn refuse_binary(head: &[u8]) -> Result<(), Failure> {
-    const KINDS: [(&[u8], &str); 8] = [
+    const KINDS: [(&[u8], &str); 7] = [
         (b"PK\x03\x04", "a zip archive or an Excel workbook; unpack it, or save it as CSV"),
         (b"\xd0\xcf\x11\xe0", "an Excel workbook; save it as CSV"),
         (b"\x28\xb5\x2f\xfd", "compressed with zstd; unpack it, or use gzip"),
         (b"\xfd7zXZ", "compressed with xz; unpack it, or use gzip"),
         (b"BZh91AY", "compressed with bzip2; unpack it, or use gzip"),
-        (b"Obj\x01", "Avro; convert it to Parquet or JSON Lines"),
         (b"\xff\xfe\0\0", "UTF-32; save it as UTF-8"),
         (b"\0\0\xfe\xff", "UTF-32; save it as UTF-8"),
     ];
@@ -50,22 +54,18 @@ pub(super) fn refuse_binary(head: &[u8]) -> Result<(), Failure> {
     found.map_or(Ok(()), |(_, kind)| Err(Failure::Content(format!("is {kind}"))))
 }
 
-/// The key that a line of plain text goes under, if the stream can take one.
-pub(super) fn text_key(spec: &ReadSpec) -> Option<&str> {
-    match &spec.fields[..] {
-        [only] if only.field.ty == DataType::String => Some(only.source()),
-        _ => None,
-    }
-}
-
 pub(super) fn layout<'a>(head: &[u8], name: &str, spec: &'a ReadSpec) -> Layout<'a> {
     let name = name.to_lowercase();
     let ending = name.trim_end_matches(".gz").rsplit('.').next().unwrap_or_default();
     let named_json = matches!(ending, "json" | "jsonl" | "ndjson");
     let json = json_layout(head.trim_ascii_start());
-    match text_key(spec) {
+    let may_be_w3c =
+        spec.records.format == RecordFormat::Text || spec.text_key().is_none() && spec.columns.is_none();
+    match spec.text_key() {
+        _ if may_be_w3c && spec.records.pattern.is_none() && is_w3c(head) => Layout::W3c,
+        _ if is_text_lines(spec) => Layout::Lines,
         Some(source) if !named_json && !matches!(ending, "csv" | "tsv") => {
-            let key = format!("\"{}\"", source.split('.').next().unwrap_or_default());
+            let key = format!("\"{}\"", tidemark_core::Path::or_key(source).outer());
             let keyed = memchr::memmem::find(head, key.as_bytes()).is_some();
             json.filter(|_| keyed && !matches!(ending, "txt" | "log")).unwrap_or(Layout::Text(source))
         }

@@ -17,21 +17,21 @@ pub(super) struct Binding<'a> {
 /// One binding for each of `names`. Case, spaces and punctuation matter only if two columns would
 /// otherwise match the same field.
 pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Binding<'a>>, Failure> {
-    let declared = |name: &str| spec.fields.iter().any(|read| read.source() == name);
+    let declared = |name: &str| spec.value_fields().any(|read| read.source() == name);
     // A column with an empty or repeated name is called `column_N`. If a field wants the repeated name, the column
     // keeps it, so that the clash is reported below.
     let own_name = |(at, name): (usize, &String)| {
         let place = format!("column_{}", at + 1);
         let repeated = names[..at].contains(name)
             && (declared(&place)
-                || !spec.fields.iter().any(|read| similar_names::same_letters(read.source(), name)));
+                || !spec.value_fields().any(|read| similar_names::same_letters(read.source(), name)));
         if name.is_empty() || repeated { place } else { name.clone() }
     };
     let names: Vec<_> = names.iter().enumerate().map(own_name).collect();
     let mut bindings: Vec<_> =
         names.iter().map(|name| Binding { key: name.clone(), fields: Vec::new() }).collect();
     let mut missing = Vec::new();
-    for read in &spec.fields {
+    for read in spec.value_fields() {
         let source = read.source();
         let matching = |test: &dyn Fn(&str) -> bool| {
             let found: Vec<_> = (0..names.len()).filter(|at| test(&names[*at])).collect();
@@ -50,11 +50,12 @@ pub(super) fn bind<'a>(names: &[String], spec: &'a ReadSpec) -> Result<Vec<Bindi
                 return Err(Failure::Content(format!("columns {first} and {second} are both `{source}`")));
             }
             // The decoder looks inside a nested column.
-            _ if source.split_once('.').is_some_and(|(outer, _)| names.iter().any(|name| name == outer)) => {}
+            _ if names.iter().any(|name| name == read.path().outer()) => {}
             _ => missing.push(read),
         }
     }
-    for read in missing {
+    // The fields of a stream with an envelope name what is inside it.
+    for read in missing.into_iter().filter(|_| spec.records.envelope.is_none()) {
         check_absence(read, &bindings)?;
     }
     Ok(bindings)

@@ -10,9 +10,9 @@ use super::columnar;
 use super::day_order::DayOrderResolver;
 use super::detect::{self, Layout};
 use super::failure::Failure;
-use super::format_reader::FormatReader;
+use super::format_reader::{FileKind, FormatReader};
 use super::input::Input;
-use super::{csv, json_values, lines};
+use super::{avro, csv, json_values, lines, w3c};
 
 /// Why a file cannot be read any further. A bad record is no such error.
 #[derive(Debug, thiserror::Error)]
@@ -30,7 +30,7 @@ impl FileError {
     }
 }
 
-/// Reads JSON Lines, JSON, CSV, plain text, Parquet or ORC, with or without gzip.
+/// Reads JSON Lines, JSON, CSV, logs, plain text, Avro, Parquet or ORC, with or without gzip.
 pub struct FileReader {
     name: String,
     source: Box<dyn FormatReader>,
@@ -72,7 +72,11 @@ impl FileReader {
     }
 
     pub fn is_csv(&self) -> bool {
-        self.source.is_csv()
+        self.kind() == FileKind::Csv
+    }
+
+    pub fn kind(&self) -> FileKind {
+        self.source.kind()
     }
 
     /// The next records, at least one, or `None` at the end of the file.
@@ -91,6 +95,11 @@ pub fn is_columnar(start: &[u8]) -> bool {
     detect::columnar(start).is_some()
 }
 
+/// Whether a file that starts so is an Avro container.
+pub fn is_avro(start: &[u8]) -> bool {
+    start.starts_with(avro::MAGIC)
+}
+
 fn open_format(
     read: Box<dyn Read + Send>,
     name: &str,
@@ -105,10 +114,15 @@ fn open_format(
             "is {kind}, which this build cannot read (feature `columnar`)"
         )));
     }
+    if is_avro(input.bytes()) {
+        return Ok(Box::new(avro::AvroFile::new(input, spec)?));
+    }
     detect::refuse_binary(input.bytes())?;
     let input = input.into_utf8(spec.encoding.as_deref())?;
     Ok(match detect::layout(input.bytes(), name, spec) {
         Layout::JsonLines => Box::new(DayOrderResolver::new(lines::Lines::json(input), spec)),
+        Layout::Lines => Box::new(lines::Lines::json(input)),
+        Layout::W3c => Box::new(w3c::W3cLog::new(input, spec)),
         Layout::Text(key) => Box::new(lines::Lines::text(input, key)),
         Layout::JsonValues => Box::new(DayOrderResolver::new(json_values::JsonValues::new(input), spec)),
         Layout::Csv => Box::new(csv::Csv::new(input, spec)?),

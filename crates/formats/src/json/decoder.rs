@@ -1,40 +1,36 @@
-//! Records into rows.
+//! JSON records into rows.
+
+use std::ops::Range;
 
 use tidemark_core::{Column, ReadSpec};
 
-use super::keys::Keys;
-use super::scan::{Kind, Scanner, Token};
+use super::document::{Document, Nodes};
+use super::error::{DecodeError, Refusal, refuse};
+use super::events::MAX_PARTS;
+use super::rows::RowFinder;
+use super::scan::Token;
 use super::simd::{Padded, Portable, Tail};
 use super::target::Target;
-use super::template::Templates;
-use super::walk::{Refusal, Walk, key_text};
+use super::template::{Gap, Templates};
 use crate::problem::quote_bytes;
 use crate::scalar::ScalarReader;
-use crate::similar_names;
 
-/// Why a record is a dead letter.
-#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
-#[error("{0}")]
-pub struct DecodeError(Box<str>);
-
-macro_rules! refuse {
-    ($($reason:tt)*) => { DecodeError(format!($($reason)*).into()) };
-}
+/// The most that the rows of one event may take together. Each row repeats its parents' values.
+const MAX_ROWS_BYTES: usize = 32 << 20;
+/// Nor may they take more than this many times the event, so that a fetch of such events fits in memory.
+const MAX_GROWTH: usize = 256;
 
 /// Reads the wanted fields of JSON records into columns, with no allocation for a row.
 ///
 /// The whole record is validated, and what it gives never depends on the records before it.
 #[derive(Clone, Debug)]
 pub struct JsonDecoder {
-    keys: Keys,
-    targets: Vec<Target>,
-    slots: Vec<Token>,
+    finder: RowFinder,
+    pub(crate) targets: Vec<Target>,
     templates: Templates,
     tail: Tail,
-    walk: Walk,
-    key: String,
-    /// Whether two fields read the same key. A template cannot express that, so none is learned.
-    shares_keys: bool,
+    nodes: Nodes,
+    gaps: Vec<Gap>,
     #[cfg(target_arch = "x86_64")]
     avx2: Option<super::simd::Avx2>,
 }
@@ -42,26 +38,14 @@ pub struct JsonDecoder {
 impl JsonDecoder {
     /// `wanted` holds indexes into the fields of `spec`.
     pub fn new(spec: &ReadSpec, wanted: &[usize]) -> Self {
-        let mut keys = Keys::new(spec, wanted);
-        let target = |index: &usize| {
-            let read = &spec.fields[*index];
-            let label = match &read.from {
-                Some(from) => format!("field `{}` (from `{from}`)", read.field.name),
-                None => format!("field `{}`", read.field.name),
-            };
-            Target::new(keys.slot(read.source()), ScalarReader::new(read, spec), label)
-        };
-        let targets: Vec<_> = wanted.iter().map(target).collect();
+        let target = |index: &usize| Target::new(ScalarReader::new(&spec.fields[*index], spec));
         Self {
-            shares_keys: (0..targets.len())
-                .any(|at| targets[..at].iter().any(|other| other.slot == targets[at].slot)),
-            targets,
-            slots: vec![Token::default(); keys.slots.len()],
-            keys,
+            finder: RowFinder::new(spec, wanted),
+            targets: wanted.iter().map(target).collect(),
             templates: Templates::default(),
             tail: Tail::default(),
-            walk: Walk::default(),
-            key: String::new(),
+            nodes: Nodes::default(),
+            gaps: Vec::new(),
             #[cfg(target_arch = "x86_64")]
             avx2: super::simd::Avx2::detect(),
         }
@@ -77,15 +61,23 @@ impl JsonDecoder {
         }
     }
 
-    /// Appends one row to `columns`, one for each wanted field, or leaves them all as they were.
+    /// Appends the row of one object to `columns`, one for each wanted field, or leaves them all as they were.
+    ///
+    /// A [`RecordReader`](crate::RecordReader) also takes other formats, envelopes and several events.
     #[inline]
     pub fn decode(&mut self, record: &[u8], columns: &mut [Column]) -> Result<(), DecodeError> {
         assert_eq!(columns.len(), self.targets.len(), "one column for each wanted field");
-        if self.by_template(record, columns) { Ok(()) } else { self.by_walk(record, columns) }
+        Ok(self.rows(record, columns).map(drop)?)
+    }
+
+    /// As `decode`, and gives the number of rows, which `each` decides.
+    #[inline]
+    pub(crate) fn rows(&mut self, record: &[u8], columns: &mut [Column]) -> Result<usize, Refusal> {
+        if self.by_template(record, columns) { Ok(1) } else { self.by_document(record, columns) }
     }
 
     #[inline]
-    fn by_template(&mut self, record: &[u8], columns: &mut [Column]) -> bool {
+    pub(crate) fn by_template(&mut self, record: &[u8], columns: &mut [Column]) -> bool {
         #[cfg(target_arch = "x86_64")]
         if let Some(avx2) = self.avx2 {
             // SAFETY: an `Avx2` exists only where these features were detected.
@@ -104,78 +96,57 @@ impl JsonDecoder {
         self.templates.decode(Portable, Padded::new(record, &mut self.tail), &mut self.targets, columns)
     }
 
-    #[cold]
-    fn by_walk(&mut self, record: &[u8], columns: &mut [Column]) -> Result<(), DecodeError> {
-        self.find_values(record)?;
-        for (index, target) in self.targets.iter_mut().enumerate() {
-            let token = self.slots[target.slot];
-            if let Err(problem) = target.push(record, token, &mut columns[index]) {
-                columns[..index].iter_mut().for_each(|column| column.truncate(column.len() - 1));
+    #[inline(never)]
+    fn by_document(&mut self, record: &[u8], columns: &mut [Column]) -> Result<usize, Refusal> {
+        let mut document = Document::of_object(record, &mut self.nodes)?;
+        let (before, targets) = (columns.first().map_or(0, Column::len), &mut self.targets);
+        let most = MAX_ROWS_BYTES.min(record.len() * MAX_GROWTH);
+        let (mut rows, mut bytes, mut wrong) = (0, 0, None);
+        let pushed = self.finder.for_each_row(&mut document, &mut |document, found| {
+            rows += 1;
+            if rows > MAX_PARTS {
+                return Err(refuse!("`each` would make more than {MAX_PARTS} rows of the event"));
+            } else if bytes > most {
                 return Err(refuse!(
-                    "{}: {} {problem}",
-                    target.label,
-                    quote_bytes(&record[token.start..token.end])
+                    "the rows that `each` makes of the event would take more than {most} bytes"
                 ));
             }
+            // A key that is missing or misspelt is the likelier cause, so it is named before a wrong value.
+            found.iter().try_for_each(|found| found.as_ref().map(drop)).map_err(Clone::clone)?;
+            for (index, node) in found.iter().flatten().enumerate() {
+                let token = node.map_or(Token::default(), |node| document.nodes[node].value);
+                bytes += token.end - token.start + size_of::<i64>();
+                if let Err(problem) = targets[index].push(record, token, &mut columns[index]) {
+                    wrong = Some(index);
+                    return Err(refuse!("{} {problem}", quote_bytes(&record[token.start..token.end])));
+                }
+            }
+            Ok(())
+        });
+        if let Err(error) = pushed {
+            columns.iter_mut().for_each(|column| column.truncate(before));
+            let label =
+                wrong.map_or(String::new(), |index| format!("{}: ", self.finder.fields[index].0.label));
+            return Err(refuse!("{label}{error}").into());
         }
-        if self.walk.learnable && !self.shares_keys {
-            self.templates.learn(record, &self.walk.gaps, &self.targets);
+        if !self.finder.has_each() && self.finder.gaps(&document, &mut self.gaps) {
+            self.templates.learn(record, &self.gaps, &self.targets);
         }
-        Ok(())
+        Ok(rows)
     }
 
     /// Where a valid record has its wanted values, in the record's order.
-    pub(crate) fn places(&mut self, record: &[u8]) -> Vec<std::ops::Range<usize>> {
-        let walked = self.walk.record(&mut Scanner { bytes: record, at: 0 }, &self.keys, &mut self.slots);
-        let wanted = self.walk.gaps.iter().filter(|gap| walked.is_ok() && gap.slot.is_some());
-        wanted.map(|gap| gap.value.start..gap.value.end).collect()
-    }
-
-    fn find_values(&mut self, record: &[u8]) -> Result<(), DecodeError> {
-        let mut scanner = Scanner { bytes: record, at: 0 };
-        self.walk.record(&mut scanner, &self.keys, &mut self.slots).map_err(|refusal| match refusal {
-            _ if record.trim_ascii().is_empty() => refuse!("the record is empty"),
-            Refusal::Syntax(syntax) => match &record[scanner.at..] {
-                [] => refuse!("not valid JSON: {syntax}, but the record ends after byte {}", scanner.at),
-                rest => {
-                    refuse!("not valid JSON: {syntax} at byte {}: `{}`", scanner.at + 1, quote_bytes(rest))
-                }
-            },
-            Refusal::NotObject => refuse!("the record is not a JSON object: {}", quote_bytes(record)),
-            Refusal::Duplicate(slot) => refuse!("the key `{}` appears twice", self.keys.slots[slot]),
-        })?;
-        for index in 0..self.targets.len() {
-            if self.slots[self.targets[index].slot].kind == Kind::Absent {
-                self.check_absence(index, record)?;
-            }
-        }
-        Ok(())
-    }
-
-    fn check_absence(&mut self, index: usize, record: &[u8]) -> Result<(), DecodeError> {
-        let Target { slot, reader, label, .. } = &self.targets[index];
-        for (parent, node) in self.keys.places(&self.keys.slots[*slot]) {
-            if node.slot.is_some_and(|slot| self.slots[slot].kind != Kind::Absent) {
-                continue;
-            }
-            let unknown_keys = self.walk.unknown_keys.iter().filter(|(object, _)| *object == parent);
-            let mut names = Vec::new();
-            for (_, key) in unknown_keys {
-                let name = key_text(record, *key, &mut self.key);
-                if !reader.nullable {
-                    names.push(name.to_owned());
-                } else if similar_names::is_slip(&node.key, name) {
-                    let name = quote_bytes(name.as_bytes());
-                    return Err(refuse!(
-                        "{label} is absent, but the record has `{name}`: correct the key, read it with \
-                         `from`, or declare `{name}` too if it is another field"
-                    ));
-                }
-            }
-            if let Some(name) = similar_names::nearest(&node.key, names.iter().map(String::as_str)) {
-                return Err(refuse!("{label} is missing; did you mean `{}`?", quote_bytes(name.as_bytes())));
-            }
-        }
-        if reader.nullable { Ok(()) } else { Err(refuse!("{label} is missing")) }
+    pub(crate) fn places(&mut self, record: &[u8]) -> Vec<Range<usize>> {
+        let Ok(mut document) = Document::of_object(record, &mut self.nodes) else { return Vec::new() };
+        let mut places = Vec::new();
+        // Decoding will report what is wrong with the record.
+        let _ = self.finder.for_each_row(&mut document, &mut |document, found| {
+            let values = found.iter().flatten().flatten().map(|node| document.nodes[*node].value);
+            places.extend(values.map(|value| value.start..value.end));
+            Ok(())
+        });
+        places.sort_by_key(|place| place.start);
+        places.dedup();
+        places
     }
 }

@@ -29,3 +29,19 @@ impl JsonEncoder {
         out.push(b'}');
     }
 }
+
+/// Appends bytes as a JSON string. Those that are not UTF-8 stay as they are, for a job that reads them to refuse.
+pub fn write_json_bytes(text: &[u8], out: &mut Vec<u8>) {
+    if let Ok(text) = str::from_utf8(text) {
+        return write_json_string(text, out);
+    }
+    out.push(b'"');
+    for &byte in text {
+        match byte {
+            b'"' | b'\\' => out.extend([b'\\', byte]),
+            ..b' ' => out.extend_from_slice(format!("\\u{byte:04x}").as_bytes()),
+            _ => out.push(byte),
+        }
+    }
+    out.push(b'"');
+}

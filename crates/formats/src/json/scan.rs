@@ -1,4 +1,9 @@
-//! JSON's grammar, exactly as strict as `serde_json`.
+//! JSON's grammar, as strict as `serde_json`.
+//!
+//! Real producers write a few values that it forbids, and whose end is plain all the same. The scanner passes over
+//! such a value and marks it as flawed, so that only a job that reads it refuses the record.
+
+use crate::problem::Flaw;
 
 /// The most objects and arrays that may be open at once, the record itself included.
 pub const MAX_DEPTH: usize = 127;
@@ -15,9 +20,11 @@ pub(super) enum Kind {
     Escaped,
     /// An object or an array.
     Nested,
+    /// Any value that is or holds a flaw.
+    Flawed(Flaw),
 }
 
-/// Where a value is in its record, quotes included. Those bytes are always valid UTF-8.
+/// Where a value is in its record, quotes included. Unless it is flawed, those bytes are valid UTF-8.
 #[derive(Clone, Copy, Debug, Default)]
 pub(super) struct Token {
     pub start: usize,
@@ -29,12 +36,8 @@ pub(super) struct Token {
 pub(super) enum Syntax {
     #[error("expected {0}")]
     Expected(&'static str),
-    #[error("a string is not UTF-8 (for a file, set `encoding`)")]
-    Encoding,
     #[error("a string has a wrong escape")]
     Escape,
-    #[error("a number is too large")]
-    Range,
     #[error("it is nested more than {MAX_DEPTH} deep")]
     Depth,
 }
@@ -44,7 +47,16 @@ pub(super) struct Scanner<'a> {
     pub at: usize,
 }
 
-impl Scanner<'_> {
+impl<'a> Scanner<'a> {
+    pub fn new(bytes: &'a [u8], at: usize) -> Self {
+        Self { bytes, at }
+    }
+
+    pub fn starts_array_of_objects(&self) -> bool {
+        let mut ahead = Self::new(self.bytes, self.at);
+        ahead.eat(b'[') && ahead.peek() == Some(b'{')
+    }
+
     /// Passes over white space and returns the byte after it.
     #[inline]
     pub fn peek(&mut self) -> Option<u8> {
@@ -73,12 +85,13 @@ impl Scanner<'_> {
         let start = self.at;
         let kind = match first {
             Some(b'"') => self.string()?,
-            Some(b'-' | b'0'..=b'9') => self.number()?,
+            Some(b'-') if !self.bytes.get(start + 1).is_some_and(u8::is_ascii_alphabetic) => self.number()?,
+            Some(b'0'..=b'9') => self.number()?,
             Some(b'n') => self.word("null", Kind::Null)?,
             Some(b't') => self.word("true", Kind::Bool)?,
             Some(b'f') => self.word("false", Kind::Bool)?,
             Some(open @ (b'{' | b'[')) => self.nested(open + 2, depth + 1)?,
-            _ => return Err(Syntax::Expected("a value")),
+            _ => self.not_finite()?,
         };
         Ok(Token { start, end: self.at, kind })
     }
@@ -112,23 +125,39 @@ impl Scanner<'_> {
             return Err(Syntax::Depth);
         }
         self.at += 1;
-        let mut more = !self.eat(close);
+        let (mut more, mut kind) = (!self.eat(close), Kind::Nested);
         while more {
-            if close == b'}' {
-                self.key()?;
+            let key = if close == b'}' { self.key()?.kind } else { Kind::Absent };
+            if let (flawed @ Kind::Flawed(_), _) | (_, flawed @ Kind::Flawed(_)) =
+                (key, self.value(depth)?.kind)
+            {
+                kind = flawed;
             }
-            self.value(depth)?;
             more = self.more(close)?;
         }
-        Ok(Kind::Nested)
+        Ok(kind)
     }
 
     fn word(&mut self, word: &str, kind: Kind) -> Result<Kind, Syntax> {
         if !self.bytes[self.at..].starts_with(word.as_bytes()) {
-            return Err(Syntax::Expected("a value"));
+            return self.not_finite();
         }
         self.at += word.len();
         Ok(kind)
+    }
+
+    /// `NaN` and `Infinity`, as Python, Java and C print them.
+    #[cold]
+    fn not_finite(&mut self) -> Result<Kind, Syntax> {
+        let start = self.at + usize::from(matches!(self.bytes.get(self.at), Some(b'-' | b'+')));
+        let is_next = |word: &&str| {
+            self.bytes
+                .get(start..start + word.len())
+                .is_some_and(|next| next.eq_ignore_ascii_case(word.as_bytes()))
+        };
+        self.at = start
+            + ["nan", "infinity", "inf"].into_iter().find(is_next).ok_or(Syntax::Expected("a value"))?.len();
+        Ok(Kind::Flawed(Flaw::NotFinite))
     }
 
     #[inline]
@@ -160,8 +189,8 @@ impl Scanner<'_> {
             self.digits()?;
         }
         if exponent || self.at - start > f64::MAX_10_EXP as usize {
-            let text = str::from_utf8(&self.bytes[start..self.at]).map_err(|_| Syntax::Encoding)?;
-            crate::number::float(text).map_err(|_| Syntax::Range)?;
+            let text = str::from_utf8(&self.bytes[start..self.at]).unwrap_or_default();
+            return Ok(crate::number::float(text).map_or(Kind::Flawed(Flaw::Range), |_| Kind::Number));
         }
         Ok(Kind::Number)
     }
@@ -178,13 +207,21 @@ impl Scanner<'_> {
                     self.at += 1;
                     return Ok(kind);
                 }
-                Some(b'\\') => {
-                    self.at += escape(rest).ok_or(Syntax::Escape)?.1;
-                    kind = Kind::Escaped;
-                }
+                Some(b'\\') => match escape(rest) {
+                    Some((_, length)) => {
+                        self.at += length;
+                        kind = if kind == Kind::Plain { Kind::Escaped } else { kind };
+                    }
+                    None => {
+                        self.at += code_unit(rest, 0).map(|_| 6).ok_or(Syntax::Escape)?;
+                        kind = Kind::Flawed(Flaw::HalfCharacter);
+                    }
+                },
                 Some(0x80..) => {
                     let run = rest.iter().take_while(|byte| !byte.is_ascii()).count();
-                    str::from_utf8(&rest[..run]).map_err(|_| Syntax::Encoding)?;
+                    if str::from_utf8(&rest[..run]).is_err() {
+                        kind = Kind::Flawed(Flaw::Encoding);
+                    }
                     self.at += run;
                 }
                 _ => return Err(Syntax::Expected("a closing quote")),
@@ -193,12 +230,14 @@ impl Scanner<'_> {
     }
 }
 
+/// The number in the `\u` escape that is at `at`.
+fn code_unit(bytes: &[u8], at: usize) -> Option<u16> {
+    let digits = bytes.get(at..at + 6)?.strip_prefix(b"\\u")?;
+    digits.iter().try_fold(0, |unit, digit| Some(unit << 4 | char::from(*digit).to_digit(16)? as u16))
+}
+
 /// The character of the escape that `bytes` opens with, and the escape's length.
 fn escape(bytes: &[u8]) -> Option<(char, usize)> {
-    let unit = |at: usize| {
-        let digits = bytes.get(at..at + 6)?.strip_prefix(b"\\u")?;
-        digits.iter().try_fold(0, |unit, digit| Some(unit << 4 | char::from(*digit).to_digit(16)? as u16))
-    };
     let simple = match bytes.get(1)? {
         byte @ (b'"' | b'\\' | b'/') => *byte,
         b'b' => 8,
@@ -207,7 +246,8 @@ fn escape(bytes: &[u8]) -> Option<(char, usize)> {
         b'r' => b'\r',
         b't' => b'\t',
         _ => {
-            let char = char::decode_utf16([0, 6].into_iter().map_while(unit)).next()?.ok()?;
+            let char =
+                char::decode_utf16([0, 6].into_iter().map_while(|at| code_unit(bytes, at))).next()?.ok()?;
             return Some((char, 6 * char.len_utf16()));
         }
     };
@@ -232,6 +272,6 @@ pub(super) fn unescape<'a>(mut inside: &'a str, kind: Kind, buffer: &'a mut Stri
 }
 
 pub(crate) fn is_valid(bytes: &[u8]) -> bool {
-    let mut scanner = Scanner { bytes, at: 0 };
-    scanner.value(0).is_ok() && scanner.end().is_ok()
+    let mut scanner = Scanner::new(bytes, 0);
+    scanner.value(0).is_ok_and(|value| !matches!(value.kind, Kind::Flawed(_))) && scanner.end().is_ok()
 }

@@ -2,34 +2,46 @@
 
 use tidemark_core::{Column, DataType, Value, compact_json};
 
-use super::scan::{Kind, Token, unescape};
+use super::scan::{Kind, Scanner, Token, unescape};
 use crate::number::ShortNumber;
 use crate::problem::Problem;
 use crate::scalar::ScalarReader;
 
 #[derive(Clone, Debug)]
-pub(super) struct Target {
-    pub slot: usize,
+pub(crate) struct Target {
     pub reader: ScalarReader,
-    /// How messages name it.
-    pub label: String,
     text: String,
     json: Vec<u8>,
+    written: Vec<u8>,
 }
 
 impl Target {
-    pub fn new(slot: usize, reader: ScalarReader, label: String) -> Self {
-        Self { slot, reader, label, text: String::new(), json: Vec::new() }
+    pub fn new(reader: ScalarReader) -> Self {
+        Self { reader, text: String::new(), json: Vec::new(), written: Vec::new() }
+    }
+
+    /// As `push`, for the one JSON value that `write` gives.
+    pub fn push_written(&mut self, write: impl FnOnce(&mut Vec<u8>), column: &mut Column) -> Option<()> {
+        let mut json = std::mem::take(&mut self.written);
+        json.clear();
+        write(&mut json);
+        let pushed =
+            Scanner::new(&json, 0).value(1).ok().and_then(|token| self.push(&json, token, column).ok());
+        self.written = json;
+        pushed
     }
 
     /// Pushes any value, or nothing if it is not of the field's type.
     #[inline(never)]
-    pub fn push(&mut self, record: &[u8], token: Token, column: &mut Column) -> Result<(), Problem> {
+    pub(super) fn push(&mut self, record: &[u8], token: Token, column: &mut Column) -> Result<(), Problem> {
         if token.kind == Kind::Number && self.push_number(&record[..token.end], token.start, column).is_some()
         {
             return Ok(());
         }
-        // SAFETY: a token is valid UTF-8.
+        if let Kind::Flawed(flaw) = token.kind {
+            return Err(Problem::Flawed(flaw));
+        }
+        // SAFETY: any other token is valid UTF-8.
         let text = unsafe { str::from_utf8_unchecked(&record[token.start..token.end]) };
         let reader = &mut self.reader;
         let value = match (token.kind, reader.ty) {
@@ -46,7 +58,7 @@ impl Target {
                 reader.text(unescape(&text[1..text.len() - 1], token.kind, &mut self.text))?
             }
             (Kind::Nested, DataType::String) => return Err(Problem::NotText),
-            (Kind::Bool | Kind::Nested, _) => reader.text(text)?,
+            (Kind::Bool | Kind::Nested | Kind::Flawed(_), _) => reader.text(text)?,
         };
         column.push(&value);
         Ok(())

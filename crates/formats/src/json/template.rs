@@ -30,7 +30,7 @@ const MAX_CREDIT: u64 = 16 * MISS_COST;
 #[derive(Clone, Copy, Debug)]
 pub(super) struct Gap {
     pub value: Token,
-    pub slot: Option<usize>,
+    pub column: Option<usize>,
     pub depth: usize,
 }
 
@@ -116,10 +116,12 @@ impl Templates {
 
 impl Template {
     fn compile(&mut self, gaps: &[Gap], targets: &[Target]) {
-        let holes = gaps.iter().zip(&self.widths).map(|(gap, width)| {
-            let column = targets.iter().position(|target| Some(target.slot) == gap.slot);
-            Hole { width: *width, column, depth: gap.depth }
-        });
+        let hole = |(gap, width): (&Gap, &Option<usize>)| Hole {
+            width: *width,
+            column: gap.column,
+            depth: gap.depth,
+        };
+        let holes = gaps.iter().zip(&self.widths).map(hole);
         self.program.compile(&self.shape, holes, targets);
     }
 }

@@ -83,6 +83,12 @@ impl TimeReader {
         .map(EventTime)
     }
 
+    /// As `quick_count`, for a whole number.
+    #[inline(always)]
+    pub fn quick_whole(&self, count: i64) -> Option<EventTime> {
+        self.quick_count(i128::from(count) * 1_000_000)
+    }
+
     pub fn read(&mut self, text: &str) -> Result<EventTime, Problem> {
         if let Some(time) = self.quick(text.as_bytes()) {
             return Ok(time);

@@ -1,7 +1,10 @@
 //! Seeded random records and mutations of them, held against `serde_json`.
 
+use std::sync::LazyLock;
+
 use rand::rngs::Xoshiro256PlusPlus as Random;
 use rand::{RngExt, SeedableRng};
+use regex::bytes::{Captures, Regex};
 use serde_json::{Value, json};
 
 use crate::{Rows, spec};
@@ -53,7 +56,7 @@ fn object(shape: &mut Random, random: &mut Random, depth: usize) -> String {
     format!("{{{}}}{space}", members.collect::<Vec<_>>().join(&format!(",{space}")))
 }
 
-fn mutate(record: &mut Vec<u8>, random: &mut Random) {
+pub fn mutate(record: &mut Vec<u8>, random: &mut Random) {
     const BYTES: &[u8] = b"\"\\{}[]:,.-+eE0019 \n\0\x1f\x7f\x80\xc0\xc3\xed\xf4\xffud8";
     let at = random.random_range(0..=record.len());
     let byte =
@@ -66,11 +69,31 @@ fn mutate(record: &mut Vec<u8>, random: &mut Random) {
     }
 }
 
+const MENDED: &str = "MENDED";
+
+/// Puts a word in the place of each string and number that has a plain end, and that `serde_json` refuses.
+fn mend(record: &[u8]) -> Vec<u8> {
+    static TOKEN: LazyLock<Regex> = LazyLock::new(|| {
+        let string = r#""(?:[^"\\\x00-\x1f]|\\["\\/bfnrt]|\\u[[:xdigit:]]{4})*""#;
+        Regex::new(&format!(r"(?-u){string}|-?(?:0|[1-9]\d*)(?:\.\d+)?[eE][-+]?\d+")).unwrap()
+    });
+    let mend = |found: &Captures<'_>| match serde_json::from_slice::<Value>(&found[0]) {
+        Ok(_) => found[0].to_vec(),
+        Err(_) => format!("\"{MENDED}\"").into_bytes(),
+    };
+    TOKEN.replace_all(record, mend).into_owned()
+}
+
 /// Checks one outcome against serde_json's reading, and returns whether the record was accepted.
 fn agrees(record: &[u8], outcome: &Result<String, String>) -> bool {
     let shown = String::from_utf8_lossy(record);
     let Ok(value @ Value::Object(_)) = serde_json::from_slice(record) else {
-        assert!(outcome.is_err(), "accepted {shown}");
+        // Only a flaw in a value that is not read may pass. With the flaw mended, the row must be the same.
+        if let Ok(row) = outcome {
+            let mended = mend(record);
+            assert!(mended != record && !row.contains(MENDED), "accepted {shown}");
+            assert!(agrees(&mended, outcome), "accepted {shown}");
+        }
         return false;
     };
     let (s, n, p) = (&value["s"], &value["n"], value.get("o.p").unwrap_or(&value["o"]["p"]));
@@ -78,6 +101,8 @@ fn agrees(record: &[u8], outcome: &Result<String, String>) -> bool {
         Ok(row) => serde_json::from_str(row).unwrap(),
         Err(reason) => {
             let nested = [s, p].iter().any(|value| value.is_array() || value.is_object());
+            let is_on_the_way = !value["o"].is_object() && !value["o"].is_null();
+            let nested = nested || is_on_the_way && reason.contains("`o` should be an object");
             let wrong_type = reason.starts_with("field") && (nested || !(n.is_number() || n.is_null()));
             assert!(
                 wrong_type || reason.contains("twice") || reason.contains("is absent, but"),
@@ -86,6 +111,7 @@ fn agrees(record: &[u8], outcome: &Result<String, String>) -> bool {
             return false;
         }
     };
+    assert!(value["o"].is_object() || value["o"].is_null() || value.get("o.p").is_some(), "{shown}");
     for (found, expected) in [(&row["s"], s), (&row["p"], p)] {
         match expected {
             Value::Number(_) | Value::Bool(_) => {

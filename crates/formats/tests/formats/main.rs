@@ -1,11 +1,18 @@
 //! The crate as its callers see it: bytes in, rows or reasons out.
 
+#[cfg(feature = "protobuf")]
+mod allocations;
+#[cfg(feature = "protobuf")]
+mod binary;
 #[cfg(feature = "columnar")]
 mod columnar;
 mod files;
 mod fuzz;
+mod logs;
 mod packs;
+mod paths;
 mod records;
+mod stream;
 mod times;
 
 use tidemark_core::{Column, DataType, Field, ReadField, ReadSpec, Schema, write_json_object};

@@ -161,7 +161,7 @@ fn reasons_say_what_is_wrong_with_a_record() {
     let spec = spec("a int");
     check(&spec, "", "!the record is empty");
     check(&spec, "{", "!not valid JSON: expected a key in double quotes, but the record ends");
-    check(&spec, r#"{"a":1,"b":NaN}"#, "!expected a value at byte 12: `NaN}`");
+    check(&spec, r#"{"a":1,"b":None}"#, "!expected a value at byte 12: `None}`");
     check(&spec, "[1]", "!not a JSON object");
     check(&spec, r#"{"a":1,"\u0061":2}"#, "!`a` appears twice");
     check(&spec, r#"{"a":1,"b":2,"b":3}"#, r#"{"a":1}"#);

@@ -4,6 +4,7 @@ mod ads;
 mod devices;
 mod event;
 mod ids;
+mod openrtb;
 mod rate;
 mod shop;
 mod slots;
@@ -17,6 +18,7 @@ pub(crate) fn build(options: &Options, timeline: &Timeline) -> Box<dyn Model> {
         Kind::Ads => Box::new(ads::Ads::new(options, timeline)),
         Kind::Devices => Box::new(devices::Devices::new(options, timeline)),
         Kind::Shop => Box::new(shop::Shop::new(options, timeline)),
+        Kind::Openrtb => Box::new(openrtb::Exchange::new(options, timeline)),
         Kind::Rate => Box::new(rate::Counter::new(options, timeline)),
     }
 }

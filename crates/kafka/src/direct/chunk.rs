@@ -67,13 +67,21 @@ impl Records for Part<'_> {
     }
 
     fn stamp(&self, index: usize) -> Option<Stamp> {
-        let (mut headers, mut last) = (Wire(&self.bytes[self.records[index].value.end as usize..]), None);
-        for _ in 0..headers.varint()? {
-            let (name, value) = (headers.record_bytes()?, headers.record_bytes()?);
-            if name == Some(Stamp::HEADER.to_bytes()) {
+        let mut last = None;
+        self.headers(index, &mut |name, value| {
+            if name == Stamp::HEADER.to_bytes() {
                 last = value;
             }
-        }
+        });
         Stamp::from_bytes(last?)
+    }
+
+    #[inline]
+    fn headers<'a>(&'a self, index: usize, visit: &mut dyn FnMut(&'a [u8], Option<&'a [u8]>)) {
+        let mut headers = Wire(&self.bytes[self.records[index].value.end as usize..]);
+        for _ in 0..headers.varint().unwrap_or(0) {
+            let Some((name, value)) = headers.record_bytes().zip(headers.record_bytes()) else { return };
+            visit(name.unwrap_or_default(), value);
+        }
     }
 }

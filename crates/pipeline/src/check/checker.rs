@@ -27,6 +27,7 @@ pub struct Checker<'a> {
     /// The pipeline's name.
     pub name: String,
     pub path: &'a Path,
+    pub has_registry: bool,
     streams: HashMap<String, StreamState<'a>>,
     /// Each look-up table by name; `None` for a table with a mistake.
     pub tables: Vec<(&'a str, Option<Arc<Table>>)>,
@@ -48,6 +49,7 @@ impl<'a> Checker<'a> {
                 .into(),
             name,
             path,
+            has_registry: false,
             tables: Vec::new(),
             declared: Vec::new(),
             jobs: Vec::new(),
@@ -79,6 +81,10 @@ impl<'a> Checker<'a> {
     pub fn add_job(&mut self, name: String, item: &'a Item, check: CheckJob) -> Option<Arc<Job>> {
         let job = check(self, item).and_then(|draft| draft.finish(&self.name, name, item));
         let job = Arc::new(self.mistakes.keep(job)?);
+        if job.made().is_some_and(|stream| stream.is_written_as_avro()) && !self.has_registry {
+            self.mistakes
+                .keep(item.refuse("format", "is \"avro\", which needs a [registry] section with a `url`"));
+        }
         for input in &job.inputs {
             self.warnings.extend(job::input_warning(&job, input, self.maker(&input.stream)));
             if let Some(maker) = self.maker(&input.stream) {

@@ -9,7 +9,7 @@ use tidemark_core::Span;
 use super::checker::Checker;
 use super::fingerprint::Fingerprint;
 use super::job::{Draft, Output};
-use super::location;
+use super::{browser, location};
 use crate::file::{Checked, Item};
 use crate::{Collect, HttpPosts, JobKind, Location, S3, Socket, Stream, WatchedFiles, WhenDone};
 
@@ -30,14 +30,33 @@ const SOURCES: [(&str, (&[&str], ReadCollect)); 3] = [
         ),
     ),
     ("socket", (&["listen", "connect"], socket)),
-    ("http", (&["listen", "token", "max_body_bytes", "max_pending_bytes"], http)),
+    (
+        "http",
+        (
+            &[
+                "listen",
+                "token",
+                "max_body_bytes",
+                "max_pending_bytes",
+                "origins",
+                "pixel",
+                "request",
+                "trusted_proxies",
+            ],
+            http,
+        ),
+    ),
 ];
 
 pub fn check(checker: &mut Checker<'_>, item: &Item) -> Checked<Draft> {
     let (settings, read) = item.need("from")?.choice(&SOURCES)?;
     item.allow(&[&["from", "to"], settings])?;
     let kind = JobKind::Collect(read(item, checker.path)?);
-    let output = Output::Declared(target_stream(checker, item)?);
+    let stream = target_stream(checker, item)?;
+    if tidemark_formats::is_text_lines(&stream.read) {
+        item.refuse("request", "adds keys to JSON events, and this stream's records are lines of text")?;
+    }
+    let output = Output::Declared(stream);
     Ok(Draft { kind, inputs: Vec::new(), output, fingerprint: Fingerprint::default() })
 }
 
@@ -134,6 +153,7 @@ fn http(item: &Item, _: &Path) -> Checked<Collect> {
         token: item.read("token", |token| token.string().and_then(|_| token.secret()))?,
         max_body_bytes: body as usize,
         max_pending_bytes: pending.unwrap_or((DEFAULT_PENDING_BODIES * body).min(MAX_BYTES)) as usize,
+        browsers: browser::check(item)?,
     }))
 }
 

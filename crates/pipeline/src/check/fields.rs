@@ -1,7 +1,8 @@
 //! `fields`, `time` and the settings that say how input is spelled.
 
 use jiff::tz::TimeZone;
-use tidemark_core::{DataType, Decimal, Field, ReadField, ReadSpec, Schema};
+use tidemark_core::expr::{Expr, Node, Op};
+use tidemark_core::{DataType, Decimal, Field, FieldSource, Path, ReadField, ReadSpec, RecordSpec, Schema};
 
 use crate::file::{Checked, Item, all, suggest};
 use crate::sql::{Scope, is_strftime};
@@ -19,7 +20,62 @@ const TYPES: [(&str, DataType); 6] = [
     ("json", DataType::Json),
 ];
 
+/// The settings of a field that only a stream's can have.
+const OUTSIDE: [&str; 2] = ["header", "expr"];
+
+/// For a table, or for what a custom job emits.
 pub fn read_spec(section: &Item) -> Checked<ReadSpec> {
+    let settings =
+        section.need("fields")?.entries()?.iter().flat_map(|field| OUTSIDE.map(|key| (field, key)));
+    all(settings.map(|(field, key)| field.refuse(key, "is only for a field of a [stream]")))?;
+    value_spec(section)
+}
+
+pub fn stream_spec(section: &Item) -> Checked<ReadSpec> {
+    let (mut spec, mut above) = (value_spec(section)?, Scope::default());
+    for (item, read) in section.need("fields")?.entries()?.iter().zip(&spec.fields) {
+        let (source, spelling) = match (item.read("header", Item::string)?, item.get("expr")) {
+            (Some(header), _) => (Some(FieldSource::Header(header.clone())), format!("header {header}")),
+            (_, Some(expr)) => {
+                let expr = computed(expr, read.field.ty, &mut above)?;
+                let spelling = above.spell(&expr);
+                (Some(FieldSource::Computed { expr, spelling: spelling.clone() }), spelling)
+            }
+            _ => (None, read.source().to_owned()),
+        };
+        spec.records.outside.extend(source.map(|source| (read.field.name.clone(), source)));
+        let column = above.add_unnamed(read.field.clone(), spelling);
+        above.name(&read.field.name, column);
+    }
+    Ok(spec)
+}
+
+fn computed(item: &Item, ty: DataType, above: &mut Scope) -> Checked<Expr> {
+    fn reads_clock(expr: &Expr) -> bool {
+        matches!(&expr.node, Node::Call { op, args, .. } if matches!(op, Op::Now) || args.iter().any(reads_clock))
+    }
+    let expr = above.context().cast_to(item, ty)?;
+    if reads_clock(&expr) {
+        let help = "each job would get another value; a stream with no `time` goes by Kafka's timestamps";
+        return Err(item.wrong("a field cannot use `now()`").help(help));
+    }
+    Ok(expr)
+}
+
+/// The path in `from` or `each`.
+pub fn path(item: &Item) -> Checked<Path> {
+    let text = item.string()?;
+    let help = "write a path such as imp[0].bidfloor or params[key='page'].value; a key with such signs in it goes in \
+                quotes, as in ['a[b']";
+    match Path::parse(&text) {
+        Err(why) if !Path::is_column_name(&text) => {
+            Err(item.wrong(format!("this is not a path: {why}")).help(help))
+        }
+        _ => Ok(Path::or_key(&text)),
+    }
+}
+
+fn value_spec(section: &Item) -> Checked<ReadSpec> {
     let fields = section.need("fields")?;
     if fields.entries()?.is_empty() {
         return Err(fields.expected("a table of one or more fields"));
@@ -32,6 +88,7 @@ pub fn read_spec(section: &Item) -> Checked<ReadSpec> {
         delimiter: section.read("delimiter", delimiter)?,
         decimal_separator: section
             .read("decimal_separator", |item| item.choice(&[(".", b'.'), (",", b',')]))?,
+        records: RecordSpec::default(),
     })
 }
 
@@ -43,7 +100,7 @@ fn field(item: &Item) -> Checked<ReadField> {
         return typed_field(&item.key, item).map(ReadField::from);
     }
     if let (None, Some(inner)) = (item.get("type"), item.entries()?.first())
-        && !matches!(inner.key.as_str(), "from" | "format")
+        && !matches!(inner.key.as_str(), "from" | "format" | "header" | "expr")
     {
         let help = format!(
             "for a nested value write {1} = {{ type = \"...\", from = \"{0}.{1}\" }}",
@@ -51,7 +108,13 @@ fn field(item: &Item) -> Checked<ReadField> {
         );
         return Err(item.wrong_key(format!("`{}` needs `type`", item.key)).help(help));
     }
-    item.allow(&[&["type", "from", "format"]])?;
+    item.allow(&[&["type", "from", "format"], &OUTSIDE])?;
+    if item.get("expr").is_some() {
+        all(["from", "format", "header"].map(|key| item.refuse(key, "cannot be used together with `expr`")))?;
+    } else if item.get("header").is_some() {
+        item.refuse("from", "cannot be used together with `header`")?;
+    }
+    item.read("from", path)?;
     let field = typed_field(&item.key, item.need("type")?)?;
     if field.ty != DataType::Timestamp {
         item.refuse("format", "is only for a timestamp")?;

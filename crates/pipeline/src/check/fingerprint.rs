@@ -7,9 +7,16 @@ use std::collections::BTreeSet;
 use std::fmt::Display;
 
 use jiff::tz::TimeZone;
-use tidemark_core::DataType;
+use tidemark_core::{DataType, Envelope, FieldSource, Path, RecordSpec};
 
 use crate::{Input, Source, Stream, Topics};
+
+type Spell = fn(&RecordSpec) -> Option<String>;
+/// These decide which rows a record makes. Its format does not.
+const RECORD_SETTINGS: [(&str, Spell); 2] = [
+    ("each", |records| Some(Path::spell(&records.each.as_ref()?.0))),
+    ("envelope", |records| (records.envelope? == Envelope::Debezium).then(|| "debezium".into())),
+];
 
 #[derive(Default)]
 pub struct Fingerprint(Vec<(String, String)>);
@@ -32,6 +39,11 @@ impl Fingerprint {
             "time",
             each(&|input| input.stream.time.map_or("none".into(), |time| field(&input.stream, time))),
         );
+        for (setting, spell) in RECORD_SETTINGS {
+            if inputs.iter().any(|input| spell(&input.stream.read.records).is_some()) {
+                all.add(setting, each(&|input| spell(&input.stream.read.records).unwrap_or("none".into())));
+            }
+        }
         let names: BTreeSet<_> =
             inputs.iter().flat_map(|input| input.schema.iter()).map(|it| &it.name).collect();
         for name in names {
@@ -65,7 +77,11 @@ fn column(input: &Input, name: &str) -> String {
 /// Where a field is in a record, and how it is spelled there.
 fn field(stream: &Stream, index: usize) -> String {
     let read = &stream.read.fields[index];
-    let mut spelling = read.source().to_owned();
+    let mut spelling = match stream.read.outside(read) {
+        Some(FieldSource::Header(name)) => format!("header {name}"),
+        Some(FieldSource::Computed { spelling, .. }) => format!("expr {spelling}"),
+        None => read.source().to_owned(),
+    };
     if let Some(format) = &read.format {
         spelling += &format!(" as {format}");
     }

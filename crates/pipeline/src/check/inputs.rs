@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 
 use tidemark_core::expr::Expr;
-use tidemark_core::{Field, Schema};
+use tidemark_core::{DataType, Envelope, Field, Schema};
 
 use super::checker::Checker;
 use crate::file::{Checked, Item, all};
@@ -41,7 +41,12 @@ impl Relation {
             }
         }
         let own = scope.fields().len();
-        for field in Meta::ALL.map(Meta::field) {
+        let has_op = |stream: &Arc<Stream>| stream.read.records.envelope == Some(Envelope::Debezium);
+        let op = Field {
+            nullable: !streams.iter().all(has_op),
+            ..Field::required(Envelope::OP, DataType::String)
+        };
+        for field in Meta::ALL.map(Meta::field).into_iter().chain(streams.iter().any(has_op).then_some(op)) {
             if !scope.knows(&field.name) {
                 scope.add(field);
             }
@@ -78,9 +83,7 @@ impl Relation {
                 let name = &fields[column].name;
                 let meta =
                     Meta::ALL.into_iter().find(|meta| column >= self.own && meta.field().name == *name);
-                stream
-                    .schema
-                    .index_of(name)
+                (stream.read.fields.iter().position(|read| read.field.name == *name))
                     .map(Source::Field)
                     .or(meta.map(Source::Meta))
                     .unwrap_or(Source::Absent)

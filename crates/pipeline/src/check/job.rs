@@ -2,7 +2,8 @@
 
 use std::sync::Arc;
 
-use tidemark_core::{Field, ReadSpec, Schema, Span};
+use tidemark_core::{Field, ReadSpec, RecordFormat, Schema, Span};
+use tidemark_formats::AvroEncoder;
 
 use super::fingerprint::Fingerprint;
 use super::names;
@@ -11,7 +12,7 @@ use crate::sql::Scope;
 use crate::{Export, Input, Job, JobKind, Mode, OnDataLoss, Stream, StreamOptions, Topics, Versions};
 
 /// The settings of every job that makes a stream.
-pub const MAKER_SETTINGS: &[&str] = &["topic", "key", "trigger", "group"];
+pub const MAKER_SETTINGS: &[&str] = &["topic", "key", "format", "trigger", "group"];
 /// A setting of transforms and joins. An aggregate cannot have it: its updates must stay in order, so each needs a
 /// record with its own key.
 pub const PACKED: &str = "packed";
@@ -117,13 +118,16 @@ fn stream(pipeline: &str, columns: Columns, inputs: &[Input], item: &Item) -> Ch
     if is_packed {
         item.refuse("key", "cannot be used together with `packed`, since a record then has many rows")?;
     }
+    let mut read = ReadSpec::plain(&schema);
+    read.records.format =
+        item.read("format", |format| output_format(format, &schema, is_packed))?.unwrap_or_default();
     let usual = if is_packed { format!("{pipeline}.{}.{PACKED}", item.key) } else { item.key.clone() };
     let sources = || inputs.iter().map(|input| &input.stream.options);
     let default = StreamOptions::default();
     let may_lose = sources().all(|options| options.on_data_loss == OnDataLoss::Continue);
     Ok(Stream {
         name: item.key.clone(),
-        read: ReadSpec::plain(&schema),
+        read,
         schema,
         topics: Topics::Named(vec![topic.unwrap_or(usual)]),
         time: columns.time,
@@ -137,6 +141,18 @@ fn stream(pipeline: &str, columns: Columns, inputs: &[Input], item: &Item) -> Ch
             ..default
         },
     })
+}
+
+fn output_format(item: &Item, schema: &Schema, is_packed: bool) -> Checked<RecordFormat> {
+    let format = item.choice(&[("json", RecordFormat::Json), ("avro", RecordFormat::Avro)])?;
+    match schema.iter().find(|field| !AvroEncoder::is_name(&field.name)) {
+        _ if format == RecordFormat::Json => Ok(format),
+        _ if is_packed => Err(item.wrong("a packed stream cannot be Avro")),
+        Some(field) => Err(item
+            .wrong(format!("Avro cannot have a column named `{}`", field.name))
+            .help("name it with ASCII letters, digits and `_`, and no digit first")),
+        None => Ok(format),
+    }
 }
 
 /// Warns if `job` reads `input` in a way that is probably not meant. `maker` is the job that makes that stream.

@@ -1,6 +1,7 @@
 //! Builds the plan from the file's items, a module for each section.
 
 mod aggregate;
+mod browser;
 mod checker;
 mod collect;
 mod custom;
@@ -14,6 +15,8 @@ mod job;
 mod join;
 mod location;
 mod names;
+mod records;
+mod schema_file;
 mod servers;
 mod store;
 mod stream;
@@ -51,16 +54,18 @@ const CONNECTORS: [(&str, CheckJob); 3] =
 pub fn pipeline(root: &Item, path: &Path, env: Env<'_>) -> Checked<Pipeline> {
     let mut mistakes = Mistakes::default();
     let sections: Vec<_> = MAKERS.iter().chain(&CONNECTORS).map(|(section, _)| *section).collect();
-    let settings = ["name", "trigger", "kafka", "clickhouse", "limits", "stream", "table"];
+    let settings = ["name", "trigger", "kafka", "clickhouse", "registry", "limits", "stream", "table"];
     // Stop at once at a misspelt section. Otherwise each job that reads its stream would be reported too.
     root.allow(&[&settings, &sections])?;
     let name = mistakes.keep(names::pipeline(root)).unwrap_or_else(|| "pipeline".into());
     let trigger = mistakes.keep(root.read("trigger", Item::span)).flatten().unwrap_or(DEFAULT_TRIGGER);
     let kafka = mistakes.keep(servers::kafka(root, env));
     let clickhouse = mistakes.keep(servers::clickhouse(root, &name, path, env));
+    let registry = mistakes.keep(servers::registry(root, path, env));
     let limits = mistakes.keep(servers::limits(root));
 
     let mut checker = Checker::new(name, path, mistakes);
+    checker.has_registry = !matches!(registry, Some(None));
     std::thread::scope(|scope| {
         let thread = std::thread::Builder::new().stack_size(STACK_BYTES);
         thread.spawn_scoped(scope, || check_sections(&mut checker, root)).map(drop)
@@ -68,13 +73,24 @@ pub fn pipeline(root: &Item, path: &Path, env: Env<'_>) -> Checked<Pipeline> {
     .map_err(|error| Mistakes::at(0..0, format!("cannot start a thread to check it: {error}")))?;
     let streams = checker.all_streams();
     let Checker { name, jobs, warnings, mistakes, .. } = checker;
-    let (Some(kafka), Some(clickhouse), Some(limits), true) =
-        (kafka, clickhouse, limits, mistakes.is_empty())
+    let (Some(kafka), Some(clickhouse), Some(registry), Some(limits), true) =
+        (kafka, clickhouse, registry, limits, mistakes.is_empty())
     else {
         return Err(mistakes);
     };
     let jobs = jobs.into_iter().map(|(job, _)| job).collect();
-    Ok(Pipeline { name, path: path.to_owned(), trigger, kafka, clickhouse, limits, streams, jobs, warnings })
+    Ok(Pipeline {
+        name,
+        path: path.to_owned(),
+        trigger,
+        kafka,
+        clickhouse,
+        registry,
+        limits,
+        streams,
+        jobs,
+        warnings,
+    })
 }
 
 fn check_sections<'a>(checker: &mut Checker<'a>, root: &'a Item) {
@@ -83,7 +99,7 @@ fn check_sections<'a>(checker: &mut Checker<'a>, root: &'a Item) {
         checker.tables.push((&item.key, table.map(Arc::new)));
     }
     for item in named_sections(checker, root, "stream") {
-        let stream = checker.mistakes.keep(stream::check(item)).map(Arc::new);
+        let stream = checker.mistakes.keep(stream::check(item, checker.path)).map(Arc::new);
         checker.declared.extend(stream.clone().map(|stream| (stream, item)));
         checker.add_stream(item, stream.map_or(StreamState::Failed, StreamState::Ready));
     }

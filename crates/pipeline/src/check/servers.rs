@@ -1,4 +1,4 @@
-//! `[kafka]`, `[clickhouse]` and `[limits]`, and the variables that override them.
+//! `[kafka]`, `[clickhouse]`, `[registry]` and `[limits]`, and the variables that override them.
 
 use std::path::Path;
 
@@ -6,9 +6,8 @@ use percent_encoding::percent_decode_str;
 
 use crate::env::Env;
 use crate::file::{Checked, Item, Mistakes, all};
-use crate::{ClickHouse, Fetch, Kafka, Limits, Secret};
+use crate::{ClickHouse, Fetch, Kafka, Limits, Registry, Secret};
 
-const URL_VARIABLE: &str = "TIDEMARK_CLICKHOUSE_URL";
 const MAX_PARTITIONS: u64 = 10_000;
 const FETCHES: [(&str, Fetch); 3] =
     [("auto", Fetch::Auto), ("direct", Fetch::Direct), ("librdkafka", Fetch::Librdkafka)];
@@ -66,61 +65,86 @@ fn properties(table: &Item, prefix: &str) -> Checked<Vec<(String, Secret)>> {
 pub fn clickhouse(root: &Item, pipeline: &str, path: &Path, env: Env<'_>) -> Checked<ClickHouse> {
     let known = ["url", "database", "user", "password", "cluster", "ca_file"];
     let section = Section::open(root, "clickhouse", &known)?;
-    let (url, in_file) = match variable(env, URL_VARIABLE) {
-        Some(url) => {
-            (Url::parse(&url).map_err(|why| Mistakes::at(0..0, format!("{URL_VARIABLE} {why}")))?, false)
-        }
-        None => {
-            let read =
-                |item: &Item| Url::parse(item.text()?).map_err(|why| item.wrong(format!("`url` {why}")));
-            (section.read("url", read)?.unwrap_or_default(), true)
-        }
-    };
-    let credential = |name: &str, key: &str, in_url: Option<String>| {
-        let over = variable(env, name).or_else(|| in_url.clone().filter(|_| !in_file));
-        section.overridden_or(over, key).map(|value| value.or(in_url))
-    };
+    let url =
+        Url::of(&section, env, "CLICKHOUSE", "ClickHouse's HTTP address, such as http://localhost:8123")?;
     Ok(ClickHouse {
-        url: url.address,
+        url: url.address.unwrap_or_else(|| "http://127.0.0.1:8123".into()),
         database: section.read("database", Item::string)?.unwrap_or_else(|| pipeline.replace('-', "_")),
-        user: credential("TIDEMARK_CLICKHOUSE_USER", "user", url.user)?.unwrap_or_else(|| "default".into()),
-        password: Secret::new(
-            credential("TIDEMARK_CLICKHOUSE_PASSWORD", "password", url.password)?.unwrap_or_default(),
-        ),
+        user: url.user.unwrap_or_else(|| "default".into()),
+        password: Secret::new(url.password.unwrap_or_default()),
         cluster: section.read("cluster", Item::scalar)?.filter(|cluster| !cluster.is_empty()),
         ca_file: section.read("ca_file", |item| item.path(path))?,
     })
 }
 
+/// The variable alone is enough to have one.
+pub fn registry(root: &Item, path: &Path, env: Env<'_>) -> Checked<Option<Registry>> {
+    let section = Section::open(root, "registry", &["url", "user", "password", "ca_file"])?;
+    let url =
+        Url::of(&section, env, "REGISTRY", "the registry's HTTP address, such as http://localhost:8081")?;
+    let Some(address) = url.address else {
+        return section.0.map_or(Ok(None), |section| section.need("url").map(|_| None));
+    };
+    Ok(Some(Registry {
+        url: address,
+        user: url.user.filter(|user| !user.is_empty()),
+        password: Secret::new(url.password.unwrap_or_default()),
+        ca_file: section.read("ca_file", |item| item.path(path))?,
+    }))
+}
+
+#[derive(Default)]
 struct Url {
-    address: String,
+    address: Option<String>,
     user: Option<String>,
     password: Option<String>,
 }
 
-impl Default for Url {
-    fn default() -> Self {
-        Self { address: "http://127.0.0.1:8123".into(), user: None, password: None }
-    }
-}
-
 impl Url {
+    /// A section's `url`, `user` and `password`, which `TIDEMARK_<server>_URL` and its like override.
+    fn of(section: &Section<'_>, env: Env<'_>, server: &str, expected: &str) -> Checked<Self> {
+        let name = |key: &str| format!("TIDEMARK_{server}_{}", key.to_uppercase());
+        let (url, in_file) = match variable(env, &name("url")) {
+            Some(url) => {
+                let wrong = |why| Mistakes::at(0..0, format!("{} {why}", name("url")));
+                (Self::parse(&url, expected).map_err(wrong)?, false)
+            }
+            None => {
+                let read = |item: &Item| {
+                    Self::parse(item.text()?, expected).map_err(|why| item.wrong(format!("`url` {why}")))
+                };
+                (section.read("url", read)?.unwrap_or_default(), true)
+            }
+        };
+        let credential = |key: &str, in_url: Option<String>| {
+            let over = variable(env, &name(key)).or_else(|| in_url.clone().filter(|_| !in_file));
+            section.overridden_or(over, key).map(|value| value.or(in_url))
+        };
+        Ok(Self {
+            address: url.address,
+            user: credential("user", url.user)?,
+            password: credential("password", url.password)?,
+        })
+    }
+
     /// The error never quotes the text, which may hold a password.
-    fn parse(text: &str) -> Result<Self, &'static str> {
+    fn parse(text: &str, expected: &str) -> Result<Self, String> {
         let (scheme, rest) = text.trim().split_once("://").unwrap_or_default();
         let (login, place) = rest.rsplit_once('@').unwrap_or(("", rest));
         if !matches!(scheme, "http" | "https") || place.is_empty() {
-            return Err("must be ClickHouse's HTTP address, such as http://localhost:8123");
+            return Err(format!("must be {expected}"));
         }
         if rest.contains('?') {
-            return Err("cannot have a `?`; give `user`, `password` and `database` as settings of their own");
+            return Err(
+                "cannot have a `?`; give `user`, `password` and their like as settings of their own".into()
+            );
         }
         let (user, password) = login.split_once(':').unwrap_or((login, ""));
         let decode = |part: &str| {
             (!part.is_empty()).then(|| percent_decode_str(part).decode_utf8_lossy().into_owned())
         };
         let address = format!("{scheme}://{}", place.trim_end_matches('/'));
-        Ok(Self { address, user: decode(user), password: decode(password) })
+        Ok(Self { address: Some(address), user: decode(user), password: decode(password) })
     }
 }
 

@@ -1,12 +1,13 @@
 //! `[stream.NAME]`.
 
 use std::collections::BTreeMap;
+use std::path::Path;
 
 use jiff::tz::TimeZone;
 use regex::Regex;
 use tidemark_core::expr::parse_iso_time;
 
-use super::{fields, names};
+use super::{fields, names, records};
 use crate::file::{Checked, Item, all, suggest};
 use crate::{OnDataLoss, Start, Stream, StreamOptions, Topics};
 
@@ -23,10 +24,11 @@ const SETTINGS: &[&str] = &[
     "on_data_loss",
 ];
 
-pub fn check(item: &Item) -> Checked<Stream> {
-    item.allow(&[SETTINGS, fields::SETTINGS])?;
-    let read = fields::read_spec(item)?;
+pub fn check(item: &Item, file: &Path) -> Checked<Stream> {
+    item.allow(&[SETTINGS, fields::SETTINGS, records::SETTINGS])?;
+    let mut read = fields::stream_spec(item)?;
     let schema = read.schema();
+    records::check(item, file, &mut read)?;
     let topics = topics(item)?;
     let default = StreamOptions::default();
     let on_loss = [("stop", OnDataLoss::Stop), ("continue", OnDataLoss::Continue)];

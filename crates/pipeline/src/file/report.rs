@@ -12,8 +12,9 @@ use super::{Item, Mistakes};
 const MAX_SHOWN: usize = 10;
 
 /// A value under a key that has one of these in it is hidden, so a misspelt `pasword` is hidden too.
-const SENSITIVE_WORDS: [&str; 12] = [
+const SENSITIVE_WORDS: [&str; 13] = [
     "kafka",
+    "registry",
     "clickhouse",
     "export",
     "collect",
@@ -28,7 +29,7 @@ const SENSITIVE_WORDS: [&str; 12] = [
 ];
 
 /// The keys whose values are never secret, even in a section that says how to reach a server.
-const PUBLIC_KEYS: [&str; 20] = [
+const PUBLIC_KEYS: [&str; 23] = [
     "brokers",
     "partitions",
     "replication",
@@ -49,6 +50,9 @@ const PUBLIC_KEYS: [&str; 20] = [
     "path",
     "region",
     "listen",
+    "pixel",
+    "request",
+    "trusted_proxies",
 ];
 
 /// These sections hold only names and expressions.

@@ -7,7 +7,8 @@ use tidemark_core::secrets::{self, Secrets};
 use super::Item;
 use crate::env::Env;
 
-const SECRET_VARIABLES: [&str; 7] = [
+const SECRET_VARIABLES: [&str; 8] = [
+    "TIDEMARK_REGISTRY_PASSWORD",
     "TIDEMARK_CLICKHOUSE_PASSWORD",
     "TIDEMARK_API_TOKEN",
     "AWS_ACCESS_KEY_ID",
@@ -18,7 +19,8 @@ const SECRET_VARIABLES: [&str; 7] = [
 ];
 
 /// Variables that hold an address, which may have a login in it.
-const URL_VARIABLES: [&str; 14] = [
+const URL_VARIABLES: [&str; 15] = [
+    "TIDEMARK_REGISTRY_URL",
     "TIDEMARK_BROKERS",
     "TIDEMARK_CLICKHOUSE_URL",
     "TIDEMARK_REDIS_URL",
@@ -36,7 +38,7 @@ const URL_VARIABLES: [&str; 14] = [
 ];
 
 /// The sections that say how to reach a server.
-const CONNECTING: [&str; 4] = ["kafka", "clickhouse", "collect", "export"];
+const CONNECTING: [&str; 5] = ["kafka", "clickhouse", "registry", "collect", "export"];
 /// Any other header of a webhook may be a credential.
 const PUBLIC_HEADERS: [&str; 3] = ["accept", "content-type", "user-agent"];
 

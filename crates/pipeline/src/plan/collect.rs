@@ -1,6 +1,7 @@
 //! `[collect]`: where a collector's records come from.
 
 use globset::GlobMatcher;
+use ipnet::IpNet;
 use tidemark_core::Span;
 
 use super::{Location, Secret};
@@ -53,4 +54,31 @@ pub struct HttpPosts {
     pub max_body_bytes: usize,
     /// The most bytes, over all requests, that may be waiting for Kafka.
     pub max_pending_bytes: usize,
+    pub browsers: Browsers,
+}
+
+/// What an HTTP collector takes from web pages, and what it adds to each event.
+#[derive(Clone, Debug, Default)]
+pub struct Browsers {
+    /// The pages that may post, as their `Origin` header spells them, or `*`.
+    pub origins: Vec<String>,
+    pub pixel: bool,
+    /// Each with the key that it goes under.
+    pub request: Vec<(RequestPart, String)>,
+    /// Those whose `X-Forwarded-For` is believed.
+    pub trusted_proxies: Vec<IpNet>,
+}
+
+impl Browsers {
+    pub fn is_public(&self) -> bool {
+        self.pixel || !self.origins.is_empty()
+    }
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum RequestPart {
+    Ip,
+    UserAgent,
+    Referer,
+    ReceivedAt,
 }

@@ -27,6 +27,7 @@ pub struct Pipeline {
     pub trigger: Span,
     pub kafka: Kafka,
     pub clickhouse: ClickHouse,
+    pub registry: Option<Registry>,
     pub limits: Limits,
     /// The declared streams, then those that jobs make, then `dead_letters` and `late_events`.
     pub streams: Vec<Arc<Stream>>,
@@ -99,6 +100,17 @@ pub struct ClickHouse {
     pub password: Secret,
     /// Makes tables replicated and sharded on this cluster.
     pub cluster: Option<String>,
+    /// A PEM file of further authorities to trust for HTTPS.
+    pub ca_file: Option<PathBuf>,
+}
+
+/// A schema registry.
+#[derive(Clone, Debug)]
+pub struct Registry {
+    /// Without a login or a last `/`.
+    pub url: String,
+    pub user: Option<String>,
+    pub password: Secret,
     /// A PEM file of further authorities to trust for HTTPS.
     pub ca_file: Option<PathBuf>,
 }

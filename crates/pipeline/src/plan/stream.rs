@@ -2,13 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use tidemark_core::{DataType, EventTime, Field, ReadSpec, Schema, Span};
+use tidemark_core::{DataType, EventTime, Field, ReadSpec, RecordFormat, Schema, Span};
 
 #[derive(Debug)]
 pub struct Stream {
     pub name: String,
     pub schema: Schema,
-    /// How its records are read; the fields are those of `schema`.
+    /// How its records are read; the fields are those of `schema`, and after them Debezium's `_op`.
     pub read: ReadSpec,
     pub topics: Topics,
     /// The column of the event time, never null. Without one, a source's rows have their record's Kafka
@@ -42,6 +42,16 @@ impl Stream {
         self.is_packed && !self.topic().is_some_and(|topic| topic.ends_with(".packed"))
     }
 
+    /// Whether a job makes it, and writes Avro.
+    pub fn is_written_as_avro(&self) -> bool {
+        self.maker.is_some() && self.read.records.format == RecordFormat::Avro
+    }
+
+    /// Where a registry keeps the schemas of its records.
+    pub fn subject(&self) -> Option<String> {
+        Some(format!("{}-value", self.topic()?))
+    }
+
     /// Whether the file declares it in a `[stream]` section.
     pub fn is_declared(&self) -> bool {
         self.maker.is_none() && self.name != Self::DEAD_LETTERS && self.name != Self::LATE_EVENTS
@@ -52,7 +62,7 @@ impl Stream {
         ["status", "incident_id", "message"].iter().all(|name| self.schema.index_of(name).is_some())
     }
 
-    /// `payload_encoding` is `text`, or `base64` for a payload that is not UTF-8.
+    /// `payload_encoding` is `text`, or `base64` for a payload that is not UTF-8 or starts with a zero byte.
     pub fn dead_letters(pipeline: &str) -> Self {
         let fields = [
             Field::required("time", DataType::Timestamp),

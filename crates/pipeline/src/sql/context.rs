@@ -94,6 +94,14 @@ impl Context<'_> {
         })
     }
 
+    /// An expression whose value is cast to this type.
+    pub fn cast_to(&mut self, item: &Item, ty: DataType) -> Checked<Expr> {
+        self.with_text(item, |this, text| {
+            let value = this.compile(&this.parse_column_or_expr(text)?)?;
+            Ok(this.scope.finish(value.cast_as_written(ty)?))
+        })
+    }
+
     /// A term of a join: `a = b`, or one expression for both sides. The two get one type.
     pub fn equality(&mut self, right: &mut Context<'_>, item: &Item) -> Checked<(Expr, Expr)> {
         self.with_text(item, |this, text| {

@@ -24,7 +24,7 @@ fn the_examples_of_the_file_make_one_pipeline() {
 
 #[test]
 fn the_examples_of_input_and_collecting_check() {
-    for (name, jobs) in [("input.md", 0), ("collecting.md", 3)] {
+    for (name, jobs) in [("input.md", 0), ("collecting.md", 4), ("formats.md", 2), ("nested-records.md", 0)] {
         assert_eq!(accept(&format!("name = 'p'\n{}", toml_blocks(&page(name)).concat())).jobs.len(), jobs);
     }
 }

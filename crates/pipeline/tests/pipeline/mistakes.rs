@@ -208,3 +208,36 @@ fn in_exports() {
     let updates = "[aggregate.a]\nfrom = 'events'\nwindow = '1m'\nby = 'n'\n[export.e]\nfrom = 'a'\nto = 'files'\npath = 'x'";
     assert!(crate::with_jobs(updates).warnings[0].contains("appends every update"));
 }
+
+#[test]
+fn settings_of_records_are_checked() {
+    let field = |settings: &str| format!("[stream.s]\nfields.x = {{ type = 'int', {settings} }}");
+    let stream = |settings: &str| format!("[stream.s]\nfields.x = 'int'\n{settings}");
+    let collect =
+        |settings: &str| format!("[collect.c]\nfrom = 'http'\nto = 'events'\nlisten = 1\n{settings}");
+    let cases = [
+        (field("from = ^'imp[0.floor'"), "not a path"),
+        (field("from = ^'imp[*].floor'"), "each = \"imp[*]\""),
+        (field("header = 'h', ^from = 'a'"), "together with `header`"),
+        (field("expr = '^x + 1'"), "unknown column `x`"),
+        (field("expr = ^'year(now())'"), "cannot use `now()`"),
+        (stream("each = ^'a..b'"), "not a path"),
+        (stream("^pattern = 'combined'"), "only for format = \"text\""),
+        (stream("format = 'text'\npattern = ^'(a)'"), "named groups"),
+        (stream("format = 'text'\npattern = ^'(?<x>'"), "unclosed group"),
+        (
+            "[stream.s]\nformat = 'text'\npattern = 'combined'\nfields.referrer = ^'string?'".into(),
+            "`referer`",
+        ),
+        (stream("format = 'avro'\nschema = ^'absent.avsc'"), "absent.avsc"),
+        (
+            "[table.t]\npath = 't.csv'\nkey = 'x'\nfields.x = { type = 'int', ^header = 'h' }".into(),
+            "of a [stream]",
+        ),
+        ("[transform.t]\nfrom = 'events'\n^format = 'avro'".into(), "[registry]"),
+        (collect("pixel = true\n^token = 'abc'"), "cannot be used with `origins` or `pixel`"),
+        (collect("origins = [^'news.example']"), "a scheme and a host"),
+        (collect("trusted_proxies = [^'10.0.0.0/40']"), "an address or a network"),
+    ];
+    check(&Vec::from_iter(cases.iter().map(|(jobs, expected)| (jobs.as_str(), *expected))));
+}

@@ -50,7 +50,7 @@ impl Screen {
         let (mut period_began, mut alerts) = (Instant::now(), 0);
         while !stop.is_requested() && !is_over() {
             for tail in &mut self.alerts {
-                for line in tail.take()?.iter().filter_map(|record| alert_line(record)) {
+                for line in tail.take_json()?.iter().filter_map(|record| alert_line(record)) {
                     alerts += 1;
                     if alerts <= ALERTS {
                         print(&line)?;
@@ -64,7 +64,7 @@ impl Screen {
                 (period_began, alerts) = (Instant::now(), 0);
             }
             if let Some((tail, window)) = &mut self.results {
-                for record in tail.take()? {
+                for record in tail.take_json()? {
                     window.take(record);
                     has_news = true;
                 }

@@ -3,12 +3,16 @@
 use std::path::Path;
 
 use tidemark_core::text::is_control;
-use tidemark_core::{DataType, Span};
+use tidemark_core::{DataType, Envelope, Span};
+use tidemark_formats::FileKind;
 use tidemark_pipeline::Pipeline;
 
 use super::args::Args;
-use super::guess::{Guess, snake_case};
+use super::event_time::EventTimeGuess;
+use super::guess::Guess;
+use super::sample::Sample;
 use super::toml_string::quoted;
+use super::words::snake_case;
 
 const MAX_GROUP_COLUMNS: usize = 2;
 /// A column with more values than this makes too long a first table.
@@ -19,28 +23,33 @@ const MAX_NAME_LENGTH: usize = 40;
 const RESERVED: [&str; 6] =
     ["window_start", "window_end", "is_final", "is_deleted", "version", "event_count"];
 
-pub fn pipeline(args: &Args, records: usize, fields: &[Guess]) -> String {
-    let times =
-        fields.iter().filter(|field| field.ty == DataType::Timestamp && field.is_rarely_missing(records));
-    // Of several time columns, the one with the most distinct values is most likely the event's own time.
-    let time = times.rev().max_by_key(|field| field.distinct);
+pub fn pipeline(
+    args: &Args,
+    sample: &Sample,
+    fields: &[Guess],
+    chosen: Option<&EventTimeGuess<'_>>,
+) -> String {
+    let (time, records) = (chosen.map(|time| time.field), sample.source.events.len());
     let name = name(&args.sample);
     let mut lines = vec![
         format!("# Made from {records} records. The types are guesses, so check them. To try it:"),
         format!("#   {}", first_command(args)),
         format!("name = \"{name}\"\n\n[kafka]\nbrokers = {}\n", quoted(&args.brokers)),
-        "[stream.events]".to_owned(),
+        registry(sample) + "[stream.events]",
         format!(
             "topic = {}",
             if args.is_topic() { quoted(&args.sample) } else { quoted(&format!("{name}-events")) }
         ),
     ];
     lines.extend(args.encoding.iter().map(|label| format!("encoding = {}", quoted(label))));
+    lines.extend(args.schema_settings(true));
+    lines.extend(record_settings(sample));
     lines.push(match time {
         Some(time) => format!(
-            "time = {}\nwatermark = \"1m\"  # how far out of order an event may come and still count\n\
+            "time = {}{}\nwatermark = \"1m\"  # how far out of order an event may come and still count\n\
              timezone = \"UTC\"  # of the times that name none",
-            quoted(&time.name)
+            quoted(&time.name),
+            chosen.and_then(|time| time.doubt.as_ref()).map_or(String::new(), |doubt| format!("  # {doubt}"))
         ),
         None => "# No field is a time in every record. With `time = \"FIELD\"` here, the aggregate can have a `window`.".into(),
     });
@@ -51,17 +60,43 @@ pub fn pipeline(args: &Args, records: usize, fields: &[Guess]) -> String {
     lines.extend(
         fields.iter().map(|field| field_line(field, time.is_some_and(|time| time.name == field.name))),
     );
-    lines.extend(aggregate(&name, records, fields, time));
+    lines.extend(aggregate(&name, sample, fields, time));
     lines.push(
         "\n# `tidemark up` keeps this table in ClickHouse.\n[store.totals]\nfrom = \"totals\"\n".into(),
     );
     lines.join("\n")
 }
 
+fn registry(sample: &Sample) -> String {
+    let Some((url, has_login)) = &sample.source.registry else { return String::new() };
+    let login = "# Its login comes from TIDEMARK_REGISTRY_USER and TIDEMARK_REGISTRY_PASSWORD.\n";
+    format!("[registry]\nurl = {}\n{}\n", quoted(url), if *has_login { login } else { "" })
+}
+
+fn record_settings(sample: &Sample) -> Vec<String> {
+    let source = &sample.source;
+    let settings = [
+        (source.is_combined, "format = \"text\"\npattern = \"combined\""),
+        (source.kind == FileKind::W3c, "format = \"text\"  # the log's #Fields: line names the values"),
+        (sample.envelope == Some(Envelope::Connect), "envelope = \"connect\""),
+        (sample.envelope == Some(Envelope::Debezium), "envelope = \"debezium\""),
+        (source.has_tombstones && sample.envelope.is_none(), "tombstones = \"filter\""),
+    ];
+    let each = sample.each.iter().map(|each| format!("each = {}  # a row for each element", quoted(each)));
+    settings
+        .into_iter()
+        .filter(|(applies, _)| *applies)
+        .map(|(_, line)| line.to_owned())
+        .chain(each)
+        .collect()
+}
+
 fn field_line(field: &Guess, is_time: bool) -> String {
     let ty = format!("\"{}{}\"", field.ty, if field.missing > 0 && !is_time { "?" } else { "" });
-    let mut settings =
-        Vec::from_iter((field.source != field.name).then(|| format!("from = {}", quoted(&field.source))));
+    let mut settings = Vec::from_iter(
+        (field.source != field.name).then(|| format!("from = {}", quoted(&spelled(&field.source)))),
+    );
+    settings.extend(field.expr.iter().map(|expr| format!("expr = {}", quoted(expr))));
     settings.extend(field.format.map(|format| format!("format = \"{format}\"")));
     let value = if settings.is_empty() { ty } else { format!("{{ type = {ty}, {} }}", settings.join(", ")) };
     format!(
@@ -71,16 +106,29 @@ fn field_line(field: &Guess, is_time: bool) -> String {
     )
 }
 
-fn aggregate(pipeline: &str, records: usize, fields: &[Guess], time: Option<&Guess>) -> Vec<String> {
+/// A key that looks like a broken path goes in quotes.
+fn spelled(source: &str) -> String {
+    let is_usable = tidemark_core::Path::parse(source).is_ok() || tidemark_core::Path::is_column_name(source);
+    let quote = if source.contains('\'') { '"' } else { '\'' };
+    if is_usable { source.to_owned() } else { format!("[{quote}{source}{quote}]") }
+}
+
+fn aggregate(pipeline: &str, sample: &Sample, fields: &[Guess], time: Option<&Guess>) -> Vec<String> {
     let mut lines = vec![format!("\n[aggregate.totals]\nfrom = \"events\"\ntopic = \"{pipeline}-totals\"")];
+    if sample.envelope == Some(Envelope::Debezium) {
+        lines.push(
+            "where = \"_op IN ('c', 'r')\"  # each row once: when it is inserted, or read in a snapshot"
+                .into(),
+        );
+    }
     lines.extend(time.map(|time| {
         let sizes = [(Span::hours(6), "1m"), (Span::days(14), "1h")];
         let size = sizes.iter().find(|(longest, _)| time.span <= *longest).map_or("1d", |(_, size)| size);
         format!("window = {{ size = \"{size}\" }}")
     }));
     let groups = fields.iter().filter(|field| {
-        let few = (2..=MAX_GROUP_VALUES.min(records / 2)).contains(&field.distinct);
-        few && field.ty == DataType::String && !RESERVED.contains(&field.name.as_str())
+        let few = (2..=MAX_GROUP_VALUES.min(sample.rows / 2)).contains(&field.distinct);
+        few && field.is_label && field.ty == DataType::String && !RESERVED.contains(&field.name.as_str())
     });
     let mut groups: Vec<_> = groups.collect();
     groups.sort_by_key(|field| (field.missing > 0, field.is_id(), field.distinct));
@@ -92,7 +140,10 @@ fn aggregate(pipeline: &str, records: usize, fields: &[Guess], time: Option<&Gue
         ));
     }
     lines.push("\n[aggregate.totals.select]\nevent_count = \"count(*)\"".into());
-    let measures = fields.iter().filter_map(|field| match field.ty {
+    // A value of the event itself is in each row that `each` makes of it, and so cannot be added up.
+    let own =
+        fields.iter().filter(|field| field.source.starts_with(sample.each.as_deref().unwrap_or_default()));
+    let measures = own.filter_map(|field| match field.ty {
         DataType::Decimal(_) => Some((format!("total_{}", field.name), "sum", field)),
         DataType::Float => Some((format!("avg_{}", field.name), "avg", field)),
         _ => None,

@@ -1,3 +1,4 @@
+mod fitness;
 mod results;
 
 use std::path::{Path, PathBuf};
@@ -44,6 +45,7 @@ pub fn run(args: &Args) -> anyhow::Result<()> {
     let opened = Inputs::new()?;
     let inputs = open_inputs(&pipeline, &args.input, &opened)?;
     let read: Vec<String> = inputs.iter().map(|input| input.stream.name.clone()).collect();
+    fitness::check(&pipeline, &read)?;
     let mut results =
         Results::new(&pipeline, args.output.as_deref(), args.rows, &paths_read(&pipeline, &inputs))?;
     let tallies = files::run(&pipeline, crate::services::build, inputs, args.replay, &mut |stream, rows| {

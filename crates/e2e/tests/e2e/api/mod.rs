@@ -1,6 +1,6 @@
 //! The query API, its cache, the dashboard, and the dashboards for Grafana and Superset.
 
-mod browser;
+pub mod browser;
 mod cache;
 mod dashboard;
 mod grafana;

@@ -1,5 +1,6 @@
 //! Files, sockets and HTTP posts into a topic.
 
+mod browsers;
 mod bucket;
 mod files;
 mod network;

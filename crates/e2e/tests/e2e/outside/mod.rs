@@ -26,6 +26,18 @@ pub fn confined(mut command: Command) -> Command {
     command
 }
 
+/// The `bin` folder of a Python that has these packages. `None` if the test has to be skipped.
+pub fn python_environment(name: &str, requirements: &Path) -> Option<PathBuf> {
+    let mut fetch = Command::new("python3");
+    let done =
+        fetch.arg(repository("deploy/local/fetch.py")).arg(name).arg(requirements).output().expect("python3");
+    if !done.status.success() {
+        skip(&String::from_utf8_lossy(&done.stderr));
+        return None;
+    }
+    Some(String::from_utf8_lossy(&done.stdout).trim().into())
+}
+
 /// pyarrow, deltalake and moto.
 pub struct Python {
     bin: PathBuf,
@@ -33,17 +45,7 @@ pub struct Python {
 
 impl Python {
     pub fn fetch() -> Option<Self> {
-        let mut fetch = Command::new("python3");
-        fetch
-            .arg(repository("deploy/local/fetch.py"))
-            .arg("readers")
-            .arg(repository(HERE).join("requirements.txt"));
-        let done = fetch.output().expect("python3");
-        if !done.status.success() {
-            skip(&String::from_utf8_lossy(&done.stderr));
-            return None;
-        }
-        Some(Self { bin: String::from_utf8_lossy(&done.stdout).trim().into() })
+        Some(Self { bin: python_environment("readers", &repository(HERE).join("requirements.txt"))? })
     }
 
     /// An action of `readers.py`, and the rows that it prints.
@@ -114,8 +116,9 @@ impl Postgres {
                        -keyout data/server.key -out data/server.crt";
         Process::run(&mut command(bin.join("initdb"), initdb)).assert_success();
         Process::run(&mut command("openssl".into(), certify)).assert_success();
-        let serve =
-            format!("-D data -h 127.0.0.1 -p {port} -c unix_socket_directories= -c fsync=off -c ssl=on");
+        let serve = format!(
+            "-D data -h 127.0.0.1 -p {port} -c unix_socket_directories= -c fsync=off -c ssl=on -c wal_level=logical"
+        );
         let mut server = Process::spawn(&mut command(bin.join("postgres"), &serve));
         server.wait_for_log("ready to accept connections");
         Some(Self { server, folder, port })

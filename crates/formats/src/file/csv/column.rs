@@ -1,6 +1,6 @@
 //! One CSV column: what its cells show of their spelling, and the JSON that they become.
 
-use tidemark_core::{DataType, ReadSpec, compact_json, write_json_string};
+use tidemark_core::{DataType, ReadField, ReadSpec, compact_json, write_json_string};
 
 use crate::file::evidence::Evidence;
 use crate::file::names::Binding;
@@ -40,8 +40,8 @@ impl Column {
             }
             _ => None,
         };
-        let inside = |path: &str| path.split_once('.').is_some_and(|(outer, _)| outer == binding.key);
-        let nested = spec.fields.iter().any(|read| inside(read.source()));
+        let paths = spec.value_fields().map(ReadField::path).chain(spec.records.each.clone());
+        let nested = paths.into_iter().any(|path| path.0.len() > 1 && path.outer() == binding.key);
         Self { name: binding.key, key, typed, nested, evidence: Evidence::default() }
     }
 

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use tidemark_core::ReadSpec;
+use tidemark_core::{ReadField, ReadSpec};
 
 use super::row::split;
 use crate::file::failure::{Failure, NOT_UTF8};
@@ -38,8 +38,10 @@ pub(super) fn find(input: &Input, spec: &ReadSpec) -> Result<Header, Failure> {
         return Ok(Header { delimiter, names: names.clone(), length: 0 });
     }
     let score = |rows: &[Candidate], Header { names, .. }: &Header| {
-        let named =
-            spec.fields.iter().filter(|read| names.iter().any(|name| same_letters(name, read.source())));
+        let is_for = |name: &String, read: &ReadField| {
+            same_letters(name, read.source()) || name == read.path().outer()
+        };
+        let named = spec.value_fields().filter(|read| names.iter().any(|name| is_for(name, read)));
         let filled = names.iter().filter(|name| !name.is_empty()).count();
         let table =
             if names.len() > 1 && filled * 2 > names.len() { with_width(rows, names.len()) } else { 0 };
@@ -55,7 +57,7 @@ pub(super) fn find(input: &Input, spec: &ReadSpec) -> Result<Header, Failure> {
         _ => {
             let first =
                 input.bytes().trim_ascii_start().split(|byte| *byte == b'\n').next().unwrap_or_default();
-            let fields: Vec<_> = spec.fields.iter().map(|read| read.source()).collect();
+            let fields: Vec<_> = spec.value_fields().map(ReadField::source).collect();
             Err(Failure::Content(format!(
                 "is not JSON, and has no CSV header that names any of the fields ({}); it starts with `{}`. \
                  If it has no header, name its columns with `columns`; for an unusual separator, set `delimiter`",

@@ -9,7 +9,7 @@ use tidemark_core::ReadSpec;
 use super::chunk::{CHUNK_BYTES, Chunk, MAX_RECORD_BYTES};
 use super::evidence::LOOK_AHEAD_BYTES;
 use super::failure::{Failure, NOT_UTF8};
-use super::format_reader::FormatReader;
+use super::format_reader::{FileKind, FormatReader};
 use super::input::Input;
 use super::names;
 use crate::similar_names::same_letters;
@@ -66,8 +66,8 @@ impl Csv {
 }
 
 impl FormatReader for Csv {
-    fn is_csv(&self) -> bool {
-        true
+    fn kind(&self) -> FileKind {
+        FileKind::Csv
     }
 
     fn next_chunk(&mut self) -> Result<Option<Chunk>, Failure> {
