@@ -106,7 +106,7 @@ impl Keys<'_> {
 
     /// The first of `found` that the stream does not declare here, and that looks like a misspelling of `key`.
     pub fn slip<Name: AsRef<str>>(self, key: &str, mut found: impl Iterator<Item = Name>) -> Option<Name> {
-        found.find(|name| is_slip(key, name.as_ref()) && !self.child(name.as_ref()).is_declared())
+        found.find(|name| !self.child(name.as_ref()).is_declared() && is_slip(key, name.as_ref()))
     }
 
     pub fn wish(self) -> Wish {

@@ -62,7 +62,7 @@ impl<'a> Digits<'a> {
     }
 }
 
-const POWERS: [u64; 19] = {
+pub(crate) const POWERS: [u64; 19] = {
     let mut powers = [1; 19];
     let mut at = 1;
     while at < powers.len() {

@@ -2,13 +2,14 @@
 
 use std::sync::Arc;
 
-use tidemark_core::Column;
+use tidemark_core::{Column, DataType};
 
 use super::datum::Datum;
 use super::schema::{Schema, Type};
-use crate::binary::Wanted;
+use crate::binary::{Logical, Wanted, Wire, window};
 use crate::json::Target;
 use crate::keys::{Keys, Wish};
+use crate::time::YEARS;
 
 /// Unions within records within unions multiply. Beyond this many steps the rest is left to the general path.
 const MAX_STEPS: usize = 10_000;
@@ -25,6 +26,19 @@ enum Step {
         ty: usize,
         column: usize,
         wish: Wish,
+    },
+    /// These three do what `Read` does, and sooner, for the commonest types.
+    Text {
+        column: usize,
+    },
+    Instant {
+        column: usize,
+        micros: i64,
+    },
+    Units {
+        column: usize,
+        factor: i64,
+        ty: usize,
     },
     Null {
         column: usize,
@@ -54,36 +68,70 @@ impl Plan {
     /// Pushes the record's row. After `None`, some columns may have been pushed to.
     #[inline]
     pub fn run(&self, record: &[u8], targets: &mut [Target], columns: &mut [Column]) -> Option<()> {
-        let mut datum = Datum::new(&self.schema, record);
-        self.run_steps(&self.steps, &mut datum, targets, columns)?;
-        datum.wire.end().ok()
+        let mut run =
+            Run { schema: &self.schema, record, datum: Datum::new(&self.schema, record), targets, columns };
+        run.steps(&self.steps, Wire(record))?.end().ok()
     }
+}
 
-    fn run_steps<'a>(
-        &'a self,
-        steps: &[Step],
-        datum: &mut Datum<'a>,
-        targets: &mut [Target],
-        columns: &mut [Column],
-    ) -> Option<()> {
+struct Run<'a> {
+    schema: &'a Schema,
+    record: &'a [u8],
+    datum: Datum<'a>,
+    targets: &'a mut [Target],
+    columns: &'a mut [Column],
+}
+
+impl<'a> Run<'a> {
+    /// `wire` is passed by value, so that it stays in registers.
+    #[inline(always)]
+    fn steps(&mut self, steps: &[Step], mut wire: Wire<'a>) -> Option<Wire<'a>> {
+        let record = self.record;
+        let read_so_far = |wire: Wire<'_>| &record[..record.len() - wire.0.len()];
         for step in steps {
             match *step {
-                Step::SkipVarint => _ = datum.wire.varint().ok()?,
-                Step::SkipSized => _ = datum.wire.sized().ok()?,
-                Step::Skip { ty, depth } => datum.skip(ty, depth).ok()?,
-                Step::Read { ty, column, wish } => {
-                    let scalar = datum.scalar(&self.schema.types[ty], wish).ok()?;
-                    scalar.push(&mut targets[column], &mut columns[column])?;
+                Step::SkipVarint => _ = wire.varint().ok()?,
+                Step::SkipSized => _ = wire.sized().ok()?,
+                Step::Text { column } => {
+                    let length = wire.sized().ok()?.len();
+                    window::push_text(read_so_far(wire), length, &mut self.columns[column])?;
                 }
-                Step::Null { column } => columns[column].push_null(),
-                Step::Union(ref branches) => {
-                    let steps = datum.branch(branches).ok()?;
-                    self.run_steps(steps, datum, targets, columns)?;
+                Step::Instant { column, micros } => {
+                    let time = wire.zigzag().ok()?.checked_mul(micros).filter(|time| YEARS.contains(time))?;
+                    self.columns[column].push_int(time);
                 }
-                Step::GiveUp => return None,
+                Step::Units { column, factor, ty } => {
+                    let (start, length) = (wire, wire.sized().ok()?.len());
+                    match window::signed(read_so_far(wire), length) {
+                        Some(units) => {
+                            self.columns[column].push_units(i128::from(units) * i128::from(factor))
+                        }
+                        None => _ = self.other(&Step::Read { ty, column, wish: Wish::default() }, start)?,
+                    }
+                }
+                _ => wire = self.other(step, wire)?,
             }
         }
-        Some(())
+        Some(wire)
+    }
+
+    #[inline(never)]
+    fn other(&mut self, step: &Step, wire: Wire<'a>) -> Option<Wire<'a>> {
+        self.datum.wire = wire;
+        match *step {
+            Step::Skip { ty, depth } => self.datum.skip(ty, depth).ok()?,
+            Step::Read { ty, column, wish } => {
+                let scalar = self.datum.scalar(&self.schema.types[ty], wish).ok()?;
+                scalar.push(&mut self.targets[column], &mut self.columns[column])?;
+            }
+            Step::Null { column } => self.columns[column].push_null(),
+            Step::Union(ref branches) => {
+                let steps = self.datum.branch(branches).ok()?;
+                return self.steps(steps, self.datum.wire);
+            }
+            _ => return None,
+        }
+        Some(self.datum.wire)
     }
 }
 
@@ -116,10 +164,26 @@ impl Compiler<'_> {
             }
             (Type::Record(_), _) => return self.open(ty, wanted, keys, depth, steps),
             (Type::Array(_) | Type::Map(_), _) => Step::GiveUp,
-            (_, [field]) if field.has_arrived() => Step::Read { ty, column: field.column, wish: keys.wish() },
+            (_, [field]) if field.has_arrived() => self.read(ty, field, keys.wish()),
             _ => Step::GiveUp,
         };
         steps.push(step);
+    }
+
+    fn read(&self, ty: usize, field: &Wanted, wish: Wish) -> Step {
+        let column = field.column;
+        let quick = match (&self.schema.types[ty], field.ty) {
+            (Type::String(Logical::None | Logical::Uuid), DataType::String) => Some(Step::Text { column }),
+            (Type::Long(logical), DataType::Timestamp) => {
+                logical.instant_micros().map(|micros| Step::Instant { column, micros })
+            }
+            (Type::Bytes(Logical::Decimal(own @ 0..)), DataType::Decimal(scale)) => {
+                let more = u32::try_from(i32::from(scale) - own).ok();
+                more.map(|places| Step::Units { column, factor: 10_i64.pow(places), ty })
+            }
+            _ => None,
+        };
+        quick.unwrap_or(Step::Read { ty, column, wish })
     }
 
     /// Adds the steps of a record.

@@ -49,6 +49,14 @@ impl Logical {
         }
     }
 
+    /// For an instant that needs no rounding, the microseconds in its unit.
+    pub fn instant_micros(self) -> Option<i64> {
+        match self {
+            Self::Instant(unit @ ..=MICROS) => Some(MICROS / unit),
+            _ => None,
+        }
+    }
+
     #[inline(always)]
     pub fn of_int(self, number: i64, wish: Wish) -> Scalar<'static> {
         let micros = |unit: i64| match unit {

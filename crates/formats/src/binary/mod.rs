@@ -8,10 +8,11 @@ mod input;
 mod logical;
 mod scalar;
 mod wanted;
+pub(crate) mod window;
 mod wire;
 
 pub(crate) use input::JsonInput;
 pub(crate) use logical::Logical;
-pub(crate) use scalar::Scalar;
+pub(crate) use scalar::{Scalar, short_units};
 pub(crate) use wanted::Wanted;
 pub(crate) use wire::{Malformed, Wire, Work, put_bytes, put_varint, put_zigzag, shortest};

@@ -6,6 +6,7 @@ use num_bigint::BigInt;
 use tidemark_core::{Column, DataType, Decimal, EventTime, Value, compact_json};
 
 use crate::json::{Target, is_valid, write_json_bytes};
+use crate::number::POWERS;
 use crate::time::YEARS;
 
 const DAY_MICROS: i64 = 86_400_000_000;
@@ -85,7 +86,7 @@ impl<'a> Scalar<'a> {
     #[inline(always)]
     pub fn push(self, target: &mut Target, column: &mut Column) -> Option<()> {
         match (self, target.reader.ty) {
-            (Self::Text(text), DataType::String) => column.push_str(as_str(text)?),
+            (Self::Text(text), DataType::String) => column.push_str(str::from_utf8(text).ok()?),
             (Self::Int(number), DataType::Int) => column.push_int(number),
             (Self::Double(number), DataType::Float) if number.is_finite() => column.push_float(number),
             (Self::Bool(flag), DataType::Bool) => column.push_bool(flag),
@@ -117,16 +118,10 @@ impl<'a> Scalar<'a> {
     }
 }
 
-#[inline(always)]
-fn as_str(text: &[u8]) -> Option<&str> {
-    // SAFETY: ASCII is UTF-8. For a short text this test is much quicker than the general one.
-    if text.is_ascii() { Some(unsafe { str::from_utf8_unchecked(text) }) } else { str::from_utf8(text).ok() }
-}
-
 /// The units of the decimal that prints as this float. With at most 15 digits, no other decimal has the same float.
 #[inline(always)]
-fn short_units(number: f64, scale: u8) -> Option<i64> {
-    let factor = 10_i64.pow(scale.into()) as f64;
+pub(crate) fn short_units(number: f64, scale: u8) -> Option<i64> {
+    let factor = *POWERS.get(usize::from(scale))? as f64;
     let units = (number * factor + 0.5_f64.copysign(number)) as i64;
     (units.unsigned_abs() < 10_u64.pow(15) && units as f64 / factor == number).then_some(units)
 }

@@ -1,6 +1,6 @@
 //! The fields that a plan is compiled for.
 
-use tidemark_core::{PathStep, ReadSpec};
+use tidemark_core::{DataType, PathStep, ReadSpec};
 
 use crate::keys::Keys;
 
@@ -10,6 +10,7 @@ pub(crate) struct Wanted {
     pub column: usize,
     keys: Vec<String>,
     source: String,
+    pub ty: DataType,
     pub is_optional: bool,
 }
 
@@ -20,7 +21,13 @@ impl Wanted {
             let read = &spec.fields[*index];
             let key = |step| if let PathStep::Key(key) = step { Some(key) } else { None };
             let keys = read.path().0.into_iter().map(key).collect::<Option<_>>()?;
-            Some(Self { column, keys, source: read.source().to_owned(), is_optional: read.field.nullable })
+            Some(Self {
+                column,
+                keys,
+                source: read.source().to_owned(),
+                ty: read.field.ty,
+                is_optional: read.field.nullable,
+            })
         };
         let is_plain = spec.records.each.is_none() && spec.records.envelope.is_none();
         wanted.iter().enumerate().map(field).collect::<Option<_>>().filter(|_| is_plain)

@@ -21,6 +21,7 @@ pub(crate) enum Malformed {
     Other(&'static str),
 }
 
+#[derive(Clone, Copy)]
 pub(crate) struct Wire<'a>(pub &'a [u8]);
 
 impl<'a> Wire<'a> {
@@ -41,6 +42,16 @@ impl<'a> Wire<'a> {
         if let [byte @ 0..=0x7f, rest @ ..] = self.0 {
             self.0 = rest;
             return Ok((*byte).into());
+        }
+        if let Some(window) = self.0.first_chunk().map(|bytes| u64::from_le_bytes(*bytes))
+            && let ends @ 1.. = !window & 0x8080_8080_8080_8080
+        {
+            self.0 = &self.0[ends.trailing_zeros() as usize / 8 + 1..];
+            // Closes the gaps between groups of 7 bits, then between those of 14, and of 28.
+            let bits = window & (ends ^ (ends - 1));
+            let bits = bits & 0x007f_007f_007f_007f | (bits & 0x7f00_7f00_7f00_7f00) >> 1;
+            let bits = bits & 0x0000_3fff_0000_3fff | (bits & 0x3fff_0000_3fff_0000) >> 2;
+            return Ok(bits & 0x0fff_ffff | (bits >> 32) << 28);
         }
         let mut value = 0;
         for (index, byte) in self.0.iter().take(10).enumerate() {

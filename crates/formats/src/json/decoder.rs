@@ -129,7 +129,7 @@ impl JsonDecoder {
                 wrong.map_or(String::new(), |index| format!("{}: ", self.finder.fields[index].0.label));
             return Err(refuse!("{label}{error}").into());
         }
-        if !self.finder.has_each() && self.finder.gaps(&document, &mut self.gaps) {
+        if !self.finder.has_each() && self.finder.gaps(&mut document, &mut self.gaps) {
             self.templates.learn(record, &self.gaps, &self.targets);
         }
         Ok(rows)

@@ -40,6 +40,8 @@ pub(super) struct Node {
     pub children: Option<Range<usize>>,
     /// Whether its value decided where a path leads.
     pub is_inspected: bool,
+    /// The column that it goes into, once a template is to be learned.
+    pub column: Option<usize>,
 }
 
 /// The memory of a [`Document`], which is kept from record to record.

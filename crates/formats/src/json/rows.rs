@@ -76,23 +76,26 @@ impl RowFinder {
 
     /// Lists the values in which another record of the last one's shape may differ. Gives false if a template
     /// cannot express that shape: a wanted value is wanted twice, or a path leads through it.
-    pub fn gaps(&self, document: &Document<'_, '_>, gaps: &mut Vec<Gap>) -> bool {
+    pub fn gaps(&self, document: &mut Document<'_, '_>, gaps: &mut Vec<Gap>) -> bool {
+        let mut wanted = 0;
+        for (column, found) in self.found.iter().enumerate() {
+            if let Ok(Some(node)) = found {
+                (document.nodes[*node].column, wanted) = (Some(column), wanted + 1);
+            }
+        }
         gaps.clear();
-        self.add_gaps(document, Document::ROOT, gaps);
-        let wanted = self.found.iter().filter(|found| matches!(found, Ok(Some(_)))).count();
+        add_gaps(document, Document::ROOT, gaps);
         gaps.iter().filter(|gap| gap.column.is_some()).count() == wanted
     }
+}
 
-    fn add_gaps(&self, document: &Document<'_, '_>, parent: usize, gaps: &mut Vec<Gap>) {
-        for child in document.nodes[parent].children.clone().unwrap_or_default() {
-            let node = &document.nodes[child];
-            if node.is_inspected {
-                self.add_gaps(document, child, gaps);
-            } else {
-                let column =
-                    self.found.iter().position(|found| matches!(found, Ok(Some(at)) if *at == child));
-                gaps.push(Gap { value: node.value, column, depth: node.depth });
-            }
+fn add_gaps(document: &Document<'_, '_>, parent: usize, gaps: &mut Vec<Gap>) {
+    for child in document.nodes[parent].children.clone().unwrap_or_default() {
+        let node = &document.nodes[child];
+        if node.is_inspected {
+            add_gaps(document, child, gaps);
+        } else {
+            gaps.push(Gap { value: node.value, column: node.column, depth: node.depth });
         }
     }
 }

@@ -1,12 +1,13 @@
 //! One message of a writer's schema, compiled into tables that say where each field's value goes.
 
-use tidemark_core::Column;
+use tidemark_core::{Column, DataType};
 
-use super::schema::{Kind, Meaning, Presence, Schema};
+use super::schema::{Field, Kind, Meaning, Presence, Schema};
 use super::value::{Raw, Values};
-use crate::binary::{Wanted, Wire};
+use crate::binary::{Wanted, Wire, short_units, window};
 use crate::json::Target;
 use crate::keys::{Keys, Wish};
+use crate::time::YEARS;
 
 /// A table has a place for each field number up to the greatest that is read.
 const MAX_NUMBER: u32 = 4096;
@@ -16,14 +17,59 @@ const MAX_NUMBER: u32 = 4096;
 struct Slot {
     /// The field's index in its message.
     field: usize,
-    kind: Kind,
     use_of_value: Use,
+    /// Its value in the record at hand.
+    found: Option<Raw>,
 }
 
 #[derive(Debug)]
 enum Use {
-    Push { column: usize, wish: Wish },
+    Push { column: usize, wish: Wish, quick: Quick },
     Open(Plan),
+}
+
+/// The commonest pairs of a field's type and a column's, which are pushed sooner.
+#[derive(Clone, Copy, Debug)]
+enum Quick {
+    Text,
+    Instant,
+    /// A double that is zero when it is left out, for a decimal of this scale.
+    Units(u8),
+    None,
+}
+
+impl Quick {
+    fn of(schema: &Schema, field: &Field, ty: DataType) -> Self {
+        match (field.kind, ty) {
+            (Kind::String, DataType::String) => Self::Text,
+            (Kind::Message(at), DataType::Timestamp) if schema.messages[at].meaning == Meaning::Timestamp => {
+                Self::Instant
+            }
+            (Kind::Double, DataType::Decimal(scale)) if field.presence == Presence::Implicit => {
+                Self::Units(scale)
+            }
+            _ => Self::None,
+        }
+    }
+
+    /// Pushes nothing if it gives `None`.
+    #[inline(always)]
+    fn push(self, found: Option<Raw>, record: &[u8], column: &mut Column) -> Option<()> {
+        match self {
+            Self::Text => {
+                let (through, length) = found?.through(record)?;
+                window::push_text(through, length, column)?;
+            }
+            Self::Instant => {
+                column.push_int(found?.usual_timestamp(record).filter(|time| YEARS.contains(time))?)
+            }
+            Self::Units(scale) => {
+                column.push_units(found.map_or(Some(0), |raw| short_units(raw.double()?, scale))?.into())
+            }
+            Self::None => return None,
+        }
+        Some(())
+    }
 }
 
 #[derive(Debug)]
@@ -32,8 +78,6 @@ pub(crate) struct Plan {
     /// For each field number, the index of its slot.
     by_number: Vec<Option<u16>>,
     slots: Vec<Slot>,
-    /// The value of each slot in the record at hand.
-    found: Vec<Option<Raw>>,
     /// The columns that the message has no field for.
     absent: Vec<usize>,
     /// All columns below this message, unless one of them cannot be null.
@@ -57,20 +101,21 @@ impl Plan {
                 return None;
             }
             let use_of_value = match (&below[..], field.kind) {
-                ([only], kind) if only.has_arrived() && schema.is_scalar(kind, keys.wish()) => {
-                    Use::Push { column: only.column, wish: keys.wish() }
-                }
+                ([only], kind) if only.has_arrived() && schema.is_scalar(kind, keys.wish()) => Use::Push {
+                    column: only.column,
+                    wish: keys.wish(),
+                    quick: Quick::of(schema, field, only.ty),
+                },
                 (_, Kind::Message(inner)) => Use::Open(Self::compile(schema, inner, &below, keys)?),
                 _ => return None,
             };
             by_number.resize(field.number as usize, None);
             by_number.push(Some(slots.len() as u16));
-            slots.push(Slot { field: index, kind: field.kind, use_of_value });
+            slots.push(Slot { field: index, use_of_value, found: None });
         }
         Some(Self {
             message,
             by_number,
-            found: vec![None; slots.len()],
             slots,
             absent: Wanted::absent(wanted, &names, keys)?,
             nullable: wanted.iter().map(|field| field.is_optional.then_some(field.column)).collect(),
@@ -97,26 +142,23 @@ impl Plan {
         columns: &mut [Column],
     ) -> Option<()> {
         let mut wire = Wire(bytes);
-        self.found.fill(None);
+        self.slots.iter_mut().for_each(|slot| slot.found = None);
         while !wire.0.is_empty() {
             let (number, raw) = Raw::field(&mut wire, values.record).ok()?;
             // A field that comes twice may have to be merged.
             if let Some(Some(slot)) = self.by_number.get(number as usize)
-                && self.found[usize::from(*slot)].replace(raw).is_some()
+                && self.slots[usize::from(*slot)].found.replace(raw).is_some()
             {
                 return None;
             }
         }
-        for (slot, found) in self.slots.iter_mut().zip(&self.found) {
-            match (&mut slot.use_of_value, *found) {
-                (&mut Use::Push { column, wish }, found) => {
-                    let scalar = match found {
-                        Some(raw) => values.scalar(slot.kind, raw, wish),
-                        None => {
-                            values.left_out(&values.schema.messages[self.message].fields[slot.field], wish)
-                        }
-                    };
-                    scalar.ok()?.push(&mut targets[column], &mut columns[column])?;
+        for slot in &mut self.slots {
+            match (&mut slot.use_of_value, slot.found) {
+                (&mut Use::Push { column, wish, quick }, found) => {
+                    if quick.push(found, values.record, &mut columns[column]).is_none() {
+                        let field = &values.schema.messages[self.message].fields[slot.field];
+                        push_any(values, (field, wish), found, &mut targets[column], &mut columns[column])?;
+                    }
                 }
                 (Use::Open(plan), Some(raw)) => {
                     plan.run_on(values, raw.bytes(values.record).ok()?, targets, columns)?
@@ -129,4 +171,17 @@ impl Plan {
         self.absent.iter().for_each(|column| columns[*column].push_null());
         Some(())
     }
+}
+
+#[inline(never)]
+fn push_any<'a>(
+    values: Values<'a>,
+    (field, wish): (&'a Field, Wish),
+    found: Option<Raw>,
+    target: &mut Target,
+    column: &mut Column,
+) -> Option<()> {
+    let scalar =
+        found.map_or_else(|| values.left_out(field, wish), |raw| values.scalar(field.kind, raw, wish));
+    scalar.ok()?.push(target, column)
 }

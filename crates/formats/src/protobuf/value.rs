@@ -37,6 +37,34 @@ impl Raw {
         record.get(start..start + length).filter(|_| self.wire_type == SIZED).ok_or(OTHER_TYPE)
     }
 
+    /// The record up to the end of the bytes, and their length.
+    #[inline(always)]
+    pub fn through(self, record: &[u8]) -> Option<(&[u8], usize)> {
+        let (start, length) = ((self.bits >> 32) as usize, self.bits as u32 as usize);
+        Some((record.get(..start + length).filter(|_| self.wire_type == SIZED)?, length))
+    }
+
+    #[inline(always)]
+    pub fn double(self) -> Option<f64> {
+        (self.wire_type == EIGHT_BYTES).then_some(f64::from_bits(self.bits))
+    }
+
+    /// The microseconds of a `Timestamp` that has its seconds and then perhaps its nanoseconds, as writers put it.
+    #[inline(always)]
+    pub fn usual_timestamp(self, record: &[u8]) -> Option<i64> {
+        let (through, length) = self.through(record)?;
+        // A varint is read sooner when bytes follow it.
+        let mut wire = Wire(record[through.len() - length..].strip_prefix(&[1 << 3])?);
+        let (seconds, has_ended) =
+            (wire.varint().ok()? as i64, |wire: Wire<'_>| through.len() + wire.0.len() == record.len());
+        let mut nanos = 0;
+        if !has_ended(wire) {
+            wire = Wire(wire.0.strip_prefix(&[2 << 3])?);
+            nanos = u32::try_from(wire.varint().ok()?).ok()?;
+        }
+        seconds.checked_mul(1_000_000)?.checked_add((nanos / 1000).into()).filter(|_| has_ended(wire))
+    }
+
     /// The next field's number and value. `wire` lies within `record`.
     #[inline(always)]
     pub fn field(wire: &mut Wire<'_>, record: &[u8]) -> Result<(u32, Self), Malformed> {
@@ -56,7 +84,11 @@ impl Raw {
             VARINT => wire.varint()?,
             EIGHT_BYTES => u64::from_le_bytes(wire.array()?),
             FOUR_BYTES => u32::from_le_bytes(wire.array()?).into(),
-            GROUP => return Self::group(wire, record),
+            GROUP => {
+                // A copy, so that the caller's may stay in registers.
+                let mut rest = *wire;
+                return Self::group(&mut rest, record).inspect(|_| *wire = rest);
+            }
             _ => return Err(Malformed::Other("a field in it has no known wire type")),
         };
         Ok(Self { wire_type, bits })

@@ -63,7 +63,13 @@ impl RecordReader {
         headers: &dyn Headers,
         columns: &mut [Column],
     ) -> Result<usize, Unread> {
-        if self.is_plain && self.value.rows.decoder.by_template(value, columns) {
+        let ValueReader { translator, rows } = &mut self.value;
+        let is_pushed = match self.is_plain {
+            true => rows.decoder.by_template(value, columns),
+            false if self.outside.is_some() => false,
+            false => translator.by_known_schema(value, headers, &mut rows.decoder.targets, columns).is_some(),
+        };
+        if is_pushed {
             return Ok(1);
         }
         self.read_part(value, true, headers, columns)
@@ -121,6 +127,7 @@ impl RecordReader {
             .map(<[u8]>::to_vec)
     }
 
+    #[inline(never)]
     fn read_part(
         &mut self,
         bytes: &[u8],

@@ -212,7 +212,7 @@ pub(crate) fn w3c_line(
         separates
     };
     let mut count = 0;
-    for value in line.split(separates).filter(|value| has_tabs || !value.is_empty()) {
+    for value in line.split(separates).map(<[u8]>::trim_ascii).filter(|value| has_tabs || !value.is_empty()) {
         let value = if let [b'"', inside @ .., b'"'] = value { inside } else { value };
         names.get(count).into_iter().for_each(|name| object.cell(name, Some(value), b"-"));
         count += 1;

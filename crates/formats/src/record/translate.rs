@@ -93,6 +93,30 @@ impl Translator {
         self.format == RecordFormat::Json && self.registry.is_none()
     }
 
+    /// Pushes the row of a record that is surely of the stream's own schema, or names that of the record before
+    /// it, if a plan takes it. That is nearly every record of Avro or Protobuf. Otherwise it changes nothing.
+    #[inline(always)]
+    pub fn by_known_schema(
+        &mut self,
+        value: &[u8],
+        headers: &dyn Headers,
+        targets: &mut [Target],
+        columns: &mut [Column],
+    ) -> Option<()> {
+        let (schema, bytes) = match (Frame::of_prefix(value), self.last) {
+            (Some(mut frame), Some((id, index))) if id == frame.id => match &self.compiled[index] {
+                Compiled::Protobuf(schema, _) => ((index, frame.take_message(schema).ok()?), frame.rest),
+                _ => ((index, 0), frame.rest),
+            },
+            (None, _) if !may_be_json(value) => ((0, self.own_message?), value),
+            _ => return None,
+        };
+        if self.registry.is_some() && headers.get(SCHEMA_ID_HEADER).is_some() {
+            return None;
+        }
+        self.by_plan(schema, bytes, targets, columns)
+    }
+
     /// Whether JSON that was made of the last record was made of Avro or Protobuf.
     pub fn is_binary(&self) -> bool {
         self.schema_id.is_some() || self.lines.is_none()
@@ -260,12 +284,10 @@ impl Translator {
         bytes: &[u8],
         goal: &mut Goal<'_>,
     ) -> Result<Translated, DecodeError> {
-        if let Goal::Rows(targets, columns) = goal {
-            let before = columns.first().map_or(0, Column::len);
-            if self.by_plan((index, message), bytes, targets, columns).is_some() {
-                return Ok(Translated::Pushed);
-            }
-            columns.iter_mut().for_each(|column| column.truncate(before));
+        if let Goal::Rows(targets, columns) = goal
+            && self.by_plan((index, message), bytes, targets, columns).is_some()
+        {
+            return Ok(Translated::Pushed);
         }
         let keys = goal.keys(&self.keys);
         self.json.clear();
@@ -287,6 +309,7 @@ impl Translator {
         Ok(Translated::Written)
     }
 
+    /// Pushes a whole row, or nothing.
     #[inline]
     fn by_plan(
         &mut self,
@@ -295,7 +318,8 @@ impl Translator {
         targets: &mut [Target],
         columns: &mut [Column],
     ) -> Option<()> {
-        match &mut self.compiled[index] {
+        let before = columns.first().map_or(0, Column::len);
+        let pushed = match &mut self.compiled[index] {
             Compiled::Avro(plan) => plan.run(bytes, targets, columns),
             Compiled::Protobuf(schema, plans) => {
                 let at = plans.iter().position(|(known, _)| *known == message).unwrap_or_else(|| {
@@ -307,7 +331,11 @@ impl Translator {
                 plans[at].1.as_mut()?.run(schema, bytes, targets, columns)
             }
             Compiled::Json | Compiled::Broken(_) => None,
+        };
+        if pushed.is_none() {
+            columns.iter_mut().for_each(|column| column.truncate(before));
         }
+        pushed
     }
 }
 
@@ -319,4 +347,10 @@ impl Goal<'_> {
 
 fn malformed(format: &str, why: Malformed) -> DecodeError {
     refuse!("the record is not {format} of its schema: {why}")
+}
+
+/// A quick look at the last byte, which rules out nearly all binary records.
+#[inline(always)]
+fn may_be_json(bytes: &[u8]) -> bool {
+    bytes.last().is_some_and(|last| matches!(last, b'}' | b']') || last.is_ascii_whitespace())
 }

@@ -48,7 +48,7 @@ fn a_patterns_groups_are_the_keys() {
 #[test]
 fn a_w3c_logs_fields_line_is_its_header_each_time_it_comes() {
     let fields = "fields = { date = 'string', status = { type = 'int', from = 'sc-status' }, agent = { type = 'string?', from = 'cs(User-Agent)' } }";
-    let log = "#Version: 1.0\r\n#Fields: date sc-status cs(User-Agent)\r\n2019-12-04\t200\tA B\r\n2019-12-04\t404\t-\r\n\
+    let log = "#Version: 1.0\r\n#Fields: date sc-status cs(User-Agent)\r\n2019-12-04\t200\tA B \r\n2019-12-04\t404\t-\r\n\
                #Software: other\r\n#Fields: cs(User-Agent) date sc-status\r\n\"C \"\"D\" 2019-12-05 500\r\nshort\r\n";
     let mut stream = Stream::new(fields);
     let chunk = FileReader::open(Box::new(log.as_bytes()), "x.log", &stream.spec)
