@@ -2,7 +2,7 @@
 
 use std::future::poll_fn;
 use std::net::SocketAddr;
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use axum::body::{Bytes, HttpBody};
@@ -16,6 +16,7 @@ use tidemark_pipeline::{Browsers, HttpPosts};
 use tidemark_runtime::listen::Protocol;
 use tidemark_runtime::monitor::{JobReport, has_token};
 use tidemark_runtime::{Failure, TaskContext};
+use tokio::runtime::{Builder, Handle, Runtime};
 use tokio::sync::{mpsc, oneshot};
 use tokio::time::timeout;
 
@@ -30,6 +31,8 @@ use crate::pending::PendingRecords;
 const KAFKA_TIMEOUT: Duration = Duration::from_secs(30);
 /// A post that waits for Kafka reserves at least this much, so that the number of small posts is bounded too.
 const MIN_RESERVED_BYTES: usize = 4096;
+/// More would only queue up for the one thread that writes to Kafka.
+const MAX_SERVER_THREADS: usize = 4;
 
 enum Content {
     Body(Body, RequestKeys),
@@ -69,9 +72,10 @@ pub fn run(
         report: Arc::clone(&context.report),
     };
     let router = Router::new().fallback(receive).with_state(Arc::new(endpoint));
-    let listener = listen(job, &settings.listen, Protocol::Http, context)?;
+    let tokio = shared_runtime()?;
+    let listener = listen(job, &settings.listen, Protocol::Http, tokio)?;
     // The queue closes once the server has answered its last request.
-    context.tokio.spawn(listener.serve_http(router, context.stop.clone().requested()));
+    tokio.spawn(listener.serve_http(router, context.stop.clone().requested()));
     let mut bodies = BodyReader::new(pending.spec(), settings.max_body_bytes);
     while let Some(first) = queued.blocking_recv() {
         let (mut waiting, mut next) = (Vec::new(), Some(first));
@@ -101,6 +105,19 @@ pub fn run(
         }
     }
     Ok(())
+}
+
+/// The process's own runtime has one thread, which small requests would fill long before Kafka is the limit.
+///
+/// This one is never dropped, so that the answers of a job that fails still reach its clients.
+fn shared_runtime() -> anyhow::Result<&'static Handle> {
+    static RUNTIME: OnceLock<std::io::Result<Runtime>> = OnceLock::new();
+    let threads = std::thread::available_parallelism().map_or(1, usize::from).min(MAX_SERVER_THREADS);
+    RUNTIME
+        .get_or_init(|| Builder::new_multi_thread().worker_threads(threads).enable_all().build())
+        .as_ref()
+        .map(Runtime::handle)
+        .map_err(|error| anyhow::anyhow!("cannot start the server's threads: {error}"))
 }
 
 /// Gives the number of events.

@@ -16,11 +16,12 @@ use anyhow::Context;
 use tidemark_kafka::Publisher;
 use tidemark_runtime::listen::{Listener, Protocol};
 use tidemark_runtime::{Failure, TaskContext};
+use tokio::runtime::Handle;
 
 use crate::pending::PendingRecords;
 
-fn listen(job: &str, address: &str, protocol: Protocol, context: &TaskContext) -> anyhow::Result<Listener> {
-    let _inside = context.tokio.enter();
+fn listen(job: &str, address: &str, protocol: Protocol, tokio: &Handle) -> anyhow::Result<Listener> {
+    let _inside = tokio.enter();
     let listener = std::net::TcpListener::bind(address)
         .and_then(|socket| Listener::new(job, socket, protocol))
         .with_context(|| format!("cannot listen on {address}"))?;

@@ -90,7 +90,7 @@ pub fn run(
     let reader = LineReader::new(queue, pending.max_record_bytes);
     let receiving = match socket {
         Socket::Listen(address) => {
-            context.tokio.spawn(reader.accept(listen(job, address, Protocol::Lines, context)?))
+            context.tokio.spawn(reader.accept(listen(job, address, Protocol::Lines, &context.tokio)?))
         }
         Socket::Connect(address) => {
             context.tokio.spawn(reader.connect(address.clone(), Arc::clone(&context.report)))
