@@ -63,6 +63,9 @@ fn request(table: &Item) -> Checked<Vec<(RequestPart, String)>> {
         }
         keys.push((part, key));
     }
+    if keys.iter().all(|(part, key)| *part != RequestPart::Referer && key != "referer") {
+        keys.push((RequestPart::Referer, "referer".to_owned()));
+    }
     Ok(keys)
 }
 
