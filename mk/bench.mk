@@ -24,7 +24,7 @@ bench-prepare: bench-build
 
 bench-build: toolchain
 	$(if $(call bench_flag,BINARIES,binaries),,$(CARGO) build --locked --release --no-default-features \
-		-p tidemark-cli -p tidemark-generator -p tidemark-bench --bins)
+		--features tidemark-cli/protobuf -p tidemark-cli -p tidemark-generator -p tidemark-bench --bins)
 
 bench-report: ## Write the benchmark's results into docs/performance.md
 	$(PYTHON) bench/speed/report.py $(BENCH_FOLDER)

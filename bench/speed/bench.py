@@ -15,13 +15,13 @@ from pathlib import Path
 from harness import local
 from harness.processes import Figures
 from harness.testbed import CORES, Settings, Testbed, exclusive
-from measures import backlog, live, restart
+from measures import backlog, live, pixel, restart
 from measures.backlog import LOOPS
 from reporting.results import Case, Results
-from reporting.tables import PEERS, SHAPES, Report
+from reporting.tables import PEERS, SHAPES, TAKING_TURNS, Report
 from systems import peers
 
-SYSTEMS = [*LOOPS, "tidemark", "packed", "release", *PEERS, "clickhouse"]
+SYSTEMS = [*LOOPS, "tidemark", "packed", "release", *PEERS, "clickhouse", "nginx"]
 JOBS = ["a", "b", "c", "d", "e"]
 MEASURES: dict[str, Callable[[Testbed, Case, int], Iterator[Figures]]] = {
     "backlog": backlog.backlog,
@@ -31,10 +31,11 @@ MEASURES: dict[str, Callable[[Testbed, Case, int], Iterator[Figures]]] = {
     "delay": live.delay,
     "at-once": live.at_once,
     "idle": live.idle,
+    "pixel": pixel.pixel,
     "restore": backlog.restore,
     "restart": restart.restart,
 }
-REPEATED = ["backlog", "tenth", "shapes", "file", "delay", "at-once", "idle"]
+REPEATED = ["backlog", "tenth", "shapes", "file", "delay", "at-once", "idle", "pixel"]
 FEWEST_EVENTS = 500_000
 
 
@@ -44,6 +45,7 @@ def cases(settings: Settings) -> list[Case]:
         *(Case("backlog", loop, "a", size) for loop in LOOPS),
         *(Case("backlog", system, job, size) for job in "abcd" for system in ["tidemark", "release", *PEERS]),
         *(Case("backlog", system, "a:3-lz4", size) for system in ["tidemark", *PEERS]),
+        *(Case("backlog", system, "a:3-avro", size) for system in ["tidemark", "flink"]),
         Case("backlog", "packed", "b", size),
         *(Case("backlog", system, "e", size // 5) for system in ["tidemark", "release", "flink"]),
         *(Case("tenth", "tidemark", job, size) for job in "abcd"),
@@ -54,6 +56,7 @@ def cases(settings: Settings) -> list[Case]:
         *(Case("at-once", system, "filter") for system in ["tidemark", "spark"]),
         Case("idle", "tidemark", "ads"),
         Case("idle", "spark", "a"),
+        *(Case("pixel", system, "pixel") for system in ["tidemark", "nginx"]),
         Case("restore", "tidemark", "restore", size // 2),
         Case("restart", "tidemark", "b"),
     ]
@@ -108,10 +111,13 @@ def attempt(testbed: Testbed, results: Results, case: Case, runs: int) -> bool:
 def measure(settings: Settings, results: Results) -> list[Case]:
     """One run of everything, then the repeats. Returns the cases that failed."""
     failed: list[Case] = []
+    # A machine's speed drifts, so cases that are compared with each other are repeated in turns.
+    turns = [case for case in cases(settings) if case.measure == "shapes" and case.job in TAKING_TURNS]
+    rounds = [(1, cases(settings)), *((runs, turns) for runs in range(2, settings.runs + 1))]
     with ExitStack() as servers:
         testbed = Testbed(settings, servers)
-        for wanted in (1, settings.runs):
-            for case in cases(settings):
+        for wanted, chosen in [*rounds, (settings.runs, cases(settings))]:
+            for case in chosen:
                 runs = results.missing(case, wanted if case.measure in REPEATED else 1)
                 if runs and case not in failed and not attempt(testbed, results, case, runs):
                     failed.append(case)

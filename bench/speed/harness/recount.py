@@ -80,6 +80,10 @@ class Events:
         return f"-{self.shape}" if self.shape else ""
 
     @property
+    def format(self) -> str:
+        return self.shape.format if self.shape else "json"
+
+    @property
     def path(self) -> Path:
         return self.folder / "events.jsonl"
 

@@ -5,9 +5,12 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 CODECS = ["lz4", "zstd", "snappy", "gzip"]
+# Each format other than JSON, and its schema in `jobs`.
+SCHEMAS = {"avro": "ad_event.avsc", "protobuf": "ad_event.proto"}
 # Each word, and what it tells `tidemark-bench load`.
 FLAGS = {
     **{codec: f"--codec={codec}" for codec in CODECS},
+    **{name: f"--format={name}" for name in SCHEMAS},
     "16k": "--batch-bytes=16384",
     "skew": "--skew",
     "transactions": "--transactions",
@@ -29,6 +32,10 @@ class Shape:
     @property
     def flags(self) -> list[str]:
         return [FLAGS[word] for word in self.words]
+
+    @property
+    def format(self) -> str:
+        return next((word for word in self.words if word in SCHEMAS), "json")
 
     def __str__(self) -> str:
         return "-".join([str(self.partitions), *self.words])

@@ -158,9 +158,11 @@ class Testbed:
 
     def cache(self, events: Events) -> None:
         """A kernel may drop the pages that the last run left, and then this run would measure the disk."""
-        for segment in self.folder.glob(f"kafka/node-1/data/{events.topic}-*/*.log"):
-            if segment.parent.name.rpartition("-")[0] == events.topic:
-                read_through(segment)
+        for partition in self.folder.glob(f"kafka/node-1/data/{events.topic}-*"):
+            # Other topics' names begin alike, and the broker may be deleting their folders.
+            if partition.name.rpartition("-")[0] == events.topic:
+                for segment in partition.glob("*.log"):
+                    read_through(segment)
 
     def clear(self) -> None:
         loaded = [

@@ -14,6 +14,7 @@ from harness.recount import SEGMENT, START, Events
 from harness.shapes import Shape
 from harness.testbed import Testbed, read_through
 from reporting.results import Case
+from reporting.tables import TAKING_TURNS
 from systems import peers
 from systems.pipelines import Pipeline
 
@@ -53,11 +54,12 @@ def tenth(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
 
 
 def shapes(testbed: Testbed, case: Case, runs: int) -> Iterator[Figures]:
-    """Job (a) on a topic of one shape. All of them together would fill a small disk."""
+    """Job (a) on a topic of one shape. To spare the disk, only those that take turns are kept."""
     events = testbed.topic(case.events, Shape.parse(case.job))
     for _ in range(runs):
         yield tidemark(testbed, "a", events)
-    testbed.forget(events)
+    if case.job not in TAKING_TURNS:
+        testbed.forget(events)
 
 
 def peer(
@@ -89,6 +91,7 @@ def tidemark(
         url = testbed.clickhouse(stack, sandbox) if job == "e" else None
         pipeline = Pipeline(testbed, sandbox, "ads" if job == "e" else job, events.topic, url)
         pipeline.program, pipeline.packs, pipeline.variables = program, packs, {"BUSY": str(events.busy)}
+        pipeline.format = events.format
         pipeline.create_topics()
         testbed.cache(events)
         figures = until_end(pipeline)

@@ -42,6 +42,7 @@ BROKER = Column("Broker's CPU for a million", lambda run: run["broker_cpu_second
 STOLEN = Column("Taken by the host, % of a core", lambda run: 100 * run.get("stolen_cores", 0), "about")
 SECONDS = Column("Seconds", lambda run: run["seconds"])
 CORE = Column("CPU, % of one core", lambda run: 100 * run["cpu_seconds"] / run["seconds"])
+HITS = Column("Thousand hits a second", lambda run: run["hits"] / run["seconds"] / 1000)
 THREADS = Column("Threads", itemgetter("threads"))
 SOCKETS = Column("Sockets", itemgetter("sockets"))
 P50, P99 = (Column(f"{name}, ms", itemgetter(f"{name}_ms")) for name in ("p50", "p99"))

@@ -8,6 +8,7 @@ from reporting.columns import (
     BROKER,
     CORE,
     CPU,
+    HITS,
     MEMORY,
     P50,
     P99,
@@ -32,6 +33,7 @@ NAMES = {
     "spark": "Spark",
     "streams": "Kafka Streams",
     "clickhouse": "ClickHouse engine",
+    "nginx": "nginx",
     "poll": "Reading only: `poll`",
     "batch": "Reading only: batches",
 }
@@ -39,13 +41,22 @@ PEERS = ["flink", "spark", "streams"]
 TITLES = {
     "a": "Per minute",
     "a:3-lz4": "Per minute, from lz4",
+    "a:3-avro": "Per minute, from Avro",
     "b": "Deduplicated",
     "c": "Join",
     "d": "Sliding window",
     "e": "The whole pipeline",
 }
 # How many times better than the best peer: in speed, in CPU and in memory.
-TARGETS = {"a": (7, 10, 15), "a:3-lz4": (5, 6, 15), "b": (3, 3, 3), "c": (3, 3, 3), "d": (3, 3, 3), "e": (3,)}
+TARGETS = {
+    "a": (7, 10, 15),
+    "a:3-lz4": (5, 6, 15),
+    "a:3-avro": (5,),
+    "b": (3, 3, 3),
+    "c": (3, 3, 3),
+    "d": (3, 3, 3),
+    "e": (3,),
+}
 # The same beside the last release.
 RELEASE_TARGETS = {"b": (1,), "c": (1,), "d": (1,), "e": (3, 4)}
 DELAYS = {
@@ -55,7 +66,20 @@ DELAYS = {
 }
 # Those whose times must be alike come first.
 ALIKE = ["3", "4", "5", "7"]
-SHAPES = [*ALIKE, "1", "48", "4-skew", "3-lz4", "3-zstd", "3-snappy", "3-gzip", "3-16k", "3-transactions"]
+FORMATS = ["3-avro", "3-protobuf"]
+TAKING_TURNS = [*ALIKE, *FORMATS]
+SHAPES = [
+    *TAKING_TURNS,
+    "1",
+    "48",
+    "4-skew",
+    "3-lz4",
+    "3-zstd",
+    "3-snappy",
+    "3-gzip",
+    "3-16k",
+    "3-transactions",
+]
 
 
 def label(job: str) -> str:
@@ -132,6 +156,10 @@ class Report:
             seconds = [SECONDS.median(runs[shape]) for shape in ALIKE]
             what = f"(a) on {', '.join(ALIKE)} partitions, the slowest over the fastest"
             self.target(what, max(seconds) / min(seconds), 1.35, at_most=True)
+        for shape in FORMATS:
+            if shape in runs and "3" in runs:
+                ratio = CPU.median(runs[shape]) / CPU.median(runs["3"])
+                self.target(f"{label(f'a:{shape}')} CPU over that on JSON", ratio, 1, at_most=True)
         columns, size = (SPEED, CPU, MEMORY), max(size for size, _ in found.values())
         rows = ([f"`{name}`", str(len(own)), *(it.show(own) for it in columns)] for name, own in runs.items())
         head = ["Shape", "Runs", *(column.title for column in columns)]
@@ -201,6 +229,14 @@ class Report:
             [f"### (a) on a file, {size:,} events", by_system(systems, SPEED, CPU, MEMORY)] if systems else []
         )
 
+    def pixel(self) -> list[str]:
+        systems = self.systems("pixel", "pixel")[1]
+        if len(systems) == 2:
+            ratio = HITS.median(systems["tidemark"]) / HITS.median(systems["nginx"])
+            self.target("Hits on a pixel, over those of nginx", ratio, 0.5)
+        title = "### A tracking pixel, with 256 connections"
+        return [title, by_system(systems, HITS, CORE, MEMORY)] if systems else []
+
     def restore(self) -> list[str]:
         keys, systems = self.systems("restore", "restore")
         return (
@@ -227,6 +263,7 @@ class Report:
             *self.idle(),
             *self.tenth(),
             *self.file(),
+            *self.pixel(),
         ]
         parts += [*self.restore(), *self.restart()]
         if self.targets:

@@ -86,6 +86,7 @@ class Peer:
             "brokers": self.testbed.brokers,
             "cores": THREADS,
             "output": output,
+            "format": "json",
         }
         order |= {"name": sandbox.name, "folder": sandbox.folder, **details}
         self.child.tell("\t".join(f"{name}={value}" for name, value in order.items()))
@@ -93,7 +94,8 @@ class Peer:
         return output
 
     def start_on(self, events: Events, sandbox: Sandbox, mode: str) -> str:
-        return self.start(sandbox, mode, input=events.topic, events=events.count, busy=events.busy)
+        details = {"input": events.topic, "events": events.count, "busy": events.busy}
+        return self.start(sandbox, mode, format=events.format, **details)
 
     def stop(self) -> None:
         self.child.tell("stop")

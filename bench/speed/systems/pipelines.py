@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import json
 import os
 import re
 import socket
@@ -12,6 +13,7 @@ from pathlib import Path
 
 from harness import local
 from harness.processes import PATIENCE_SECONDS, Child
+from harness.shapes import SCHEMAS
 from harness.testbed import Sandbox, Testbed
 
 # Each file, and the topic of its results.
@@ -22,6 +24,7 @@ FILES = {
     "d": ("bench/speed/jobs/sliding.toml", "results"),
     "restore": ("bench/speed/jobs/restore.toml", "results"),
     "filter": ("bench/speed/jobs/filter.toml", "results"),
+    "pixel": ("bench/speed/jobs/pixel.toml", ""),
     "ads": ("pipelines/ads.toml", "windowed_results"),
 }
 STORES = re.compile(r"^\[store\..*\n(?:(?!\[).*\n)*", re.MULTILINE)
@@ -50,6 +53,8 @@ class Pipeline:
     packs: bool | None = None
     # In place of the build under test.
     program: Path | None = None
+    # Of the input's records.
+    format: str = "json"
 
     @property
     def results(self) -> str:
@@ -59,6 +64,9 @@ class Pipeline:
         text = (local.ROOT / FILES[self.job][0]).read_text()
         text = replace(replace(text, "name", self.sandbox.name), "topic", self.input, "ad-events")
         text = replace(text, "database", self.sandbox.name) if self.clickhouse else STORES.sub("", text)
+        if self.format in SCHEMAS:
+            schema = json.dumps(str(local.ROOT / "bench/speed/jobs" / SCHEMAS[self.format]))
+            text = text.replace("\nfields =", f'\nformat = "{self.format}"\nschema = {schema}\nfields =', 1)
         if self.trigger_ms:
             text = replace(text, "trigger", f"{self.trigger_ms}ms")
         if self.packs is not None:
@@ -99,7 +107,7 @@ def get(address: str, route: str) -> str | None:
     try:
         connection.request("GET", route)
         answer = connection.getresponse()
-        return answer.read().decode() if answer.status == 200 else None
+        return answer.read().decode(errors="replace") if answer.status == 200 else None
     except (OSError, HTTPException):
         return None
     finally:

@@ -93,14 +93,23 @@ public final class FlinkPeer extends Peer {
                 + watermark.formatted("millis");
             default -> "TIMESTAMP_LTZ(3)" + watermark.formatted("`timestamp`");
         };
+        String columns = "%s, revenue DECIMAL(18, 6), `timestamp` %s".formatted(fields, time);
+        String format = "'json', 'json.timestamp-format.standard' = 'ISO-8601'";
+        if (order.text("format").equals("avro")) {
+            // Flink takes the table's columns for the writer's schema, so it must have them all.
+            columns = """
+                event_id STRING, `timestamp` TIMESTAMP_LTZ(3), user_id STRING, campaign_id STRING, ad_format STRING,
+                country STRING, device STRING, event_type STRING""".replace(",", " NOT NULL,")
+                + " NOT NULL, revenue DECIMAL(18, 6) NOT NULL";
+            format = "'avro', 'avro.timestamp_mapping.legacy' = 'false'";
+        }
         tables.executeSql("""
-            CREATE TABLE events (%s, revenue DECIMAL(18, 6), `timestamp` %s) WITH (
+            CREATE TABLE events (%s) WITH (
               'connector' = 'kafka', 'topic' = '%s', 'properties.bootstrap.servers' = '%s',
               'properties.group.id' = '%s', 'properties.isolation.level' = 'read_committed',
-              'scan.startup.mode' = 'earliest-offset', 'scan.bounded.mode' = '%s',
-              'format' = 'json', 'json.timestamp-format.standard' = 'ISO-8601')
-            """.formatted(fields, time, order.text("input"),
-                order.text("brokers"), order.text("name"), order.isLive() ? "unbounded" : "latest-offset"));
+              'scan.startup.mode' = 'earliest-offset', 'scan.bounded.mode' = '%s', 'format' = %s)
+            """.formatted(columns, order.text("input"), order.text("brokers"), order.text("name"),
+                order.isLive() ? "unbounded" : "latest-offset", format));
     }
 
     private static void declareResults(StreamTableEnvironment tables, Order order, String columns) {

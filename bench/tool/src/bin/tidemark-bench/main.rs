@@ -2,6 +2,7 @@
 
 mod delay;
 mod delay_tracker;
+mod encode;
 mod read;
 mod relay;
 mod topics;

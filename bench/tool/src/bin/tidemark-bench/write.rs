@@ -11,6 +11,8 @@ use rdkafka::error::{KafkaError, RDKafkaErrorCode};
 use rdkafka::producer::{BaseProducer, BaseRecord, DeliveryResult, Producer, ProducerContext};
 use tidemark_bench::{PATIENCE, client};
 
+use crate::encode::{Format, encode};
+
 const BEFORE_KEY: &str = "\"user_id\":\"";
 
 const RECORDS_A_TRANSACTION: usize = 50_000;
@@ -27,6 +29,9 @@ pub struct Shape {
     /// Send three records in four to partition 0, and place the rest by user
     #[arg(long)]
     skew: bool,
+    /// In place of JSON
+    #[arg(long)]
+    format: Option<Format>,
     /// Write in transactions
     #[arg(long)]
     transactions: bool,
@@ -61,6 +66,7 @@ pub struct Writer {
     producer: BaseProducer<FirstFailure>,
     topic: String,
     before_key: Finder<'static>,
+    format: Option<Format>,
 }
 
 impl Writer {
@@ -77,7 +83,12 @@ impl Writer {
             .set("linger.ms", linger_ms.to_string())
             .set("delivery.report.only.error", "true")
             .create_with_context(FirstFailure::default())?;
-        Ok(Self { producer, topic: topic.to_owned(), before_key: Finder::new(BEFORE_KEY) })
+        Ok(Self {
+            producer,
+            topic: topic.to_owned(),
+            before_key: Finder::new(BEFORE_KEY),
+            format: shape.format,
+        })
     }
 
     pub fn send(&self, event: &[u8]) -> anyhow::Result<()> {
@@ -87,6 +98,8 @@ impl Writer {
     fn send_to(&self, partition: Option<i32>, event: &[u8]) -> anyhow::Result<()> {
         let at = self.before_key.find(event).context("an event has no user_id")? + BEFORE_KEY.len();
         let key = event[at..].split(|byte| *byte == b'"').next().unwrap_or_default();
+        let encoded = self.format.map(|format| encode(format, event)).transpose()?;
+        let event = encoded.as_deref().unwrap_or(event);
         loop {
             match self
                 .producer
