@@ -183,6 +183,12 @@ services:
     restart: unless-stopped
     ports:
       - 127.0.0.1:${REGISTRY_PORT:-8081}:8080
+    healthcheck:
+      test: [CMD, curl, -fsS, "http://127.0.0.1:8080/apis/ccompat/v6/subjects"]
+      interval: 5s
+      timeout: 3s
+      retries: 6
+      start_period: 60s
 
   # Only a cache: it keeps nothing, and the api works without it.
   redis:
