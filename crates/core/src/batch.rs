@@ -5,7 +5,7 @@ use std::fmt;
 use xxhash_rust::xxh3::{xxh3_64, xxh3_128};
 
 use crate::expr::{EvalError, Exact};
-use crate::{Column, EventTime, Field, Value, write_json_string};
+use crate::{Column, DataType, EventTime, Field, Value, write_json_string};
 
 /// A row's identity, which is the same each time the row is computed. Users' tables hold these ids, so the way that
 /// they are made must never change.
@@ -57,6 +57,12 @@ impl fmt::Display for RowId {
 pub trait Row {
     fn get(&self, column: usize) -> Value<'_>;
 
+    /// A short cut to a string that is not null. With `None`, the caller asks [`get`](Self::get).
+    #[inline]
+    fn string_at(&self, _column: usize) -> Option<&str> {
+        None
+    }
+
     /// A float column as the fraction that it was rounded from, where the row knows that, as for a mean.
     fn exact(&self, column: usize) -> Result<Exact<'_>, EvalError> {
         Ok(Exact::Value(self.get(column)))
@@ -100,6 +106,12 @@ impl Row for BatchRow<'_> {
     #[inline]
     fn get(&self, column: usize) -> Value<'_> {
         self.columns[column].get(self.row)
+    }
+
+    #[inline]
+    fn string_at(&self, column: usize) -> Option<&str> {
+        let column = &self.columns[column];
+        (column.ty() == DataType::String && !column.is_null(self.row)).then(|| column.str(self.row))
     }
 }
 

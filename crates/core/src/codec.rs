@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use crate::{Column, Decimal, EventTime, Fault, RowId, Value};
+use crate::{Column, ColumnData, DataType, Decimal, EventTime, Fault, RowId, Value};
 
 const NULL: u8 = 0;
 const STR: u8 = 1;
@@ -13,6 +13,9 @@ const TRUE: u8 = 5;
 const DECIMAL: u8 = 6;
 const TIMESTAMP: u8 = 7;
 const JSON: u8 = 8;
+
+/// A text up to this long is copied as one block.
+const SHORT_TEXT: u8 = 48;
 
 /// Appends values to a buffer. [`Reader`] reads them back: `u64` reads what `put_u64` wrote, and so on.
 pub trait Put {
@@ -106,6 +109,27 @@ pub trait Put {
             }
         }
     }
+
+    /// As [`put_value`](Self::put_value) of a column's row, and quicker for the commonest types.
+    #[inline(always)]
+    fn put_cell(&mut self, column: &Column, row: usize) {
+        match (column.data(), column.ty()) {
+            _ if column.is_null(row) => self.put_u8(NULL),
+            (ColumnData::Text { ends, text }, DataType::String) => {
+                self.put_u8(STR);
+                self.put_bytes(&text.as_bytes()[if row == 0 { 0 } else { ends[row - 1] }..ends[row]]);
+            }
+            (ColumnData::Int(times), DataType::Timestamp) => {
+                self.put_u8(TIMESTAMP);
+                self.put_time(EventTime(times[row]));
+            }
+            (ColumnData::Decimal(units), DataType::Decimal(scale)) => {
+                self.put_raw(&[DECIMAL, scale]);
+                self.put_i128(units[row]);
+            }
+            _ => self.put_value(&column.get(row)),
+        }
+    }
 }
 
 impl Put for Vec<u8> {
@@ -170,6 +194,11 @@ impl<'a> Reader<'a> {
         Err(Fault::Damaged("a number is too long"))
     }
 
+    /// Reads `count` numbers if each has one byte, which is then the number.
+    pub fn small_numbers(&mut self, count: usize) -> Option<&'a [u8]> {
+        self.0.get(..count)?.is_ascii().then(|| self.0.split_off(..count))?
+    }
+
     #[inline]
     pub fn usize(&mut self) -> Result<usize, Fault> {
         usize::try_from(self.u64()?).map_err(|_| Fault::Damaged("a size is too great"))
@@ -222,7 +251,13 @@ impl<'a> Reader<'a> {
 
     #[inline]
     pub fn str(&mut self) -> Result<&'a str, Fault> {
-        std::str::from_utf8(self.bytes()?).map_err(|_| Fault::Damaged("text is not UTF-8"))
+        let bytes = self.bytes()?;
+        // Most texts are a few ASCII letters, and this check of them is inlined.
+        if bytes.is_ascii() {
+            // SAFETY: ASCII is UTF-8.
+            return Ok(unsafe { std::str::from_utf8_unchecked(bytes) });
+        }
+        std::str::from_utf8(bytes).map_err(|_| Fault::Damaged("text is not UTF-8"))
     }
 
     #[inline]
@@ -247,6 +282,16 @@ impl<'a> Reader<'a> {
     /// Reads one value onto the end of a column, which must be of its type.
     #[inline]
     pub fn value_into(&mut self, column: &mut Column) -> Result<(), Fault> {
+        if let ([STR, length @ ..=SHORT_TEXT, rest @ ..], DataType::String) = (self.0, column.ty())
+            && let Some(block) = rest.first_chunk::<{ SHORT_TEXT as usize }>()
+            && let (text, rest) = rest.split_at(usize::from(*length))
+            && text.is_ascii()
+        {
+            // SAFETY: ASCII is UTF-8.
+            unsafe { column.push_str_prefix(block, text.len()) };
+            self.0 = rest;
+            return Ok(());
+        }
         let value = self.value()?;
         if value.ty().is_some_and(|ty| ty != column.ty()) {
             return Err(Fault::Damaged("a value is not of its column's type"));
@@ -271,6 +316,27 @@ mod tests {
             EventTime(7).into(),
             Value::Json("[1]".into()),
         ]
+    }
+
+    #[test]
+    fn a_cell_is_spelled_as_its_value_and_comes_back_whatever_follows_it() {
+        let texts = (0..60).flat_map(|length| ["a", "é"].map(|letter| Value::from(letter.repeat(length))));
+        for (value, padding) in samples().into_iter().chain(texts).flat_map(|it| [(it.clone(), 0), (it, 64)])
+        {
+            let mut column = Column::new(value.ty().unwrap_or(DataType::String));
+            column.push_null();
+            column.push(&value);
+            let (mut cell, mut spelled) = (Vec::new(), Vec::new());
+            cell.put_cell(&column, 1);
+            spelled.put_value(&value);
+            assert_eq!(cell, spelled);
+            cell.resize(cell.len() + padding, 0xff);
+            let mut reader = Reader::new(&cell);
+            reader.value_into(&mut column).unwrap();
+            assert_eq!((column.get(2), reader.rest().len()), (value, padding));
+        }
+        let not_text = [[STR, 1, 0xff].as_slice(), &[0; 64]].concat();
+        assert!(Reader::new(&not_text).value_into(&mut Column::new(DataType::String)).is_err());
     }
 
     #[test]

@@ -120,10 +120,14 @@ fn column(from: &mut Reader<'_>, ty: DataType, rows: usize) -> Result<Column, Fa
     let data = match ty {
         DataType::String | DataType::Json => {
             let (text, mut end) = (from.str()?, 0_usize);
-            let ends = values(rows, || {
-                end = end.saturating_add(from.usize()?);
-                Ok(end)
-            })?;
+            let mut end_after = |length: usize| {
+                end = end.saturating_add(length);
+                end
+            };
+            let ends = match from.small_numbers(rows) {
+                Some(lengths) => lengths.iter().map(|length| end_after(usize::from(*length))).collect(),
+                None => values(rows, || from.usize().map(&mut end_after))?,
+            };
             ColumnData::Text { ends, text: text.to_owned() }
         }
         DataType::Int | DataType::Timestamp => ColumnData::Int(read_deltas(from, rows)?),

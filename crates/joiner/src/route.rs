@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use tidemark_core::codec::Put;
 use tidemark_core::expr::EvalError;
-use tidemark_core::{BatchRow, EventTime, Fault, Output, Prepare, Row, Rows, Shuffle};
+use tidemark_core::{EventTime, Fault, Output, Prepare, Rows, Shuffle};
 use tidemark_pipeline::Side;
 
 use crate::entry::{Entry, Record, Role};
@@ -30,13 +30,8 @@ struct EncodedRow {
 
 impl EncodedRow {
     #[inline]
-    fn encode(
-        &mut self,
-        side: &Side,
-        is_outer: bool,
-        row: &BatchRow<'_>,
-        now: EventTime,
-    ) -> Result<(), String> {
+    fn encode(&mut self, side: &Side, is_outer: bool, rows: &Rows<'_>, index: usize) -> Result<(), String> {
+        let (row, now, columns) = (&rows.batch.row(index), rows.now, &rows.batch.columns);
         let failed = |setting: &str, error: EvalError| format!("in `{setting}`: {error}");
         if let Some(filter) = &side.filter
             && !filter.holds(row, now).map_err(|error| failed("where", error))?
@@ -48,6 +43,10 @@ impl EncodedRow {
             self.key.put_u8(0);
         }
         for expr in &side.on {
+            if let Some(column) = expr.as_column().filter(|column| !columns[*column].is_null(index)) {
+                self.key.put_cell(&columns[column], index);
+                continue;
+            }
             let value = expr.eval(row, now).map_err(|error| failed("on", error))?;
             if value.is_null() {
                 self.key.clear();
@@ -56,7 +55,7 @@ impl EncodedRow {
             self.key.put_value(&value);
         }
         self.values.clear();
-        side.columns.iter().for_each(|&column| self.values.put_value(&row.get(column)));
+        side.columns.iter().for_each(|&column| self.values.put_cell(&columns[column], index));
         self.is_wanted = is_outer || !self.key.is_empty();
         Ok(())
     }
@@ -79,7 +78,7 @@ impl Router {
         for ((encoded, side), rules) in self.encoded.iter_mut().zip(self.plan.sides()).zip(&self.plan.rules) {
             encoded.is_wanted = false;
             if side.input == rows.input {
-                encoded.encode(side, rules.is_outer, &rows.batch.row(row), rows.now)?;
+                encoded.encode(side, rules.is_outer, rows, row)?;
                 if encoded.is_wanted {
                     shuffle.check_entry(encoded.bytes())?;
                 }

@@ -130,16 +130,15 @@ impl Projector {
         }
         let wide = WideRow { computed: &self.computed, ..wide };
         let time = wide.input.times[wide.row];
-        let output = Picked { wide: &wide, columns: &transform.output };
         match &transform.dedupe {
             Some(dedupe) => self.staged.add(
-                Picked { wide: &wide, columns: &dedupe.on }.values(),
+                |out| wide.encode(&dedupe.on, out),
                 time,
                 id,
-                output.values(),
+                |out| wide.encode(&transform.output, out),
                 shuffle,
             )?,
-            None => out.rows.push(time, id, &output),
+            None => out.rows.push(time, id, &Picked { wide: &wide, columns: &transform.output }),
         }
         Ok(true)
     }
@@ -149,13 +148,6 @@ impl Projector {
 struct Picked<'a> {
     wide: &'a WideRow<'a>,
     columns: &'a [usize],
-}
-
-impl<'a> Picked<'a> {
-    fn values(&self) -> impl Iterator<Item = Value<'a>> + use<'a> {
-        let wide = self.wide;
-        self.columns.iter().map(move |&column| wide.get(column))
-    }
 }
 
 impl Row for Picked<'_> {

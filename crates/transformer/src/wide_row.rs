@@ -1,6 +1,7 @@
 //! The row that a transform's expressions see: the input's columns, then the looked-up ones, the exploded
 //! part and the computed ones. Each column is read where it lies, with no copy.
 
+use tidemark_core::codec::Put;
 use tidemark_core::{Batch, Column, Row, Value};
 use tidemark_pipeline::Transform;
 
@@ -35,6 +36,19 @@ pub struct WideRow<'a> {
     pub part: Option<&'a str>,
     /// The computed columns, with one row each.
     pub computed: &'a [Column],
+}
+
+impl WideRow<'_> {
+    /// Appends the values of these columns.
+    #[inline]
+    pub fn encode(&self, columns: &[usize], out: &mut Vec<u8>) {
+        for &column in columns {
+            match self.slots[column] {
+                Slot::Input(column) => out.put_cell(&self.input.columns[column], self.row),
+                _ => out.put_value(&self.get(column)),
+            }
+        }
+    }
 }
 
 impl Row for WideRow<'_> {

@@ -30,6 +30,14 @@ impl Expr {
     /// Whether a condition is true; null is not.
     #[inline]
     pub fn holds<R: Row + ?Sized>(&self, row: &R, now: EventTime) -> Result<bool, EvalError> {
+        // The commonest condition compares a column with a text.
+        if let Node::Call { op: Op::Compare(test), args, .. } = &self.node
+            && let [Self { node: Node::Column(column), .. }, Self { node: Node::Literal(literal), .. }] =
+                &args[..]
+            && let (Value::Str(right), Some(left)) = (literal, row.string_at(*column))
+        {
+            return Ok(test(left.bytes().cmp(right.bytes())));
+        }
         Ok(matches!(self.eval(row, now)?, Value::Bool(true)))
     }
 }

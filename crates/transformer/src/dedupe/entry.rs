@@ -5,7 +5,7 @@
 //! of the values in four bytes, and the output's values.
 
 use tidemark_core::codec::{Put, Reader};
-use tidemark_core::{EventTime, Fault, RowId, Shuffle, Value};
+use tidemark_core::{EventTime, Fault, RowId, Shuffle};
 use xxhash_rust::xxh3::xxh3_128;
 
 const HEADER_BYTES: usize = 16 + 8 + 16 + 1 + 4;
@@ -53,16 +53,16 @@ impl StagedEntries {
     }
 
     #[inline]
-    pub fn add<'a>(
+    pub fn add(
         &mut self,
-        key: impl Iterator<Item = Value<'a>>,
+        write_key: impl FnOnce(&mut Vec<u8>),
         time: EventTime,
         id: RowId,
-        values: impl Iterator<Item = Value<'a>>,
+        write_values: impl FnOnce(&mut Vec<u8>),
         shuffle: &Shuffle,
     ) -> Result<(), String> {
         let (bytes, start) = (&mut self.bytes, self.entries.last().map_or(0, |&(_, end)| end));
-        key.for_each(|value| bytes.put_value(&value));
+        write_key(bytes);
         let key = xxh3_128(&bytes[start..]);
         bytes.truncate(start);
 
@@ -71,7 +71,7 @@ impl StagedEntries {
         bytes.put_id(id);
         bytes.put_bool(self.entries.is_empty());
         bytes.put_raw(&[0; 4]);
-        values.for_each(|value| bytes.put_value(&value));
+        write_values(bytes);
         shuffle.check_entry(bytes.len() - start)?;
         let length = (bytes.len() - start - HEADER_BYTES) as u32;
         bytes[start + HEADER_BYTES - 4..][..4].copy_from_slice(&length.to_le_bytes());
