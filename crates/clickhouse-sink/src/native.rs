@@ -43,27 +43,34 @@ const OUT_OF_RANGE: &str = "and ClickHouse holds only the years 1900 to 2299";
 
 /// Encodes a block with the columns of [`crate::definition::columns`]. The server adds `LowCardinality` and
 /// converts nothing else, so `nullable` has to name the table's `Nullable` columns.
-pub fn encode(table: &Table, nullable: &BTreeSet<String>, batch: &Batch, stored_at: EventTime) -> Vec<u8> {
+///
+/// A large block comes in parts of about a column, so that it is never in memory whole.
+pub fn encode<'a>(
+    table: &'a Table,
+    nullable: &'a BTreeSet<String>,
+    batch: &'a Batch,
+    stored_at: EventTime,
+) -> impl Iterator<Item = Vec<u8>> + 'a {
     let (fields, needs_time) = (&table.stream.schema, table.stream.time.is_none());
-    let time_type = column_type(DataType::Timestamp);
-    let mut block = Block(Vec::with_capacity(batch.bytes() + 1024));
+    let mut columns = Some(fields.iter().zip(&batch.columns));
+    let mut block = Block(Vec::new());
     block.count(fields.len() + 2 + usize::from(needs_time));
     block.count(batch.len());
-    for (field, column) in fields.iter().zip(&batch.columns) {
-        block.column(field, nullable.contains(&field.name), column);
-    }
-    if needs_time {
-        block.heading(Table::TIME, &time_type);
-        block.values(&batch.times, |time| time.0.to_le_bytes());
-    }
-    block.heading(Table::ID, "UInt128");
-    block.values(&batch.ids, |id| id.0.to_le_bytes());
-    // The time of storing is sent, and not left to a default, so that no two blocks are equal. A replicated table
-    // would drop the second as a duplicate, even after a reset has deleted the first.
-    block.heading(Table::STORED_AT, &time_type);
-    block.values(&batch.ids, |_| stored_at.0.to_le_bytes());
-    block.0
+    std::iter::from_fn(move || {
+        for (field, column) in columns.as_mut()? {
+            block.0.reserve(column.bytes() + column.len());
+            block.column(field, nullable.contains(&field.name), column);
+            if block.0.len() >= PART_BYTES {
+                return Some(std::mem::take(&mut block.0));
+            }
+        }
+        columns = None;
+        block.own_columns(batch, needs_time, stored_at);
+        Some(std::mem::take(&mut block.0))
+    })
 }
+
+const PART_BYTES: usize = 256 << 10;
 
 struct Block(Vec<u8>);
 
@@ -88,6 +95,22 @@ impl Block {
 
     fn values<T, const N: usize>(&mut self, values: &[T], bytes: impl Fn(&T) -> [u8; N]) {
         values.iter().for_each(|value| self.0.extend_from_slice(&bytes(value)));
+    }
+
+    /// Those that the store adds to the stream's.
+    fn own_columns(&mut self, batch: &Batch, needs_time: bool, stored_at: EventTime) {
+        let time_type = column_type(DataType::Timestamp);
+        self.0.reserve(batch.len() * 32 + 256);
+        if needs_time {
+            self.heading(Table::TIME, &time_type);
+            self.values(&batch.times, |time| time.0.to_le_bytes());
+        }
+        self.heading(Table::ID, "UInt128");
+        self.values(&batch.ids, |id| id.0.to_le_bytes());
+        // The time of storing is sent, and not left to a default, so that no two blocks are equal. A replicated table
+        // would drop the second as a duplicate, even after a reset has deleted the first.
+        self.heading(Table::STORED_AT, &time_type);
+        self.values(&batch.ids, |_| stored_at.0.to_le_bytes());
     }
 
     fn column(&mut self, field: &Field, nullable: bool, column: &Column) {

@@ -50,7 +50,7 @@ impl TableSink {
             return Ok(());
         }
         let block = native::encode(&self.table, &self.nullable, rows, tidemark_runtime::now());
-        match self.runtime.block_on(self.inserts.insert(&self.statement, block.into())) {
+        match self.runtime.block_on(self.inserts.insert_parts(&self.statement, block.map(Into::into))) {
             Err(refusal) if !refusal.is_transient() => {
                 // The table may have changed. `open` then either fails and names the change, or learns the new
                 // `Nullable` columns, with which another try can succeed.

@@ -89,11 +89,22 @@ impl Connection {
     }
 
     /// Runs an `INSERT ... FORMAT name` on `data`, and returns once the server has acknowledged it.
-    pub async fn insert(&self, statement: &str, mut data: Bytes) -> Result<(), Error> {
+    pub async fn insert(&self, statement: &str, data: Bytes) -> Result<(), Error> {
+        self.insert_parts(statement, std::iter::once(data)).await
+    }
+
+    /// The same for data that are made while they are sent.
+    pub async fn insert_parts(
+        &self,
+        statement: &str,
+        parts: impl Iterator<Item = Bytes>,
+    ) -> Result<(), Error> {
         self.within_timeout(async {
             let mut insert = self.client.insert_formatted_with(statement);
-            while !data.is_empty() {
-                insert.send(data.split_to(data.len().min(CHUNK_BYTES))).await?;
+            for mut data in parts {
+                while !data.is_empty() {
+                    insert.send(data.split_to(data.len().min(CHUNK_BYTES))).await?;
+                }
             }
             insert.end().await
         })

@@ -14,6 +14,9 @@ use crate::step::StepPlan;
 /// Roughly what a dead letter takes beside its payload.
 const REJECT_BYTES: usize = 256;
 
+/// The memory of a smaller batch is given back, so a sink that has caught up holds little.
+const REUSED_ROWS: usize = 10_000;
+
 /// Where some consecutive rows came from.
 struct RunOfRows {
     /// The index after its last row.
@@ -47,6 +50,16 @@ impl SinkBatch {
             runs: Vec::new(),
             reject_bytes: 0,
         }
+    }
+
+    /// An empty batch, which has this one's columns if they are large. Growing them costs more than filling them.
+    pub fn successor(&mut self, plan: &StepPlan) -> Self {
+        let mut next = Self::new(plan);
+        if self.out.rows.len() >= REUSED_ROWS {
+            std::mem::swap(&mut next.out.rows, &mut self.out.rows);
+            next.out.rows.clear();
+        }
+        next
     }
 
     pub fn bytes(&self) -> usize {

@@ -154,15 +154,15 @@ impl SinkStep {
         }
     }
 
-    /// Writes a batch and adds its offsets to the commit. If the sink does not take it now, the batch is given
-    /// back.
+    /// Writes a batch, adds its offsets to the commit, and gives an empty one. If the sink does not take it now, the
+    /// batch is given back.
     fn write(
         &mut self,
         mut batch: SinkBatch,
         copies_offsets: bool,
         commit: &mut Commit,
         now: EventTime,
-    ) -> Result<Option<SinkBatch>> {
+    ) -> Result<SinkBatch> {
         let id = batch.parts.first_key_value().filter(|_| self.is_stable).map(|(partition, (end, _))| {
             let cursor = &self.inputs.cursors.owned[partition];
             let first = cursor.committed.unwrap_or_default();
@@ -176,11 +176,12 @@ impl SinkStep {
         if !batch.out.rows.is_empty() {
             let delivery = Delivery { rows: &batch.out.rows, id: id.as_ref() };
             let Some(refused) = self.attempt(now, |sink| sink.write(&delivery))? else {
-                return Ok(Some(batch));
+                return Ok(batch);
             };
             self.backoff.reset();
             refused.into_iter().for_each(|(row, reason)| batch.refuse(row, reason, &self.plan));
         }
+        let next = batch.successor(&self.plan);
         commit.note_source_time(batch.oldest_source_time);
         self.encoder.contexts.extend(batch.contexts.drain());
         self.encoder.drain(&mut batch.out, commit, now);
@@ -193,7 +194,7 @@ impl SinkStep {
             }
             self.inputs.commit(&partition, end, copies_offsets, commit);
         }
-        Ok(None)
+        Ok(next)
     }
 
     /// Moves a queue one stage on. A stable batch is claimed in one commit, and written before the next.
@@ -205,13 +206,12 @@ impl SinkStep {
         now: EventTime,
     ) -> Result<()> {
         if let Some(batch) = queue.claimed.take() {
-            queue.claimed = self.write(batch, copies_offsets, commit, now)?;
+            let left = self.write(batch, copies_offsets, commit, now)?;
+            queue.claimed = Some(left).filter(|left| !left.parts.is_empty());
         } else if !queue.open.parts.is_empty() && queue.reclaim.is_none() {
             let batch = std::mem::replace(&mut queue.open, SinkBatch::new(&self.plan));
             if !self.is_stable {
-                queue.open = self
-                    .write(batch, copies_offsets, commit, now)?
-                    .unwrap_or_else(|| SinkBatch::new(&self.plan));
+                queue.open = self.write(batch, copies_offsets, commit, now)?;
                 return Ok(());
             }
             for (partition, (end, _)) in &batch.parts {
