@@ -69,10 +69,14 @@ impl CommitBudget {
         let (limit, aim) = (self.bytes(), self.timeout.0 / 3);
         if took.0 > aim {
             self.shrink(bytes, aim as f64 / took.0 as f64, now);
-        } else if took.0 < aim / 3
-            && (bytes >= limit / 2 || now - EventTime(self.last_slow.load(Relaxed)) > CALM)
-        {
-            self.bytes.store((limit + limit / 2).min(Self::MOST), Relaxed);
+            return;
+        }
+        let is_calm = took.0 < aim / 3 && now - EventTime(self.last_slow.load(Relaxed)) > CALM;
+        if is_calm || bytes >= limit / 2 {
+            // Any time to spare counts. On a busy cluster the round trips take most of it, whatever the size.
+            let fitting =
+                if is_calm { usize::MAX } else { (bytes as f64 * aim as f64 / took.0 as f64) as usize };
+            self.bytes.store(fitting.clamp(limit, limit + limit / 2).min(Self::MOST), Relaxed);
         }
     }
 
@@ -111,9 +115,13 @@ mod tests {
 
     /// Writes full commits at this rate, and gives the number that timed out.
     fn write(budget: &CommitBudget, bytes_a_second: usize, commits: usize) -> usize {
+        write_with_delay(budget, Span::ZERO, bytes_a_second, commits)
+    }
+
+    fn write_with_delay(budget: &CommitBudget, delay: Span, bytes_a_second: usize, commits: usize) -> usize {
         let times_out = |_: &usize| {
             let (bytes, now) = (budget.bytes(), EventTime(0));
-            let took = Span((bytes * 1_000_000 / bytes_a_second) as i64);
+            let took = Span(delay.0 + (bytes * 1_000_000 / bytes_a_second) as i64);
             if took < TRANSACTION_TIMEOUT {
                 budget.committed(bytes, took, now);
             }
@@ -130,6 +138,16 @@ mod tests {
         assert_eq!(budget.bytes(), CommitBudget::LEAST);
         assert_eq!(write(&budget, 100_000_000, 15), 0);
         assert_eq!(budget.bytes(), CommitBudget::MOST);
+    }
+
+    #[test]
+    fn they_grow_back_when_round_trips_take_most_of_the_time() {
+        let budget = budget();
+        write(&budget, 10_000, 5);
+        assert_eq!(budget.bytes(), CommitBudget::LEAST);
+        // Of the 5 s that a commit may take, 3 s are left for its bytes.
+        assert_eq!(write_with_delay(&budget, Span::seconds(2), 256_000, 20), 0);
+        assert!((700_000..=768_000).contains(&budget.bytes()), "{}", budget.bytes());
     }
 
     #[test]
