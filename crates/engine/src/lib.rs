@@ -9,6 +9,7 @@
 pub mod commit;
 pub mod driver;
 pub mod failure;
+pub mod handover;
 pub mod input;
 pub mod lineage;
 pub mod log;

@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::task::Waker;
 
 use tidemark_core::EventTime;
 
-use crate::commit::{Commit, Position};
+use crate::commit::{Commit, Position, Ticket};
 use crate::failure::Result;
 use crate::input::{LastRecord, PartitionInfo, TopicId};
 use crate::records::{Buffer, Fetched, Offset, Partition};
@@ -36,6 +37,8 @@ pub struct Membership<'a> {
     pub reads_packed_in_place: bool,
     /// The step writes its rows with [`Log::write_at_once`].
     pub writes_at_once: bool,
+    /// Most of the step's commits may need no transaction of its own.
+    pub may_idle_producer: bool,
     /// The step stops at the end of its input, and so must learn of that end soon.
     pub ends_with_input: bool,
 }
@@ -89,6 +92,9 @@ pub enum Outcome {
 /// One member of a consumer group, with its transactional producer.
 pub trait Log {
     fn now(&self) -> EventTime;
+
+    /// Ends the rest that the step's worker has asked for.
+    fn waker(&self) -> Waker;
 
     fn topic_names(&self) -> Result<Vec<String>>;
 
@@ -153,6 +159,9 @@ pub trait Log {
     /// Sends rows to the job's output now, outside any transaction. No later commit takes effect unless Kafka has
     /// them.
     fn write_at_once(&self, rows: &Buffer) -> Result<()>;
+
+    /// Fails unless this member has been in its group without a break. The ticket is good until the next rebalance.
+    fn ticket(&self) -> Result<Ticket>;
 
     /// Writes a commit in one transaction. With `overlaps`, the call may give `None` while the transaction goes on
     /// in the background, and [`outcome`](Self::outcome) then tells how it ended. No other commit may begin until

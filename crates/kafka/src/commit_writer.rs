@@ -4,8 +4,6 @@ use std::collections::BTreeSet;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use rdkafka::TopicPartitionList;
-use rdkafka::consumer::ConsumerGroupMetadata;
 use tidemark_engine::commit::Commit;
 use tidemark_engine::failure::{Failure, Result};
 use tidemark_engine::log::{Outcome, RecordLimits, Seek};
@@ -15,6 +13,7 @@ use tidemark_engine::topics::JobTopics;
 use crate::cluster::Cluster;
 use crate::limits::BATCH_BYTES;
 use crate::produce::{Publisher, Transactor};
+use crate::ticket::GroupOffsets;
 
 /// How long the list of the output's partitions is trusted.
 const LIST_LIFE: Duration = Duration::from_secs(1);
@@ -22,8 +21,12 @@ const LIST_LIFE: Duration = Duration::from_secs(1);
 /// The most partitions that one commit's rows with no key are spread over.
 const MAX_SPREAD: usize = 4;
 
+/// A producer has four threads and its own connections, so one that is seldom needed is closed after this long.
+const IDLE: Duration = Duration::from_secs(3);
+
 pub(crate) struct CommitWriter {
-    transactor: Transactor,
+    transactor: Option<Transactor>,
+    last_used: Instant,
     /// The transactional id, for the new producer that is needed after an abort. If another copy has the id by
     /// then, the group refuses this one's commits.
     id: String,
@@ -37,30 +40,35 @@ impl CommitWriter {
         let sender =
             RecordSender { cluster: Arc::clone(cluster), topics: topics.clone(), output: None, spread: 0 };
         let transactor = Transactor::new(&cluster.kafka, &id)?;
-        Ok(Self { limits: record_limits(transactor.publisher(), topics)?, transactor, id, sender })
+        let limits = record_limits(transactor.publisher(), topics)?;
+        Ok(Self { transactor: Some(transactor), last_used: Instant::now(), id, sender, limits })
     }
 
-    /// Replaces a producer that has aborted.
+    pub fn close_if_idle(&mut self) {
+        self.transactor.take_if(|_| self.last_used.elapsed() > IDLE);
+    }
+
+    /// Replaces a producer that has aborted or was closed.
     pub fn renew(&mut self) -> Result<()> {
-        if self.transactor.is_spent() {
-            self.transactor = Transactor::new(&self.sender.cluster.kafka, &self.id)?;
-            if record_limits(self.transactor.publisher(), &self.sender.topics)? != self.limits {
+        if self.transactor.as_ref().is_none_or(Transactor::is_spent) {
+            let transactor = self.transactor.insert(Transactor::new(&self.sender.cluster.kafka, &self.id)?);
+            if record_limits(transactor.publisher(), &self.sender.topics)? != self.limits {
                 return Err(Failure::Transient("a topic's max.message.bytes has changed".to_owned()));
             }
         }
+        self.last_used = Instant::now();
         Ok(())
     }
 
-    pub fn write(
-        &mut self,
-        commit: &Commit,
-        offsets: TopicPartitionList,
-        group: ConsumerGroupMetadata,
-    ) -> Result<Outcome> {
-        self.transactor.transact(|transaction| {
+    /// Call [`renew`](Self::renew) first.
+    pub fn write(&mut self, commit: &Commit, offsets: Vec<GroupOffsets>) -> Result<Outcome> {
+        let Some(transactor) = &self.transactor else { return Ok(Outcome::Aborted) };
+        let outcome = transactor.transact(|transaction| {
             self.sender.send(commit, transaction)?;
-            transaction.send_offsets(offsets, group)
-        })
+            transaction.send_offsets(offsets)
+        });
+        self.last_used = Instant::now();
+        outcome
     }
 }
 

@@ -5,14 +5,15 @@ use std::collections::BTreeMap;
 use std::ffi::CStr;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, Mutex};
-use std::thread::JoinHandle;
+use std::task::{Wake, Waker};
+use std::thread::{JoinHandle, Thread};
 use std::time::{Duration, Instant, SystemTime};
 
 use rdkafka::TopicPartitionList;
 use rdkafka::consumer::Consumer;
 use tidemark_core::EventTime;
 use tidemark_core::sync::lock;
-use tidemark_engine::commit::{Commit, OffsetMetadata, Position};
+use tidemark_engine::commit::{Commit, Position, Ticket};
 use tidemark_engine::failure::{Failure, Result};
 use tidemark_engine::input::{LastRecord, PartitionInfo, TopicId};
 use tidemark_engine::log::{Log, Membership, Outcome, Rebalance, RecordLimits, Seek, Start, Table, Take};
@@ -24,7 +25,8 @@ use crate::commit_writer::CommitWriter;
 use crate::deadline::commit_within;
 use crate::fetchers::Fetchers;
 use crate::produce::Publisher;
-use crate::reader::{Reader, list_of};
+use crate::reader::Reader;
+use crate::ticket::{GroupTicket, offset_list};
 use crate::timeouts::TRANSACTION_PATIENCE;
 use crate::{config, throttling};
 
@@ -42,6 +44,7 @@ pub struct GroupMember {
     at_once: Option<Publisher>,
     /// Whether each offset names this copy, for the writer of a topic that is packed in place.
     signs_offsets: bool,
+    may_idle_producer: bool,
     is_revoking: Cell<bool>,
     /// This copy's member id when it was first given partitions.
     first_id: OnceCell<Vec<u8>>,
@@ -53,8 +56,6 @@ impl GroupMember {
             (&cluster.kafka, membership);
         let main = Reader::with_config(&config::consumer(kafka, group, Some(instance), brief))?;
         let id = format!("{}.{step}.{instance}", topics.prefix);
-        let is_unprotected =
-            cfg!(debug_assertions) && std::env::var_os("TIDEMARK_UNSAFE_NO_TRANSACTIONS").is_some();
         let writer = CommitWriter::new(cluster, topics, id)?;
         Ok(Self {
             cluster: Arc::clone(cluster),
@@ -63,9 +64,10 @@ impl GroupMember {
             limits: writer.limits,
             writer: Arc::new(writer.into()),
             writing: RefCell::default(),
-            unprotected: is_unprotected.then(|| Publisher::new(kafka)).transpose()?,
+            unprotected: is_unprotected().then(|| Publisher::new(kafka)).transpose()?,
             at_once: membership.writes_at_once.then(|| Publisher::at_once(kafka)).transpose()?,
             signs_offsets: membership.reads_packed_in_place,
+            may_idle_producer: membership.may_idle_producer,
             is_revoking: false.into(),
             first_id: OnceCell::new(),
         })
@@ -112,6 +114,18 @@ impl GroupMember {
         }
     }
 
+    fn signature(&self) -> Option<String> {
+        self.signs_offsets.then(|| String::from_utf8_lossy(&self.id()).into_owned())
+    }
+
+    fn group_ticket(&self) -> Result<GroupTicket> {
+        let (group, signature) = (self.fetchers.main.consumer.group_metadata(), self.signature());
+        // This check comes after reading `group`, so that it covers the member id in there. Kafka never gives an id
+        // twice.
+        self.check_membership()?;
+        Ok(GroupTicket { group: group.ok_or_else(not_in_group)?.into(), signature })
+    }
+
     /// Fails unless this copy has been in the group without a break.
     ///
     /// When the group expels a member in the middle of a rebalance, librdkafka joins again under a new id and keeps
@@ -127,6 +141,23 @@ impl GroupMember {
     }
 }
 
+/// Only a debug build can be told to write with no transactions.
+pub fn is_unprotected() -> bool {
+    cfg!(debug_assertions) && std::env::var_os("TIDEMARK_UNSAFE_NO_TRANSACTIONS").is_some()
+}
+
+struct Unpark(Thread);
+
+impl Wake for Unpark {
+    fn wake(self: Arc<Self>) {
+        self.0.unpark();
+    }
+}
+
+fn not_in_group() -> Failure {
+    Failure::Transient("not in a group".to_owned())
+}
+
 fn expelled() -> Failure {
     Failure::Transient("the group gave this copy's partitions away while it was unresponsive".to_owned())
 }
@@ -134,6 +165,10 @@ fn expelled() -> Failure {
 impl Log for GroupMember {
     fn now(&self) -> EventTime {
         SystemTime::now().into()
+    }
+
+    fn waker(&self) -> Waker {
+        Arc::new(Unpark(std::thread::current())).into()
     }
 
     fn topic_names(&self) -> Result<Vec<String>> {
@@ -211,6 +246,9 @@ impl Log for GroupMember {
     }
 
     fn rebalance(&self) -> Result<Option<Rebalance>> {
+        if self.may_idle_producer && self.writing.borrow().is_none() {
+            lock(&self.writer).close_if_idle();
+        }
         self.fetchers.serve_events()?;
         self.check_ownership()?;
         let rebalance = self.fetchers.main.consumer.context().reported().rebalance.take();
@@ -243,39 +281,36 @@ impl Log for GroupMember {
         publisher.send_all(topic, rows)
     }
 
+    fn ticket(&self) -> Result<Ticket> {
+        Ok(Arc::new(self.group_ticket()?))
+    }
+
     fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>> {
         self.at_once.iter().try_for_each(Publisher::flush)?;
-        let packs_reader = self.signs_offsets.then(|| String::from_utf8_lossy(&self.id()).into_owned());
-        let positions = commit.positions.iter();
-        let offsets = list_of(
-            positions.map(|(partition, position)| (partition, rdkafka::Offset::Offset(position.offset.0))),
-        )?;
-        for (mut entry, (_, position)) in offsets.elements().into_iter().zip(&commit.positions) {
-            let note = OffsetMetadata { packs_reader: packs_reader.clone(), ..position.note.clone() };
-            entry.set_metadata(note.to_text());
-        }
-        if commit.progress.is_none() && commit.records(&self.topics).next().is_none() {
-            return self.commit_offsets(&offsets).map(Some);
+        let offsets = || offset_list(&commit.positions, &self.signature());
+        if commit.progress.is_none() && commit.read.is_none() && commit.records(&self.topics).next().is_none()
+        {
+            return self.commit_offsets(&offsets()?).map(Some);
         }
         let mut writer = lock(&self.writer);
         if let Some(publisher) = &self.unprotected {
             writer.sender.send(commit, publisher)?;
             publisher.flush()?;
-            return self.commit_offsets(&offsets).map(Some);
+            return self.commit_offsets(&offsets()?).map(Some);
         }
         writer.renew()?;
-        let group = self.fetchers.main.consumer.group_metadata();
-        // This check comes after reading `group`, so that it covers the member id in there. Kafka never gives an id
-        // twice.
-        self.check_membership()?;
-        let group = group.ok_or_else(|| Failure::Transient("not in a group".to_owned()))?;
+        let mut offsets = vec![self.group_ticket()?.offsets(&commit.positions)?];
+        if let Some(read) = &commit.read {
+            let ticket = read.ticket.get::<GroupTicket>().ok_or_else(not_in_group)?;
+            offsets.push(ticket.offsets(&read.positions)?);
+        }
         if !overlaps {
-            return writer.write(commit, offsets, group).map(Some);
+            return writer.write(commit, offsets).map(Some);
         }
         let (writer, commit, span) = (Arc::clone(&self.writer), Arc::clone(commit), tracing::Span::current());
         let write = move || {
             let _span = span.entered();
-            lock(&writer).write(&commit, offsets, group)
+            lock(&writer).write(&commit, offsets)
         };
         let thread = std::thread::Builder::new().name("commit".to_owned()).spawn(write);
         let thread = thread.map_err(|error| Failure::Transient(format!("cannot start a thread: {error}")))?;

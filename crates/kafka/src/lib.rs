@@ -24,6 +24,7 @@ mod produce_batches;
 mod reader;
 mod stop;
 mod throttling;
+mod ticket;
 mod timeouts;
 mod topic_admin;
 mod unassigned;
@@ -31,7 +32,7 @@ mod upgrade;
 
 pub use self::client_errors::FENCED;
 pub use self::cluster::{Cluster, Group};
-pub use self::group_member::GroupMember;
+pub use self::group_member::{GroupMember, is_unprotected};
 pub use self::in_memory::InMemory;
 pub use self::instance::Instance;
 pub use self::produce::{Publisher, Transaction, Transactor};

@@ -5,12 +5,11 @@ use std::sync::atomic::{AtomicBool, Ordering};
 use std::sync::{Arc, Mutex};
 use std::time::{Duration, Instant};
 
-use rdkafka::consumer::ConsumerGroupMetadata;
+use rdkafka::ClientConfig;
 use rdkafka::error::{KafkaError, KafkaResult, RDKafkaErrorCode};
 use rdkafka::message::{Header, OwnedHeaders};
 use rdkafka::producer::{BaseProducer, BaseRecord, Producer};
 use rdkafka::types::RDKafkaRespErr;
-use rdkafka::{ClientConfig, TopicPartitionList};
 use tidemark_core::sync::lock;
 use tidemark_engine::commit::transaction_timeout;
 use tidemark_engine::failure::{Failure, Result};
@@ -19,10 +18,11 @@ use tidemark_engine::records::{Buffer, Outgoing, Stamp};
 use tidemark_engine::topics::OWNERS_TOPIC;
 use tidemark_pipeline::Kafka;
 
-use crate::client_errors::{ClientEvents, classify};
+use crate::client_errors::{ClientEvents, FENCED, classify};
 use crate::deadline::{call_within, unanswered};
 use crate::limits::{BATCH_BYTES, Limit};
 use crate::produce_batches::{ProduceBatches, RECORD_BYTES};
+use crate::ticket::GroupOffsets;
 use crate::timeouts::{TIMEOUT, TRANSACTION_PATIENCE};
 use crate::{config, throttling};
 
@@ -240,16 +240,22 @@ impl Transaction<'_> {
     ///
     /// librdkafka ignores this call's time-out while it looks for the group's coordinator. If there is none for
     /// a moment, as after a broker's death, it can stop looking, and the call never returns.
-    pub(crate) fn send_offsets(
-        &self,
-        offsets: TopicPartitionList,
-        group: ConsumerGroupMetadata,
-    ) -> Result<()> {
+    pub(crate) fn send_offsets(&self, all: Vec<GroupOffsets>) -> Result<()> {
         let (producer, patience) =
             (Arc::clone(&self.producer), self.patience.unwrap_or(TRANSACTION_PATIENCE));
-        let send = move || persist(|| producer.send_offsets_to_transaction(&offsets, &group, TIMEOUT));
+        let send = move || {
+            all.iter().try_for_each(|GroupOffsets { group, offsets }| {
+                persist(|| producer.send_offsets_to_transaction(offsets, group, TIMEOUT))
+            })
+        };
         let sent = call_within(patience, send)?.ok_or_else(|| self.give_up("commit offsets", patience))?;
-        sent.map_err(|error| self.explain("commit offsets", &error))
+        sent.map_err(|error| match self.explain("commit offsets", &error) {
+            // The member may be a read step that has only started again. A step's own consumer tells of a twin.
+            Failure::Transient(reason) if reason == FENCED => {
+                Failure::Transient("cannot commit offsets: their member has been replaced".to_owned())
+            }
+            failure => failure,
+        })
     }
 }
 

@@ -172,6 +172,7 @@ fn plan(
     for unit in &mut units {
         if let Runner::Step(plan) = &mut unit.runner {
             plan.registry.clone_from(&registry);
+            plan.handover.take_if(|_| tidemark_kafka::is_unprotected());
             not_ready(plan, "joining its consumer group");
         }
     }

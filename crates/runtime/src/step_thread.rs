@@ -84,7 +84,10 @@ fn drive(
             }
         }
     }
-    worker.close(member)
+    while let Some(rest) = worker.close(member)? {
+        std::thread::park_timeout(rest.to_duration());
+    }
+    Ok(())
 }
 
 pub(crate) fn not_ready(plan: &StepPlan, reason: &str) {

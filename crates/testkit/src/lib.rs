@@ -8,4 +8,4 @@ mod harness;
 mod simulation;
 
 pub use self::harness::{Emitted, OperatorHarness};
-pub use self::simulation::{Simulation, Unfinished};
+pub use self::simulation::{Handovers, Simulation, Unfinished};

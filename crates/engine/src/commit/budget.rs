@@ -59,6 +59,11 @@ impl CommitBudget {
         self.bytes() < Self::MOST
     }
 
+    /// Whether slow commits have lowered it.
+    pub fn has_shrunk(&self) -> bool {
+        self.bytes() < self.cap
+    }
+
     /// Scales `most` down by as much as the budget has shrunk, to no less than 1.
     pub fn share_of(&self, most: usize) -> usize {
         ((most as u64 * self.bytes() as u64 / Self::MOST as u64) as usize).max(1)

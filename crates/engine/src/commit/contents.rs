@@ -3,6 +3,7 @@
 use tidemark_core::EventTime;
 
 use super::position::Position;
+use super::read_part::ReadPart;
 use super::row_counts::RowCounts;
 use crate::records::{Buffer, Partition};
 use crate::topics::JobTopics;
@@ -22,6 +23,8 @@ pub struct Commit {
     /// Never empty when anything else is set: the group fences a zombie only through its offsets.
     pub positions: Vec<(Partition, Position)>,
     pub row_counts: RowCounts,
+    /// Set if a merge step commits for its read step too.
+    pub read: Option<ReadPart>,
     /// The oldest Kafka timestamp among the source records that led to this commit, for the latency metric.
     pub oldest_source_time: Option<EventTime>,
 }

@@ -3,6 +3,7 @@
 mod budget;
 mod contents;
 mod position;
+mod read_part;
 mod row_counts;
 mod trigger;
 
@@ -10,5 +11,6 @@ pub use self::budget::{CommitBudget, TRANSACTION_TIMEOUT, transaction_timeout};
 pub use self::contents::Commit;
 pub(crate) use self::position::Gap;
 pub use self::position::{OffsetMetadata, Position};
+pub use self::read_part::{ReadPart, SharedTicket, Ticket};
 pub use self::row_counts::RowCounts;
 pub(crate) use self::trigger::{CommitNeed, CommitTrigger, Unread};

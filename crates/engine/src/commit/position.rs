@@ -39,6 +39,9 @@ pub struct OffsetMetadata {
     pub claim: Option<i64>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub state_rows: Option<u64>,
+    /// That of the state header which was committed with this.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub handovers: Option<u64>,
     #[serde(skip_serializing_if = "History::is_empty")]
     pub history: History,
     /// The member id of the copy that committed this, if its job reads a topic that is packed in place.

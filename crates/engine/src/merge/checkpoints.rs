@@ -8,7 +8,7 @@ use crate::state::{RedoLog, StateHeader, buffers};
 
 /// A commit may be this many times the budget: once for output, once for the state of the input that it took, and
 /// once to spare, so that the redo log is seldom needed. One record may go beyond that, since it cannot be split.
-const MAX_BUDGETS: usize = 3;
+pub const MAX_BUDGETS: usize = 3;
 
 /// All that a shard has made up to one point of its input. It takes effect whole or not at all.
 pub struct Checkpoint {
@@ -34,6 +34,11 @@ impl CheckpointQueue {
     /// Whether there are records that no commit has taken yet. The operator must wait for them.
     pub fn is_busy(&self) -> bool {
         self.waiting.is_some() || !self.redo_log.is_empty()
+    }
+
+    /// Whether a checkpoint has yet to take effect.
+    pub fn is_waiting(&self) -> bool {
+        self.waiting.is_some()
     }
 
     pub fn header(&self) -> &StateHeader {
@@ -89,6 +94,7 @@ impl CheckpointQueue {
         commit.row_counts += checkpoint.row_counts;
         position.note.row_counts += checkpoint.row_counts;
         position.note.watermark = Some(self.header.watermark().0);
+        position.note.handovers = Some(self.header.handovers).filter(|count| *count > 0);
         position.note.state_rows = Some(checkpoint.state_rows);
     }
 }

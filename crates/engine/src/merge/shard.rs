@@ -1,18 +1,19 @@
 //! One partition of a merge step. It feeds shuffle records to a [`MergeDriver`], and gets the driver's output and
 //! state into commits.
 
-use std::collections::VecDeque;
+use std::sync::Arc;
 
 use tidemark_core::{Changes, EventTime, Fault, Logic, Output, OutputLimit};
 
 use super::checkpoints::{Checkpoint, CheckpointQueue};
+use super::inbox::Inbox;
 use super::work_limit::WorkLimit;
 use crate::commit::{Commit, CommitBudget, Position, RowCounts};
 use crate::driver::{Destination, MergeDriver, OperatorCall, RecordEncoder};
 use crate::failure::Result;
 use crate::input::on_data_loss;
 use crate::log::Log;
-use crate::records::{Offset, Partition};
+use crate::records::{Buffer, Offset, Partition};
 use crate::shuffle::ShuffleRecord;
 use crate::state::{RedoLog, StateEntries, StateHeader, changed, fingerprint_hash};
 use crate::step::StepPlan;
@@ -22,10 +23,8 @@ pub struct Shard {
     index: i32,
     fingerprint: u64,
     driver: MergeDriver,
-    /// Fetched records, which wait here while a full commit is written.
-    waiting: VecDeque<(Offset, Vec<u8>)>,
-    /// How many pieces of the first waiting record the driver has taken.
-    pieces_done: usize,
+    /// Records wait here while a full commit is written.
+    inbox: Inbox,
     entries: StateEntries,
     record_bytes: usize,
     changes: Changes,
@@ -98,12 +97,14 @@ impl Shard {
             RedoLog::open(state.index, &mut table, header.as_ref().and_then(|header| header.replay))?;
         let (entries, mut values) = StateEntries::open(table)?;
         let offset = committed.map(|position| position.offset).unwrap_or_default();
+        let handovers = committed.and_then(|position| position.note.handovers).unwrap_or(0);
         let is_whole = match &header {
             // A state that is older than the group's offset has lost its last commits.
             Some(header) => {
                 has_redo_log
                     && (header.entries, header.bytes) == (entries.entries(), entries.bytes)
                     && header.offset >= offset
+                    && header.handovers >= handovers
             }
             None => committed.is_none() && values.is_empty(),
         };
@@ -119,6 +120,7 @@ impl Shard {
             std::mem::take(&mut values).into_keys().for_each(|key| changes.delete(key));
             // Until the entries are deleted, a restore must not take what is left of them for the state.
             (header.entries, header.resume.is_emitting) = (u64::MAX, false);
+            header.handovers = header.handovers.max(handovers);
             if header.offset < offset {
                 (header.offset, header.pieces_done) = (offset, 0);
             }
@@ -129,8 +131,7 @@ impl Shard {
             index: partition.index,
             fingerprint,
             driver: MergeDriver::restore(&plan.job, operator, values, &header.resume)?,
-            waiting: VecDeque::new(),
-            pieces_done: header.pieces_done,
+            inbox: Inbox::new(header.pieces_done),
             entries,
             record_bytes: log.limits().state,
             changes,
@@ -149,15 +150,29 @@ impl Shard {
 
     /// For when the record that the shard had partly done is gone, so that it skips no piece of the next one.
     pub fn forget_record(&mut self) {
-        self.pieces_done = 0;
+        self.inbox.fetched_pieces_done = 0;
     }
 
     pub fn enqueue(&mut self, offset: Offset, record: &[u8]) {
-        self.waiting.push_back((offset, record.to_vec()));
+        self.inbox.push_fetched(offset, record);
+    }
+
+    /// Takes its own of the records that a read step has handed over.
+    pub fn enqueue_handed(&mut self, records: &Arc<Buffer>) {
+        self.inbox.push_handed(records, self.index);
+    }
+
+    pub fn return_handed(&mut self, shuffle: &mut Buffer) -> Result<()> {
+        Ok(self.inbox.return_handed(self.index, shuffle)?)
+    }
+
+    /// Whether the last commit had no room for the shard's checkpoint.
+    pub fn has_waiting_checkpoint(&self) -> bool {
+        self.checkpoints.is_waiting()
     }
 
     pub fn has_work(&self) -> bool {
-        self.driver.is_busy() || self.checkpoints.is_busy() || !self.waiting.is_empty()
+        self.driver.is_busy() || self.checkpoints.is_busy() || !self.inbox.is_empty()
     }
 
     /// Whether the shard has done something that is not committed yet.
@@ -172,18 +187,17 @@ impl Shard {
         }
         let to = &mut ToCommit { output: &mut self.output, now: limit.now(), limit };
         self.driver.run(&[], to)?;
-        while let Some((_, bytes)) = self.waiting.front() {
+        while let Some((bytes, pieces_done)) = self.inbox.first() {
             let record = ShuffleRecord::read(bytes)?;
             check_fingerprint(record.fingerprint, self.fingerprint, plan)?;
             to.output.records.note_source_time(record.oldest_source_time);
-            let taken = self.driver.run(record.pieces.get(self.pieces_done..).unwrap_or_default(), to)?;
+            let taken = self.driver.run(record.pieces.get(*pieces_done..).unwrap_or_default(), to)?;
             to.output.is_dirty |= taken > 0;
-            self.pieces_done += taken;
-            if self.pieces_done < record.pieces.len() {
+            *pieces_done += taken;
+            if *pieces_done < record.pieces.len() {
                 break;
             }
-            self.pieces_done = 0;
-            self.waiting.pop_front();
+            self.inbox.pop();
         }
         Ok(())
     }
@@ -198,7 +212,8 @@ impl Shard {
     ) -> Result<()> {
         let fetched = position.offset;
         if !self.checkpoints.is_busy() {
-            let checkpoint = self.checkpoint(fetched, limit)?;
+            let mut checkpoint = self.checkpoint(fetched, limit)?;
+            checkpoint.header.handovers += u64::from(commit.read.is_some());
             self.checkpoints.begin(checkpoint);
         }
         self.checkpoints.fill(commit, position, limit.budget)?;
@@ -224,13 +239,14 @@ impl Shard {
         self.entries.write(&mut self.changes, self.index, record_bytes, &mut self.output.records.state);
         let header = StateHeader {
             fingerprint: self.fingerprint,
-            offset: self.waiting.front().map_or(fetched, |(offset, _)| *offset),
-            pieces_done: self.pieces_done,
+            offset: self.inbox.first_offset().unwrap_or(fetched),
+            pieces_done: self.inbox.fetched_pieces_done,
             entries: self.entries.entries(),
             bytes: self.entries.bytes,
             resume: self.driver.resume_point(),
             replay: None,
             is_finely_cut: self.entries.finely_cut > 0,
+            handovers: self.checkpoints.header().handovers,
         };
         Ok(Checkpoint {
             records: std::mem::take(&mut self.output.records),

@@ -5,18 +5,23 @@ use std::sync::Arc;
 
 use tidemark_core::{EventTime, Logic, Span};
 
+use super::checkpoints::MAX_BUDGETS;
 use super::shard::Shard;
 use super::work_limit::{BytesUsed, WorkLimit};
 use crate::commit::{Commit, CommitNeed, Position};
 use crate::failure::{Failure, Result};
+use crate::handover::{Receiver, Taken};
 use crate::input::{Cursor, Cursors, bridge_gap};
 use crate::log::{Log, Start};
-use crate::records::{Fetched, Partition};
+use crate::records::{Buffer, Fetched, Partition};
 use crate::report::StepReport;
 use crate::state::JobMetadata;
 use crate::step::{FETCH_CHUNKS, Step, StepPlan};
 use crate::timer::Every;
 use crate::watermark::{InputTopic, WatermarkStatus, WatermarkUpdate};
+
+/// A read step hands over a large commit in this many pieces, so that both steps work at once.
+const PIECES_A_BUDGET: usize = 16;
 
 pub struct MergeStep {
     plan: StepPlan,
@@ -30,6 +35,7 @@ pub struct MergeStep {
     repeat: Every,
     /// The bytes that the shards have used since the last commit.
     used: BytesUsed,
+    receiver: Option<Receiver>,
 }
 
 impl MergeStep {
@@ -58,6 +64,7 @@ impl MergeStep {
             reported: BTreeMap::new(),
             repeat: Every::new(Span::hours(1)),
             used: BytesUsed::default(),
+            receiver: plan.handover.as_ref().map(|handover| Receiver::new(handover, log)),
             plan: plan.clone(),
         })
     }
@@ -75,6 +82,38 @@ impl MergeStep {
             }
         }
         Ok(positions)
+    }
+
+    /// Says whether the commit has room for more. A shard that still has work can go on only after a commit.
+    fn merge(&mut self, log: &dyn Log) -> Result<bool> {
+        let mut limit = WorkLimit::new(&self.plan, &mut self.used, log);
+        for shard in self.shards.values_mut() {
+            shard.work(&self.plan, &mut limit)?;
+        }
+        Ok(!limit.is_spent() && !self.shards.values().any(Shard::has_work))
+    }
+
+    /// Merges what the read step offers. Says whether the commit has room for more.
+    fn merge_offer(&mut self, log: &dyn Log) -> Result<bool> {
+        let (Some(receiver), budget) = (&mut self.receiver, self.plan.budget.bytes()) else {
+            return Ok(true);
+        };
+        // Rows often grow on their way out, and what is not merged has to go through the topic after all.
+        let room = budget.saturating_sub(self.used.input.max(self.used.output + budget / 4));
+        let records = match receiver.take(room, &self.cursors, log)? {
+            Taken::Nothing => return Ok(true),
+            Taken::NoRoom => return Ok(false),
+            Taken::Records(records) => Arc::new(records),
+        };
+        self.shards.values_mut().for_each(|shard| shard.enqueue_handed(&records));
+        self.merge(log)
+    }
+
+    /// A read step learns how much a slow broker takes only from commits of its own.
+    fn ask_for_offers(&self) {
+        let (budget, receiver) = (&self.plan.budget, self.receiver.iter());
+        let takes_them = self.cursors.owns_all() && !budget.has_shrunk();
+        receiver.for_each(|it| it.ask_for(takes_them.then(|| budget.bytes().div_ceil(PIECES_A_BUDGET))));
     }
 
     fn progress(&mut self, now: EventTime) -> Option<WatermarkUpdate> {
@@ -125,6 +164,7 @@ impl Step for MergeStep {
             self.shards.remove(partition);
             self.reported.remove(partition);
         }
+        self.ask_for_offers();
         Ok(())
     }
 
@@ -152,13 +192,12 @@ impl Step for MergeStep {
 
     fn work(&mut self, log: &dyn Log) -> Result<CommitNeed> {
         self.cursors.find_stops(self.plan.input_end.as_ref(), log)?;
-        let mut limit = WorkLimit::new(&self.plan, &mut self.used, log);
-        for shard in self.shards.values_mut() {
-            shard.work(&self.plan, &mut limit)?;
-        }
-        // A shard that still has work can go on only after a commit.
-        if limit.is_spent() || self.shards.values().any(Shard::has_work) {
+        self.ask_for_offers();
+        if !self.merge(log)? || !self.merge_offer(log)? {
             return Ok(CommitNeed::Now);
+        }
+        if let Some(need) = self.receiver.as_ref().and_then(Receiver::need) {
+            return Ok(need);
         }
         let now = log.now();
         let has_news = self.shards.values().any(|shard| shard.is_dirty() || self.repeat.is_due(now))
@@ -167,7 +206,10 @@ impl Step for MergeStep {
     }
 
     fn prepare_commit(&mut self, log: &dyn Log) -> Result<Commit> {
-        let (mut commit, mut used) = (Commit::default(), std::mem::take(&mut self.used));
+        let (mut unmerged, mut used) = (Buffer::default(), std::mem::take(&mut self.used));
+        self.shards.values_mut().try_for_each(|shard| shard.return_handed(&mut unmerged))?;
+        let mut commit = self.receiver.as_mut().map(|it| it.begin_commit(unmerged)).unwrap_or_default();
+        let is_overfull = commit.bytes() > MAX_BUDGETS * self.plan.budget.bytes();
         let mut limit = WorkLimit::new(&self.plan, &mut used, log);
         for ((partition, shard), cursor) in self.shards.iter_mut().zip(self.cursors.owned.values_mut()) {
             let mut position = Position { offset: cursor.position, note: cursor.note.clone() };
@@ -180,6 +222,11 @@ impl Step for MergeStep {
             }
             (cursor.committed, cursor.note) = (Some(position.offset), position.note.clone());
             commit.positions.push((partition.clone(), position));
+        }
+        if let Some(receiver) = self.receiver.as_ref().filter(|_| commit.read.is_some())
+            && (is_overfull || self.shards.values().any(Shard::has_waiting_checkpoint))
+        {
+            return Err(receiver.give_up());
         }
         commit.progress = self.progress(log.now());
         Ok(commit)

@@ -82,10 +82,6 @@ impl ReadStep {
         })
     }
 
-    fn waiting_bytes(&self) -> usize {
-        self.commit.bytes() + self.shuffle_writer.bytes() + self.preprocessor.shuffle.bytes()
-    }
-
     /// Puts watermarks between a large commit's rows. Otherwise the job's state would have to hold all of them.
     fn pass_watermarks_on(&mut self, now: EventTime) {
         if !self.plan.job.is_stateful() || self.combined < self.plan.budget.share_of(ROWS_BETWEEN_WATERMARKS)
@@ -215,6 +211,10 @@ impl Step for ReadStep {
         } else {
             self.need
         })
+    }
+
+    fn waiting_bytes(&self) -> usize {
+        self.commit.bytes() + self.shuffle_writer.bytes() + self.preprocessor.shuffle.bytes()
     }
 
     fn prepare_commit(&mut self, log: &dyn Log) -> Result<Commit> {

@@ -101,6 +101,17 @@ pub struct ShuffleRecord<'a> {
 }
 
 impl<'a> ShuffleRecord<'a> {
+    /// A record with all but the first `pieces` of this one's.
+    pub fn without_first(record: &[u8], pieces: usize) -> Result<Vec<u8>, Fault> {
+        let mut reader = Reader::new(record);
+        let _ = (reader.u8()?, reader.u64()?, reader.time()?);
+        let head = &record[..record.len() - reader.rest().len()];
+        for _ in 0..pieces {
+            let _ = (reader.u8()?, reader.bytes()?);
+        }
+        Ok([head, reader.rest()].concat())
+    }
+
     pub fn read(record: &'a [u8]) -> Result<Self> {
         let mut reader = Reader::new(record);
         check_format(reader.u8()?)?;

@@ -31,6 +31,9 @@ pub struct StateHeader {
     pub replay: Option<Replay>,
     /// Some entries are in smaller pieces than format 1 has, for a low `max.message.bytes` or a slow broker.
     pub is_finely_cut: bool,
+    /// How many commits have had rows straight from a read step. Those move no offset, so only this number shows
+    /// that the last of them are lost. It comes last, where earlier releases do not look.
+    pub handovers: u64,
 }
 
 impl StateHeader {
@@ -55,6 +58,9 @@ impl StateHeader {
             out.put_bool(self.resume.is_emitting);
             out.put_usize(sent);
             out.put_usize(end);
+        }
+        if self.handovers > 0 {
+            out.put_u64(self.handovers);
         }
         out
     }
@@ -82,6 +88,9 @@ impl StateHeader {
         if format == PART_WAY {
             header.resume.is_emitting = reader.bool()?;
             header.replay = Some(Replay { sent: reader.usize()?, end: reader.usize()? });
+        }
+        if !reader.is_empty() {
+            header.handovers = reader.u64()?;
         }
         Ok(header)
     }

@@ -7,6 +7,7 @@ use tidemark_core::{EventTime, Span};
 use super::plan::StepPlan;
 use crate::commit::{Commit, RowCounts};
 use crate::failure::{Failure, Result};
+use crate::handover::Handover;
 use crate::log::{Log, Outcome};
 
 /// A commit is given up, and the step started afresh, after it has been aborted for this long.
@@ -93,7 +94,10 @@ impl InFlightCommit {
         match outcome {
             Ok(None) => return Ok(()),
             Ok(Some(Outcome::Committed)) => {}
-            Ok(Some(Outcome::Aborted)) => return self.fail(commit.bytes(), None, now - *began, log),
+            Ok(Some(Outcome::Aborted)) => {
+                self.fail(commit.bytes(), None, now - *began, log)?;
+                return commit.read.as_ref().and(plan.handover.as_deref()).map_or(Ok(()), Handover::aborted);
+            }
             Err(Failure::Transient(reason)) => {
                 return self.fail(commit.bytes(), Some(reason), now - *began, log);
             }
@@ -109,6 +113,11 @@ impl InFlightCommit {
         plan.report.set_activity(plan.name(), None);
         if commit.row_counts != RowCounts::default() {
             plan.report.set_failing(plan.name(), None);
+        }
+        if let Some((read, handover)) = commit.read.as_ref().zip(plan.handover.as_ref()) {
+            plan.report.committed(StepPlan::READ, &read.row_counts, now - read.began, None);
+            plan.report.set_failing(StepPlan::READ, None);
+            handover.committed(read.offers);
         }
         self.commit = None;
         Ok(())

@@ -42,6 +42,11 @@ pub trait Step {
     /// Does the step's work between two fetches, and says how soon it needs a commit.
     fn work(&mut self, log: &dyn Log) -> Result<CommitNeed>;
 
+    /// The size of what a read step has made since its last commit.
+    fn waiting_bytes(&self) -> usize {
+        0
+    }
+
     /// Gives all that is to be committed. The worker either commits it, or drops the step and starts a new one.
     fn prepare_commit(&mut self, log: &dyn Log) -> Result<Commit>;
 

@@ -10,6 +10,7 @@ use tidemark_pipeline::{Job, Pipeline};
 use crate::commit::CommitBudget;
 use crate::driver::RecordEncoder;
 use crate::failure::Result;
+use crate::handover::Handover;
 use crate::input::InputEnd;
 use crate::log::{Log, Membership};
 use crate::report::Reporter;
@@ -55,9 +56,13 @@ pub struct StepPlan {
     /// While this is false, a packed stream is written as JSON, because a reader may be of an earlier release.
     pub may_pack: Arc<AtomicBool>,
     pub registry: Option<Arc<dyn SchemaRegistry>>,
+    /// Shared by a job's read step and the merge step of the same copy.
+    pub handover: Option<Arc<Handover>>,
 }
 
 impl StepPlan {
+    pub(crate) const READ: &str = "read";
+
     /// A job's steps: a read step and, if it has state, a merge step; or a sink step.
     pub fn of_job(
         pipeline: &Arc<Pipeline>,
@@ -72,6 +77,7 @@ impl StepPlan {
             JobCode::Logic(logic) => vec![StepKind::Read(logic)],
             JobCode::Sink(sink) => vec![StepKind::Sink(Arc::new(Mutex::new(sink)))],
         };
+        let handover = (kinds.len() == 2).then(Arc::default);
         let plan = |kind| Self {
             pipeline: Arc::clone(pipeline),
             job: Arc::clone(job),
@@ -82,6 +88,7 @@ impl StepPlan {
             input_end: None,
             may_pack: Arc::new(true.into()),
             registry: None,
+            handover: handover.clone(),
         };
         kinds.into_iter().map(plan).collect()
     }
@@ -94,6 +101,7 @@ impl StepPlan {
             reads_source: self.reads_source(),
             reads_packed_in_place: !self.is_merge() && self.job.reads_packed_in_place(),
             writes_at_once: self.job.is_at_least_once(),
+            may_idle_producer: self.writes_shuffle() || matches!(self.kind, StepKind::Sink(_)),
             ends_with_input: self.input_end.is_some(),
         }
     }
@@ -122,7 +130,7 @@ impl StepPlan {
 
     /// As the `step` label of the metrics spells it.
     pub fn name(&self) -> &'static str {
-        if self.is_merge() { "merge" } else { "read" }
+        if self.is_merge() { "merge" } else { Self::READ }
     }
 
     pub fn group(&self) -> &str {

@@ -9,6 +9,7 @@ use super::start::start_step;
 use super::watchdog::Watchdog;
 use crate::commit::{CommitNeed, CommitTrigger, Unread};
 use crate::failure::{Failure, Result};
+use crate::handover::{Recall, Sender};
 use crate::input::deleted_topic;
 use crate::log::{Log, Rebalance};
 use crate::records::Partition;
@@ -44,7 +45,10 @@ pub struct Worker {
     step: Box<dyn Step>,
     subscription: Vec<String>,
     is_assigned: bool,
+    /// One that has to wait until the merge step has committed.
+    rebalance: Option<Rebalance>,
     in_flight: InFlightCommit,
+    sender: Option<Sender>,
     trigger: CommitTrigger,
     resubscribe: Every,
     publish: Every,
@@ -58,7 +62,9 @@ impl Worker {
             step: start_step(plan, log)?,
             subscription: Vec::new(),
             is_assigned: false,
+            rebalance: None,
             in_flight: InFlightCommit::new(plan),
+            sender: plan.handover.as_ref().filter(|_| !plan.is_merge()).map(|it| Sender::new(it, log)),
             trigger: CommitTrigger::new(plan.trigger(), plan.waits_for_trigger()),
             resubscribe: Every::new(Span::seconds(5)),
             publish: Every::new(Span::millis(200)),
@@ -71,7 +77,14 @@ impl Worker {
     /// Does what can be done now. After an error the worker must be dropped.
     pub fn turn(&mut self, log: &dyn Log) -> Result<Turn> {
         self.subscribe(log)?;
-        if let Some(rebalance) = log.rebalance()? {
+        if self.rebalance.is_none() {
+            self.rebalance = log.rebalance()?;
+        }
+        let piece_bytes = self.sender.as_mut().map_or(Ok(None), |sender| sender.poll(log))?;
+        if (piece_bytes.is_none() || self.rebalance.is_some()) && !self.recall(log)? {
+            return Ok(Turn::Rest(SHORT_REST));
+        }
+        if let Some(rebalance) = self.rebalance.take() {
             self.rebalance(rebalance, log)?;
             return Ok(Turn::Busy);
         }
@@ -81,7 +94,8 @@ impl Worker {
         if !self.in_flight.poll(log)? {
             return Ok(Turn::Rest(SHORT_REST));
         }
-        let fetch_limit = self.step.fetch_limit(log.now());
+        let has_piece = |step: &dyn Step| piece_bytes.is_some_and(|bytes| step.waiting_bytes() >= bytes);
+        let fetch_limit = if has_piece(&*self.step) { 0 } else { self.step.fetch_limit(log.now()) };
         let fetched = fetch_limit > 0
             && log.fetch(fetch_limit, &mut |partition, fetched| {
                 self.step.take(partition, fetched, log.now())
@@ -93,7 +107,10 @@ impl Worker {
         if fetch_limit > 0 && !fetched {
             self.watchdog.check(|| self.step.reading(), log)?;
         }
-        let need = self.step.work(log)?;
+        let mut need = self.step.work(log)?;
+        if self.sender.as_ref().is_some_and(Sender::owes_commit) {
+            need = need.max(CommitNeed::Soon);
+        }
         let now = log.now();
         if fetched {
             self.trigger.fetched(now);
@@ -104,9 +121,14 @@ impl Worker {
         // A slow broker gets fewer and larger commits, until one is full.
         let is_due =
             wait == Some(Span::ZERO) && (need == CommitNeed::Now || !fetched || self.in_flight.is_done());
-        let commits = is_due && self.in_flight.finish(log)?;
-        if commits {
+        let is_offering = self.sender.as_ref().is_some_and(Sender::is_busy);
+        let commits = (is_due || has_piece(&*self.step)) && !is_offering && self.in_flight.finish(log)?;
+        if commits && is_due {
             self.trigger.committed(now);
+        }
+        if commits && piece_bytes.is_some() {
+            self.hand_over(is_due, log)?;
+        } else if commits {
             let overlaps = self.plan.overlaps() && (fetched || need == CommitNeed::Now || writes_at_once);
             self.begin_commit(overlaps, log)?;
         }
@@ -118,7 +140,7 @@ impl Worker {
         }
         Ok(if fetched || commits {
             Turn::Busy
-        } else if !self.in_flight.is_done() {
+        } else if !self.in_flight.is_done() || is_offering {
             Turn::Rest(wait.filter(|_| !is_due).map_or(SHORT_REST, |wait| wait.min(SHORT_REST)))
         } else if self.is_finished(log)? {
             Turn::Finished
@@ -133,12 +155,31 @@ impl Worker {
         self.step.cursors().others()
     }
 
-    /// Commits the step's uncommitted work, before a clean stop.
-    pub fn close(&mut self, log: &dyn Log) -> Result<()> {
+    /// Commits the step's uncommitted work, before a clean stop. Call it until it gives no time to rest for.
+    pub fn close(&mut self, log: &dyn Log) -> Result<Option<Span>> {
+        self.sender.as_mut().map(|sender| sender.poll(log)).transpose()?;
+        if !self.recall(log)? {
+            return Ok(Some(SHORT_REST));
+        }
         if self.is_assigned {
             self.commit(log)?;
         }
-        Ok(())
+        Ok(None)
+    }
+
+    fn hand_over(&mut self, is_due: bool, log: &dyn Log) -> Result<()> {
+        self.check_topics(log)?;
+        let commit = self.step.prepare_commit(log)?;
+        self.sender.as_mut().map_or(Ok(()), |sender| sender.offer(commit, is_due, log))
+    }
+
+    /// Says whether the merge step is done with all that was handed to it. What it has not taken is written here.
+    fn recall(&mut self, log: &dyn Log) -> Result<bool> {
+        match self.sender.as_mut().map_or(Ok(Recall::Done), Sender::recall)? {
+            Recall::Waiting => Ok(false),
+            Recall::Returned(commit) => self.in_flight.begin(|| Ok(*commit), false, log).map(|()| true),
+            Recall::Done => Ok(true),
+        }
     }
 
     fn watch_backlog(&mut self, log: &dyn Log) {
@@ -206,17 +247,26 @@ impl Worker {
     }
 
     fn begin_commit(&mut self, overlaps: bool, log: &dyn Log) -> Result<()> {
-        // A merge step reads only an internal topic, so it skips this round trip. `subscribe` checks that topic now
-        // and then.
-        if !self.plan.is_merge() {
-            deleted_topic(self.step.cursors(), log)?.map_or(Ok(()), Err)?;
-        }
+        self.check_topics(log)?;
         self.in_flight.begin(|| self.step.prepare_commit(log), overlaps, log)
     }
 
+    /// A merge step reads only an internal topic, so it skips this round trip. `subscribe` checks that topic now
+    /// and then.
+    fn check_topics(&self, log: &dyn Log) -> Result<()> {
+        if self.plan.is_merge() {
+            Ok(())
+        } else {
+            deleted_topic(self.step.cursors(), log)?.map_or(Ok(()), Err)
+        }
+    }
+
     fn is_finished(&mut self, log: &dyn Log) -> Result<bool> {
+        if self.plan.input_end.is_none() || !self.step.is_finished() || !self.recall(log)? {
+            return Ok(false);
+        }
         let Some(input_end) = &self.plan.input_end else { return Ok(false) };
-        if !self.step.is_finished() || !self.ask_others.tick(log.now()) {
+        if !self.in_flight.is_done() || !self.ask_others.tick(log.now()) {
             return Ok(false);
         }
         // Another copy may leave before it is done, and then its partitions come here.

@@ -53,7 +53,8 @@ pub(super) struct Entry {
 pub(super) struct Transaction {
     /// Each partition that it wrote, and its first offset there.
     firsts: BTreeMap<Partition, usize>,
-    pub offsets: Option<(String, Vec<(Partition, Position)>)>,
+    /// By group.
+    pub offsets: BTreeMap<String, Vec<(Partition, Position)>>,
     deadline: Option<EventTime>,
 }
 
@@ -66,6 +67,17 @@ pub(super) struct Group {
     pub target: BTreeMap<Partition, u64>,
     pub owner: BTreeMap<Partition, u64>,
     pub positions: BTreeMap<Partition, Position>,
+    /// Rises with each rebalance.
+    pub generation: u64,
+}
+
+/// How many commits of merge steps have had a read step's offsets.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Handovers {
+    pub committed: u64,
+    /// Those of them that left some rows to the shuffle topic.
+    pub overflowed: u64,
+    pub aborted: u64,
 }
 
 pub(super) struct Broker {
@@ -74,6 +86,7 @@ pub(super) struct Broker {
     pub has_faults: bool,
     pub faults: u64,
     pub largest_merge_commit: usize,
+    pub handovers: Handovers,
     pub logs: BTreeMap<Partition, Vec<Entry>>,
     pub groups: BTreeMap<String, Group>,
     pub open: BTreeMap<u64, Transaction>,
@@ -96,6 +109,7 @@ impl Broker {
             has_faults: false,
             faults: 0,
             largest_merge_commit: 0,
+            handovers: Handovers::default(),
             logs,
             groups,
             open,
@@ -205,7 +219,7 @@ impl Broker {
             }
             self.push(&partition, Outgoing::default(), Visibility::Hidden);
         }
-        if let (true, Some((group, positions))) = (commits, transaction.offsets) {
+        for (group, positions) in transaction.offsets.into_iter().filter(|_| commits) {
             self.groups.entry(group).or_default().positions.extend(positions);
         }
     }
@@ -253,6 +267,7 @@ impl Broker {
         let topics = self.groups.get(name).map(|group| group.topics.clone()).unwrap_or_default();
         let partitions: Vec<Partition> = topics.iter().flat_map(|topic| self.partitions(topic)).collect();
         let group = self.groups.entry(name.to_owned()).or_default();
+        group.generation += 1;
         let members: Vec<u64> = group.sessions.keys().copied().collect();
         let deal = |partition| Some((partition, *members.get(self.dice.below(members.len()))?));
         group.target = partitions.into_iter().filter_map(deal).collect();

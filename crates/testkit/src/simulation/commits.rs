@@ -6,7 +6,7 @@ use tidemark_engine::commit::CommitBudget;
 use tidemark_engine::state::{StateEntries, StateHeader};
 use tidemark_engine::topics::JobTopics;
 
-use super::Simulation;
+use super::{Handovers, Simulation};
 
 /// What a partition of a job was doing, over several commits, when it last committed.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -31,6 +31,10 @@ impl Simulation {
     /// The most bytes that a merge step has put in one commit, leaving out that commit's largest record.
     pub fn largest_merge_commit(&self) -> usize {
         self.broker.borrow().largest_merge_commit
+    }
+
+    pub fn handovers(&self) -> Handovers {
+        self.broker.borrow().handovers
     }
 
     /// What the job's partitions have left unfinished.

@@ -3,8 +3,10 @@
 use tidemark_core::Span;
 use tidemark_engine::log::RecordLimits;
 use tidemark_engine::records::Partition;
+use tidemark_engine::topics::JobTopics;
 
 use super::Simulation;
+use super::broker::Visibility;
 
 impl Simulation {
     /// Has something happen this much later, while the copies of a [`run_for`](Self::run_for) are at work.
@@ -24,6 +26,18 @@ impl Simulation {
     pub fn elect(&mut self, stream: &str, partition: usize, kept: usize) {
         let partition = Partition::new(&self.topic(stream), partition as i32);
         self.broker.borrow_mut().elect(&partition, kept);
+    }
+
+    /// Gives each partition of a job's `state` topic a new leader that lacks its last transaction.
+    pub fn cut_state(&mut self, job: &str) {
+        let job = self.pipeline.job(job).unwrap_or_else(|| panic!("the pipeline has no job `{job}`"));
+        let mut broker = self.broker.borrow_mut();
+        for partition in broker.partitions(&JobTopics::new(&self.pipeline, job).state) {
+            let log = &broker.logs[&partition];
+            let last = log.iter().rposition(|entry| entry.visibility == Visibility::Committed).unwrap_or(0);
+            let marker = log[..last].iter().rposition(|entry| entry.visibility == Visibility::Hidden);
+            broker.elect(&partition, marker.map_or(0, |marker| marker + 1));
+        }
     }
 
     /// Limits the bytes a second that each copy may write. A commit that would take too long times out.

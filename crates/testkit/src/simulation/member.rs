@@ -4,9 +4,10 @@ use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::task::Waker;
 
 use tidemark_core::{EventTime, Span};
-use tidemark_engine::commit::{Commit, Position, TRANSACTION_TIMEOUT};
+use tidemark_engine::commit::{Commit, Position, TRANSACTION_TIMEOUT, Ticket};
 use tidemark_engine::failure::{Failure, Result};
 use tidemark_engine::input::{LastRecord, PartitionInfo, TopicId};
 use tidemark_engine::log::{Log, Outcome, Rebalance, RecordLimits, Seek, Start, Table, Take};
@@ -28,6 +29,21 @@ struct Fetcher {
     paused: Option<usize>,
     /// It gives nothing more, and says nothing of that.
     is_stuck: bool,
+}
+
+struct GroupTicket {
+    group: String,
+    instance: u64,
+    session: u64,
+    generation: u64,
+}
+
+impl GroupTicket {
+    fn is_valid(&self, broker: &Broker) -> bool {
+        broker.groups.get(&self.group).is_some_and(|group| {
+            group.sessions.get(&self.instance) == Some(&self.session) && group.generation == self.generation
+        })
+    }
 }
 
 pub(super) struct SimulatedMember {
@@ -61,11 +77,13 @@ impl SimulatedMember {
         }
     }
 
+    fn own_ticket(&self, broker: &Broker) -> GroupTicket {
+        let generation = broker.groups.get(&self.group).map_or(0, |group| group.generation);
+        GroupTicket { group: self.group.clone(), instance: self.instance, session: self.session, generation }
+    }
+
     fn is_member(&self, broker: &Broker) -> bool {
-        broker
-            .groups
-            .get(&self.group)
-            .is_some_and(|group| group.sessions.get(&self.instance) == Some(&self.session))
+        self.own_ticket(broker).is_valid(broker)
     }
 
     fn write(&self, commit: &Commit, broker: &mut Broker) {
@@ -99,30 +117,42 @@ impl SimulatedMember {
         }
         self.write(commit, &mut broker);
         if self.group == self.topics.merge_group {
-            let records = commit.records(&self.topics).flat_map(|(_, buffer)| buffer.iter());
+            let counted = commit.records(&self.topics).filter(|(topic, _)| *topic != self.topics.offsets);
+            let records = counted.flat_map(|(_, buffer)| buffer.iter());
             let rest = commit.bytes() - records.map(|record| record.bytes()).max().unwrap_or(0);
             broker.largest_merge_commit = broker.largest_merge_commit.max(rest);
         }
-        let is_gone = commit.positions.iter().any(|(partition, _)| broker.log(partition).is_err());
-        if !self.is_member(&broker) || is_gone || broker.fault(25) {
+        let mut offsets = vec![(Arc::new(self.own_ticket(&broker)), &commit.positions)];
+        offsets
+            .extend(commit.read.iter().map(|read| (read.ticket.get().expect("a ticket"), &read.positions)));
+        let is_refused = offsets.iter().any(|(ticket, positions)| {
+            !ticket.is_valid(&broker) || positions.iter().any(|(partition, _)| broker.log(partition).is_err())
+        });
+        if is_refused || broker.fault(25) {
             broker.end_transaction(self.instance, false);
+            broker.handovers.aborted += u64::from(commit.read.is_some());
             return Ok(Outcome::Aborted);
         }
-        for (partition, _) in
-            commit.positions.iter().filter(|(partition, _)| *partition.topic != self.topics.retries)
-        {
-            assert_eq!(
-                broker.groups[&self.group].owner.get(partition),
-                Some(&self.instance),
-                "{partition} is not this copy's"
-            );
+        for (ticket, positions) in offsets {
+            for (partition, _) in positions.iter().filter(|(it, _)| *it.topic != self.topics.retries) {
+                let owner = broker.groups[&ticket.group].owner.get(partition);
+                assert_eq!(owner, Some(&ticket.instance), "{partition} is not this copy's");
+            }
+            broker
+                .open
+                .entry(self.instance)
+                .or_default()
+                .offsets
+                .insert(ticket.group.clone(), positions.clone());
         }
-        broker.open.entry(self.instance).or_default().offsets =
-            Some((self.group.clone(), commit.positions.clone()));
         if broker.fault(40) {
             return Err(Failure::Transient("killed with its transaction open".to_owned()));
         }
         broker.end_transaction(self.instance, true);
+        if commit.read.is_some() {
+            broker.handovers.committed += 1;
+            broker.handovers.overflowed += u64::from(!commit.shuffle.is_empty());
+        }
         if broker.fault(40) {
             Err(Failure::Transient("the answer to a commit was lost".to_owned()))
         } else {
@@ -134,6 +164,10 @@ impl SimulatedMember {
 impl Log for SimulatedMember {
     fn now(&self) -> EventTime {
         self.broker.borrow().now
+    }
+
+    fn waker(&self) -> Waker {
+        Waker::noop().clone()
     }
 
     fn topic_names(&self) -> Result<Vec<String>> {
@@ -204,9 +238,7 @@ impl Log for SimulatedMember {
     }
 
     fn committed_positions(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
-        self.broker
-            .borrow_mut()
-            .abort_where(|open| open.offsets.as_ref().is_some_and(|(group, _)| *group == self.group));
+        self.broker.borrow_mut().abort_where(|open| open.offsets.contains_key(&self.group));
         Ok(self.try_committed_positions(partitions).unwrap_or_default())
     }
 
@@ -352,6 +384,15 @@ impl Log for SimulatedMember {
         let topic = self.topics.output.as_deref().unwrap_or_default();
         rows.iter().for_each(|row| self.broker.borrow_mut().append(topic, row, None));
         Ok(())
+    }
+
+    fn ticket(&self) -> Result<Ticket> {
+        let mut broker = self.broker.borrow_mut();
+        // A zombie takes a while to notice.
+        if !self.is_member(&broker) && broker.dice.below(4) == 0 {
+            return Err(Failure::Transient("lost".to_owned()));
+        }
+        Ok(Arc::new(self.own_ticket(&broker)))
     }
 
     fn commit(&self, commit: &Arc<Commit>, overlaps: bool) -> Result<Option<Outcome>> {

@@ -10,6 +10,7 @@ mod events;
 mod member;
 
 use std::cell::RefCell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -17,6 +18,7 @@ use anyhow::{Context, bail};
 use tidemark_core::{EventTime, Span};
 use tidemark_engine::commit::RowCounts;
 use tidemark_engine::failure::Failure;
+use tidemark_engine::handover::Handover;
 use tidemark_engine::input::{Done, InputEnd, TopicWriter};
 use tidemark_engine::records::{Outgoing, Partition, Unpacked};
 use tidemark_engine::report::Reporter;
@@ -25,6 +27,7 @@ use tidemark_engine::topics::{JobTopics, all_topics};
 use tidemark_pipeline::{Job, Pipeline};
 
 use self::broker::Broker;
+pub use self::broker::Handovers;
 pub use self::commits::Unfinished;
 use self::member::SimulatedMember;
 
@@ -55,6 +58,8 @@ pub struct Simulation {
 /// One copy of one step.
 struct Copy {
     unit: usize,
+    /// The unit's, with a [`Handover`] that only the other step of the same copy has.
+    plan: StepPlan,
     /// Its transactional id and group instance id.
     instance: u64,
     running: Option<(Worker, SimulatedMember)>,
@@ -203,12 +208,19 @@ impl Simulation {
     }
 
     fn drive(&mut self, is_over: impl Fn(EventTime, &[Copy]) -> bool) -> anyhow::Result<()> {
-        let mut copies = Vec::new();
-        for unit in 0..self.units.len() {
+        let (mut copies, mut handovers) = (Vec::new(), BTreeMap::<_, Arc<Handover>>::new());
+        for (unit, Unit { plan, .. }) in self.units.iter().enumerate() {
             let mut broker = self.broker.borrow_mut();
             let count = if broker.has_faults { 1 + broker.dice.below(3) } else { 1 };
-            let copy = |_| Copy {
+            // With one copy and no faults, the shuffle topic would otherwise hardly be used.
+            let shared = plan.handover.as_ref().filter(|_| self.seed % 4 != 3);
+            let copy = |number| Copy {
                 unit,
+                plan: StepPlan {
+                    handover: shared
+                        .map(|_| handovers.entry((plan.job.name.clone(), number)).or_default().clone()),
+                    ..plan.clone()
+                },
                 instance: broker.dice.next(),
                 running: None,
                 asleep_until: EventTime::MIN,
@@ -231,7 +243,7 @@ impl Simulation {
                 continue;
             };
             let unit = &self.units[copies[chosen].unit];
-            self.turn(unit, &mut copies[chosen])
+            self.turn(&mut copies[chosen])
                 .inspect_err(|_| self.broker.borrow_mut().end_sessions())
                 .with_context(|| format!("job {} stopped (seed {})", unit.plan.job.name, self.seed))?;
             if copies.iter().all(|copy| copy.is_finished || copy.unit != copies[chosen].unit) {
@@ -247,8 +259,8 @@ impl Simulation {
         }
     }
 
-    fn turn(&self, unit: &Unit, copy: &mut Copy) -> Result<(), Failure> {
-        let plan = &unit.plan;
+    fn turn(&self, copy: &mut Copy) -> Result<(), Failure> {
+        let plan = &copy.plan;
         let turn = match &mut copy.running {
             Some((worker, member)) => worker.turn(member),
             None => {

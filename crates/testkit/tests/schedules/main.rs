@@ -4,6 +4,7 @@ mod bounded;
 mod budget;
 mod changes;
 mod exactness;
+mod handover;
 mod losses;
 mod packed;
 mod sinks;

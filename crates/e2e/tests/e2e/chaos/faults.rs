@@ -7,7 +7,7 @@ use std::time::{Duration, Instant};
 use rand::rngs::Xoshiro256PlusPlus;
 use rand::{RngExt, SeedableRng};
 use rdkafka::consumer::{BaseConsumer, Consumer};
-use tidemark_e2e::{PATIENCE, Proxy, Sandbox, Weather, now_ms};
+use tidemark_e2e::{PATIENCE, Process, Proxy, Sandbox, Weather, now_ms};
 
 use super::cluster::Cluster;
 use super::feeder::Feeder;
@@ -145,7 +145,9 @@ impl<'env> Run<'_, 'env, '_> {
             // Under the quota a further burst would only make the seed longer.
             _ if self.later.iter().any(|later| matches!(later.fault, Fault::Quota)) => {}
             _ if fault.hits_large_commits() => {
-                large_commits::send_until_first_batch(self.cluster, self.feeder, pick)
+                let shuffles = self.fleet.instances("transformer").len() > 1;
+                let to_shuffle = shuffles && (pick / 2).is_multiple_of(2);
+                large_commits::send_until_first_batch(self.cluster, self.feeder, to_shuffle)
             }
             _ => {}
         }
@@ -197,6 +199,12 @@ impl<'env> Run<'_, 'env, '_> {
                 self.fleet.freeze(&instance, true);
                 let outlasting = Duration::from_millis(TRANSACTION_MS) + lasting;
                 self.once(fault, outlasting, move |fleet| fleet.freeze(&instance, false));
+                if self.fleet.alone.contains(&service) {
+                    // It must wake to find its partitions with another copy.
+                    self.fleet.add(service);
+                    let dismiss = move |fleet: &mut Fleet<'_>| fleet.dismiss(&victim(fleet, service, pick));
+                    self.once(fault, outlasting + lasting, dismiss);
+                }
             }
             Fault::Scale(service) => {
                 self.fleet.add(service);
@@ -276,7 +284,10 @@ impl<'env> Run<'_, 'env, '_> {
         thread::sleep(time);
         self.later.retain_mut(|later| {
             if later.due.elapsed() > PATIENCE {
-                self.fleet.failures.push(format!("the pipeline did not get over {:?}", later.fault));
+                let status = Process::run(&mut self.sandbox.tidemark("status", &self.fleet.file)).stdout;
+                self.fleet
+                    .failures
+                    .push(format!("the pipeline did not get over {:?}:\n{status}", later.fault));
                 // The next seed uses the same cluster.
                 self.cluster.kafka.set_produce_quota(None);
                 return false;

@@ -30,6 +30,8 @@ pub struct Fleet<'a> {
     /// Gets one log for each instance.
     logs: PathBuf,
     copies: Vec<Copy>,
+    /// The services that have one copy, unless a fault adds another. Their read steps hand rows over in memory.
+    pub alone: Vec<&'static str>,
     named: usize,
     /// How often a copy gave up with exit code 1, as a fenced one may.
     pub exits: usize,
@@ -38,20 +40,22 @@ pub struct Fleet<'a> {
 }
 
 impl<'a> Fleet<'a> {
-    /// Two copies of each service, of `release` or else of this build.
+    /// Two copies of each service but those that run `alone`, of `release` or else of this build.
     pub fn start(
         sandbox: &'a Sandbox,
         file: &Path,
         logs: &Path,
+        alone: Vec<&'static str>,
         release: Option<(&'a Release, PathBuf)>,
     ) -> Self {
         let _ = std::fs::remove_dir_all(logs);
         std::fs::create_dir_all(logs).unwrap();
         let (file, logs) = (file.to_owned(), logs.to_owned());
         let (not_upgraded, copies, failures) = Default::default();
+        let doubled = Vec::from_iter(SERVICES.into_iter().filter(|service| !alone.contains(service)));
         let mut fleet =
-            Self { sandbox, file, release, not_upgraded, logs, copies, named: 0, exits: 0, failures };
-        for service in SERVICES.iter().chain(&SERVICES) {
+            Self { sandbox, file, release, not_upgraded, logs, copies, alone, named: 0, exits: 0, failures };
+        for service in SERVICES.iter().chain(&doubled) {
             let instance = fleet.new_name(service);
             fleet.not_upgraded.insert(instance.clone());
             fleet.launch(service, instance);

@@ -31,8 +31,8 @@ pub fn send_burst<'a>(feeder: &'a Feeder<'_>) -> impl FnMut() -> bool + use<'a> 
 }
 
 /// Sends a burst, and returns as a commit begins to write it to one of the topics.
-pub fn send_until_first_batch(cluster: &Cluster, feeder: &Feeder<'_>, pick: usize) {
-    let topic = feeder.sandbox.topic(TOPICS[pick / 2 % TOPICS.len()]);
+pub fn send_until_first_batch(cluster: &Cluster, feeder: &Feeder<'_>, to_shuffle: bool) {
+    let topic = feeder.sandbox.topic(TOPICS[usize::from(!to_shuffle)]);
     let sizes = || (1..=BROKERS).map(|broker| cluster.kafka.bytes_on_disk(broker, &topic));
     let (before, start) = (Vec::from_iter(sizes()), Instant::now());
     feeder.traffic().queue_burst();

@@ -72,7 +72,7 @@ fn run(seed: u64, cluster: &Cluster, release: Option<&Release>) -> (usize, bool)
     let older = release.map(|release| (release, older_pipeline(&sandbox, release, &cluster.addresses())));
     let file = prepare(&sandbox, &cluster.addresses(), older.as_ref());
     assert_replicated(&sandbox);
-    let mut fleet = Fleet::start(&sandbox, &file, &logs, older);
+    let mut fleet = Fleet::start(&sandbox, &file, &logs, schedule::alone(seed), older);
     let mut traffic = Traffic::new(seed);
     warm_up(&sandbox, &mut traffic, &mut fleet);
 

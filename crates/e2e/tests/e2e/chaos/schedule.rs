@@ -15,7 +15,7 @@ pub enum Fault {
     /// `kill -9`, and a new copy under another name.
     Replace(&'static str),
     Freeze(&'static str),
-    /// A third copy, and later SIGTERM for one of the three.
+    /// One more copy, and later SIGTERM for any one.
     Scale(&'static str),
     KillBroker(usize),
     StopClickHouse {
@@ -46,6 +46,11 @@ impl Fault {
 /// The three slow faults do not fit in one seed, so the seeds take turns to leave one out.
 pub fn has_rolling_restart(seed: u64) -> bool {
     seed % 3 != 1
+}
+
+/// The services that start with one copy. Any two seeds in a row run each service both ways.
+pub fn alone(seed: u64) -> Vec<&'static str> {
+    SERVICES.into_iter().skip(usize::from(seed.is_multiple_of(2))).step_by(2).collect()
 }
 
 /// Every quick kind of fault, a kill of every service and two slow faults, in an order and on targets that

@@ -3,6 +3,7 @@
 mod coordinator;
 mod disk;
 mod elections;
+mod handover;
 mod quota;
 mod remade;
 mod sizes;
