@@ -1,4 +1,4 @@
-"""What the benchmark takes from `deploy/local`: the download cache and private servers."""
+"""What the benchmark takes from `deploy/local`: the download cache, private servers and earlier releases."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ ROOT = Path(__file__).resolve().parents[3]
 sys.path.append(str(ROOT / "deploy/local"))
 
 import fetch  # noqa: E402
+import releases  # noqa: E402
 
 Failure: type[Exception] = fetch.Failure
 say: Callable[[str], None] = fetch.say
@@ -22,6 +23,12 @@ run: Callable[..., str] = fetch.run
 cached: Callable[[str, Path, Callable[[Path], None]], Path] = fetch.cached
 environment: Callable[[str, Path], Path] = fetch.environment
 clickhouse_python: Callable[[], Path] = fetch.clickhouse
+
+
+def released_pipelines() -> Path:
+    """The folder of pipeline files that the last release came with."""
+    folder: Path = releases.releases()[-1].pipelines()
+    return folder
 
 
 def run_script(main: Callable[[], None]) -> None:

@@ -61,13 +61,15 @@ class Pipeline:
     format: str = "json"
     # The `memory` of its [state].
     memory: str | None = None
+    # In place of the job's file.
+    file: Path | None = None
 
     @property
     def results(self) -> str:
         return FILES[self.job][1]
 
     def write(self) -> Path:
-        text = TESTS.sub("", (local.ROOT / FILES[self.job][0]).read_text())
+        text = TESTS.sub("", (self.file or local.ROOT / FILES[self.job][0]).read_text())
         text = replace(text, "name", self.sandbox.name)
         if self.memory:
             text = re.sub(r'^topic = "\w+\.', f'topic = "{self.input}-', text, flags=re.MULTILINE)
@@ -99,9 +101,10 @@ class Pipeline:
     def create_topics(self) -> None:
         with self.tidemark("check") as child:
             child.listener.join(PATIENCE_SECONDS)
-            # A build that cannot pack a topic in place came with a file that did not ask for it.
-            if child.process.returncode != 0 and "`packed`" in child.log.read_text():
-                self.packs = False
+            # Today's ads.toml has settings that an older build lacks.
+            if child.process.returncode != 0 and self.program and self.job == "ads":
+                local.say(f"{self.program} refuses ads.toml, so it runs the last release's")
+                self.file = local.released_pipelines() / "ads.toml"
         with self.tidemark("topics") as child:
             child.finish(PATIENCE_SECONDS)
 
