@@ -1,4 +1,4 @@
-"""The demo's build of `tidemark`: as short as it can be, and made so that `make test` can reuse it.
+"""The demo's build of `tidemark`: as short as it can be, with dependencies that `make test` can reuse.
 
 It is unoptimised, as the tests' build is, and leaves out the features that the pipeline cannot need.
 """
@@ -6,6 +6,7 @@ It is unoptimised, as the tests' build is, and leaves out the features that the 
 from __future__ import annotations
 
 import json
+import os
 import re
 import subprocess
 import time
@@ -57,8 +58,10 @@ def build(pipeline: str) -> str:
     options, began = selection(pipeline), time.monotonic()
     total, built = count_crates(options), set[str]()
     command = [toolchain.cargo(), "build", *options, "--quiet", "--message-format=json-render-diagnostics"]
+    # Incremental state slows the first build, and pays only for somebody who edits the source.
+    environment = {"CARGO_INCREMENTAL": "0", **os.environ}
     with (
-        subprocess.Popen(command, cwd=ROOT, stdout=subprocess.PIPE, text=True) as cargo,
+        subprocess.Popen(command, cwd=ROOT, env=environment, stdout=subprocess.PIPE, text=True) as cargo,
         ThreadPoolExecutor() as pool,
     ):
         following = pool.submit(follow, cargo.stdout or (), built)
