@@ -5,9 +5,12 @@ use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 
-/// So little that each service spills all the time. Those that get the bursts still make large commits with theirs.
+/// Less than the state of any one partition, so a copy spills however few of them it is given.
+pub const LEAST_MEMORY: &str = "0.2kB";
+
+/// So little that each service spills often. Those that get the bursts still make large commits with theirs.
 pub fn memory(service: &str) -> &'static str {
-    if matches!(service, "transformer" | "joiner") { "30kB" } else { "0.2kB" }
+    if matches!(service, "transformer" | "joiner") { "30kB" } else { LEAST_MEMORY }
 }
 
 pub const DISK_IS_FULL: &str = "No space left on device";

@@ -8,7 +8,7 @@ use std::time::{Duration, Instant};
 
 use tidemark_e2e::{Finished, PATIENCE, Process, Release, Sandbox};
 
-use super::caches::{self, DISK_IS_FULL};
+use super::caches::{self, DISK_IS_FULL, LEAST_MEMORY};
 
 pub const SERVICES: [&str; 5] = ["transformer", "aggregator", "joiner", "detector", "clickhouse-sink"];
 
@@ -228,12 +228,13 @@ impl<'a> Fleet<'a> {
         }
         let service = self.kill(instance);
         let mut process = Process::spawn(&mut caches::on_a_small_disk(
-            &self.command(service, instance),
+            &self.command(service, instance, LEAST_MEMORY),
             &self.cache(instance),
         ));
         let stopped =
             self.supervise_until("a copy with a full disk to stop", || process.log().contains(DISK_IS_FULL));
         let end = stopped.map(|()| process.finish());
+        self.append_log(instance, "on a small disk", &process);
         drop(process);
         self.launch(service, instance.to_owned());
         end.and_then(|end| match end.code {
@@ -243,7 +244,7 @@ impl<'a> Fleet<'a> {
     }
 
     pub fn launch(&mut self, service: &'static str, instance: String) {
-        let process = Process::spawn(&mut self.command(service, &instance));
+        let process = Process::spawn(&mut self.command(service, &instance, caches::memory(service)));
         let (is_release, has_little_memory) =
             (self.release.is_some() && self.not_upgraded.contains(&instance), self.release.is_none());
         self.copies.push(Copy {
@@ -257,9 +258,9 @@ impl<'a> Fleet<'a> {
         });
     }
 
-    fn command(&self, service: &str, instance: &str) -> Command {
+    fn command(&self, service: &str, instance: &str, memory: &str) -> Command {
         let release = self.release.as_ref().filter(|_| self.not_upgraded.contains(instance));
-        let file = release.map_or_else(|| self.file_of(service, instance), |(_, file)| file.clone());
+        let file = release.map_or_else(|| self.file_of(instance, memory), |(_, file)| file.clone());
         let mut command = self.sandbox.service_command(service, &file);
         command
             .args(["--instance", instance, "--listen", "127.0.0.1:0"])
@@ -271,14 +272,11 @@ impl<'a> Fleet<'a> {
     }
 
     /// Every other copy fetches through librdkafka, so that each service meets the faults both ways.
-    fn file_of(&self, service: &str, instance: &str) -> PathBuf {
+    fn file_of(&self, instance: &str, memory: &str) -> PathBuf {
         let fetch =
             if instance.ends_with(['0', '2', '4', '6', '8']) { "kafka.fetch = 'librdkafka'" } else { "" };
-        let memory = if self.release.is_none() {
-            format!("state.memory = '{}'", caches::memory(service))
-        } else {
-            String::new()
-        };
+        let memory =
+            if self.release.is_none() { format!("state.memory = '{memory}'") } else { String::new() };
         let text = std::fs::read_to_string(&self.file).unwrap();
         self.sandbox.write(&format!("{instance}.toml"), format!("{fetch}\n{memory}\n{text}"))
     }
@@ -289,12 +287,15 @@ impl<'a> Fleet<'a> {
     }
 
     fn keep_log(&self, copy: &Copy) {
-        let path = self.logs.join(format!("{}.log", copy.instance));
+        let build = if copy.is_release { "the release" } else { "this build" };
+        self.append_log(&copy.instance, build, &copy.process);
+    }
+
+    fn append_log(&self, instance: &str, what: &str, process: &Process) {
+        let path = self.logs.join(format!("{instance}.log"));
         let file = std::fs::File::options().create(true).append(true).open(path);
-        let _ = file.and_then(|mut file| {
-            let build = if copy.is_release { "the release" } else { "this build" };
-            writeln!(file, "==== process {}, {build}\n{}", copy.process.id(), copy.process.log())
-        });
+        let _ = file
+            .and_then(|mut file| writeln!(file, "==== process {}, {what}\n{}", process.id(), process.log()));
     }
 }
 
