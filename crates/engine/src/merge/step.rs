@@ -141,17 +141,21 @@ impl Step for MergeStep {
         }
         // This waits for the last owner's transaction, so the state that is read next is its last.
         let saved = self.positions(added, log)?;
-        let last = |position: &Option<Position>| position.as_ref()?.note.history.last;
-        let found = log.inspect(&added.iter().cloned().zip(saved.iter().map(last)).collect::<Vec<_>>())?;
-        for (((partition, committed), found), left) in
-            added.iter().zip(saved).zip(found).zip((0..added.len()).rev())
-        {
+        let (mut opened, mut asked) = (Vec::new(), Vec::new());
+        for ((partition, committed), left) in added.iter().zip(saved).zip((0..added.len()).rev()) {
             let (mut shard, offset) =
                 Shard::open(&self.plan, &*self.logic, (partition, committed.as_ref()), self.floor, log)?;
             shard.make_room(left)?;
             let saved = Position { offset, note: committed.unwrap_or_default().note };
+            asked.push((partition.clone(), saved.note.history.last));
+            opened.push((shard, saved));
+        }
+        // Only now: if this copy stalled and another took over, the state's offset is past any end seen earlier,
+        // which would pass for a loss of data.
+        let found = log.inspect(&asked)?;
+        for ((partition, (mut shard, saved)), found) in added.iter().zip(opened).zip(found) {
             let position = bridge_gap(&self.plan, partition, &saved, &found, log)?;
-            if position.offset != offset || position.note.history.loss != saved.note.history.loss {
+            if position.offset != saved.offset || position.note.history.loss != saved.note.history.loss {
                 shard.forget_record();
             }
             tracing::debug!(partition = partition.index, rows = shard.state_size().rows, "restored");

@@ -156,6 +156,8 @@ impl<'a> Fleet<'a> {
             let is_upgrading = copy.is_release && !self.not_upgraded.contains(&copy.instance);
             match end.code {
                 _ if end.log.contains("panicked at") => self.failures.push(report),
+                // No fault here shortens a partition.
+                _ if last_words.contains("cut short") => self.failures.push(report),
                 // SIGTERM can come before a new process is ready for it.
                 Some(0) | None if copy.leaving || is_upgrading => {}
                 Some(1) => {
