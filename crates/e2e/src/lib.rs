@@ -16,6 +16,7 @@
 //! ```
 
 mod clickhouse;
+mod coordinator_lookups;
 mod kafka;
 mod packs;
 mod private;

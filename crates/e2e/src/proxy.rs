@@ -6,6 +6,7 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, Weak};
 use std::thread;
 
+use crate::coordinator_lookups::CoordinatorLookups;
 use crate::wait::now_ms;
 
 /// A request of this size holds a full batch of records.
@@ -145,8 +146,7 @@ impl Link {
             back.pump(&back.server, &back.client, |answer| {
                 let mut state = shared.lock();
                 if state.weather == Weather::NoCoordinatorForProducers {
-                    state.coordinators_denied +=
-                        usize::from(back.lookups.lock().expect("no panic").deny(answer));
+                    state.coordinators_denied += back.lookups.lock().expect("no panic").deny(answer);
                 }
                 let mut lost = state.weather == Weather::LoseAnswers;
                 let is_large = back.unanswered_bytes.swap(0, Ordering::Relaxed) >= LARGE_BYTES;
@@ -172,38 +172,5 @@ impl Link {
 
     fn close(&self) {
         let _ = (self.client.shutdown(Shutdown::Both), self.server.shutdown(Shutdown::Both));
-    }
-}
-
-/// A connection's requests to find a group's coordinator. They are small, so each comes whole in one read.
-#[derive(Default)]
-struct CoordinatorLookups {
-    /// It has asked for a transaction's coordinator, so it belongs to a transactional producer.
-    is_producers: bool,
-    correlation_id: Option<[u8; 4]>,
-}
-
-impl CoordinatorLookups {
-    const FIND_COORDINATOR_V2: [u8; 4] = [0, 10, 0, 2];
-    const COORDINATOR_NOT_AVAILABLE: [u8; 2] = [0, 15];
-
-    fn note(&mut self, request: &[u8]) {
-        if request.get(4..8) == Some(&Self::FIND_COORDINATOR_V2) {
-            let is_for_group = request.last() == Some(&0);
-            self.is_producers |= !is_for_group;
-            self.correlation_id =
-                request.get(8..12).filter(|_| is_for_group).and_then(|id| id.try_into().ok());
-        }
-    }
-
-    /// Puts an error into the answer to a producer's look-up, and says whether this was one.
-    fn deny(&mut self, answer: &mut [u8]) -> bool {
-        let is_answer = self.is_producers
-            && answer.len() >= 14
-            && self.correlation_id.take_if(|id| answer[4..8] == *id).is_some();
-        if is_answer {
-            answer[12..14].copy_from_slice(&Self::COORDINATOR_NOT_AVAILABLE);
-        }
-        is_answer
     }
 }
