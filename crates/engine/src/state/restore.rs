@@ -144,6 +144,9 @@ impl Restore<'_> {
             }
             None => self.committed.is_none() && entries.entries() == 0,
         };
+        if !is_whole {
+            self.check_end_unmoved()?;
+        }
         if has_cache && (found.lacks_marker() || !is_whole) {
             return Err(unusable("it does not match what the state topic has"));
         }
@@ -189,6 +192,15 @@ impl Restore<'_> {
             changes,
             cache,
         })
+    }
+
+    /// If this copy stalled and another took over, what lies before the old end is no longer one commit's state: that
+    /// end may be inside a transaction, and compaction drops the records that later ones replace. Nothing is lost then.
+    fn check_end_unmoved(&self) -> Result<()> {
+        if self.log.offsets(std::slice::from_ref(&self.partition), Seek::End)?[0] > self.end {
+            return Err(Failure::Transient(format!("{} was written to during a restore", self.partition)));
+        }
+        Ok(())
     }
 
     fn read(&mut self, from: Offset, found: &mut Found) -> Result<()> {

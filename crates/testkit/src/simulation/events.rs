@@ -1,17 +1,44 @@
 //! What operators and brokers do to the topics around a simulated job.
 
+use std::collections::{BTreeMap, BTreeSet};
+use std::rc::Rc;
+
 use tidemark_core::Span;
+use tidemark_engine::input::Done;
 use tidemark_engine::log::RecordLimits;
 use tidemark_engine::records::Partition;
 use tidemark_engine::topics::JobTopics;
 
-use super::Simulation;
 use super::broker::Visibility;
+use super::stalls::Stall;
+use super::{Simulation, Unit};
 
 impl Simulation {
     /// Has something happen this much later, while the copies of a [`run_for`](Self::run_for) are at work.
     pub fn later(&mut self, after: Span, event: impl FnOnce(&mut Self) + 'static) {
         self.agenda.push((self.now() + after, Box::new(event)));
+    }
+
+    /// Freezes all copies past their sessions, once they have looked up offsets or state this often.
+    ///
+    /// `meanwhile` gets the same Kafka and other hosts, and can run copies that take over. The frozen copy then goes
+    /// on in the middle of its turn, with what it had learnt before.
+    pub fn stall_after(&mut self, looks: usize, meanwhile: impl FnOnce(&mut Self) + 'static) {
+        let unit = |unit: &Unit| Unit { plan: unit.plan.clone(), done: Done::default() };
+        let mut others = Self {
+            pipeline: self.pipeline.clone(),
+            units: self.units.iter().map(unit).collect(),
+            broker: Rc::clone(&self.broker),
+            seed: self.seed,
+            hosts: BTreeMap::new(),
+            agenda: Vec::new(),
+            stall: Stall::default(),
+        };
+        let take_over = move || {
+            others.broker.borrow_mut().end_sessions();
+            meanwhile(&mut others);
+        };
+        self.stall.set(looks, take_over);
     }
 
     /// Deletes a stream's topic, and makes it again with this many empty partitions.
@@ -30,14 +57,30 @@ impl Simulation {
 
     /// Gives each partition of a job's `state` topic a new leader that lacks its last transaction.
     pub fn cut_state(&mut self, job: &str) {
-        let job = self.pipeline.job(job).unwrap_or_else(|| panic!("the pipeline has no job `{job}`"));
-        let mut broker = self.broker.borrow_mut();
-        for partition in broker.partitions(&JobTopics::new(&self.pipeline, job).state) {
+        for partition in self.state_partitions(job) {
+            let mut broker = self.broker.borrow_mut();
             let log = &broker.logs[&partition];
             let last = log.iter().rposition(|entry| entry.visibility == Visibility::Committed).unwrap_or(0);
             let marker = log[..last].iter().rposition(|entry| entry.visibility == Visibility::Hidden);
             broker.elect(&partition, marker.map_or(0, |marker| marker + 1));
         }
+    }
+
+    /// Leaves only the last committed record of each key in a job's `state` topic, as the log cleaner does.
+    pub fn compact_state(&mut self, job: &str) {
+        for partition in self.state_partitions(job) {
+            let (mut broker, mut later_keys) = (self.broker.borrow_mut(), BTreeSet::new());
+            for entry in broker.logs.entry(partition).or_default().iter_mut().rev() {
+                if entry.visibility == Visibility::Committed && !later_keys.insert(entry.key.clone()) {
+                    entry.visibility = Visibility::Hidden;
+                }
+            }
+        }
+    }
+
+    fn state_partitions(&self, job: &str) -> Vec<Partition> {
+        let job = self.pipeline.job(job).unwrap_or_else(|| panic!("the pipeline has no job `{job}`"));
+        self.broker.borrow().partitions(&JobTopics::new(&self.pipeline, job).state)
     }
 
     /// Limits the bytes a second that each copy may write. A commit that would take too long times out.

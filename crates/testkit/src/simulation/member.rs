@@ -16,6 +16,7 @@ use tidemark_engine::step::StepPlan;
 use tidemark_engine::topics::JobTopics;
 
 use super::broker::{Broker, Entry, Visibility};
+use super::stalls::Stall;
 
 #[derive(Default)]
 struct Fetcher {
@@ -59,10 +60,11 @@ pub(super) struct SimulatedMember {
     awaits_assignment: Cell<bool>,
     /// The commit that overlaps the step's work.
     writing: RefCell<Option<Arc<Commit>>>,
+    stall: Stall,
 }
 
 impl SimulatedMember {
-    pub fn connect(broker: &Rc<RefCell<Broker>>, plan: &StepPlan, instance: u64) -> Self {
+    pub fn connect(broker: &Rc<RefCell<Broker>>, plan: &StepPlan, instance: u64, stall: &Stall) -> Self {
         broker.borrow_mut().end_transaction(instance, false);
         Self {
             session: broker.borrow_mut().dice.next(),
@@ -74,6 +76,7 @@ impl SimulatedMember {
             revoking: RefCell::default(),
             awaits_assignment: true.into(),
             writing: RefCell::default(),
+            stall: stall.clone(),
         }
     }
 
@@ -185,6 +188,7 @@ impl Log for SimulatedMember {
     }
 
     fn offsets(&self, partitions: &[Partition], seek: Seek) -> Result<Vec<Offset>> {
+        self.stall.before_look();
         let broker = self.broker.borrow();
         let find = |log: &[Entry]| match seek {
             Seek::First => 0,
@@ -206,6 +210,7 @@ impl Log for SimulatedMember {
     }
 
     fn inspect(&self, partitions: &[(Partition, Option<LastRecord>)]) -> Result<Vec<PartitionInfo>> {
+        self.stall.before_look();
         let broker = self.broker.borrow();
         let find = |(partition, last): &(Partition, Option<LastRecord>)| {
             Ok(PartitionInfo {
@@ -230,6 +235,7 @@ impl Log for SimulatedMember {
     }
 
     fn stable_ends(&self, partitions: &[Partition]) -> Result<Vec<Offset>> {
+        self.stall.before_look();
         Ok(partitions.iter().map(|partition| self.broker.borrow().stable_end(partition)).collect())
     }
 
@@ -238,6 +244,7 @@ impl Log for SimulatedMember {
     }
 
     fn committed_positions(&self, partitions: &[Partition]) -> Result<Vec<Option<Position>>> {
+        self.stall.before_look();
         self.broker.borrow_mut().abort_where(|open| open.offsets.contains_key(&self.group));
         Ok(self.try_committed_positions(partitions).unwrap_or_default())
     }
@@ -249,10 +256,12 @@ impl Log for SimulatedMember {
     }
 
     fn table(&self, partition: &Partition) -> Result<Table> {
+        self.stall.before_look();
         Ok(self.broker.borrow().table(partition))
     }
 
     fn read_state(&self, range: &(Partition, Offset, Offset), take: &mut TakeOne<'_>) -> Result<()> {
+        self.stall.before_look();
         self.read_ranges(std::slice::from_ref(range), &mut |partition, records, index| {
             self.broker.borrow_mut().state_bytes_read += records.raw(index).len();
             take(partition, records, index)

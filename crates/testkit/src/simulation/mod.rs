@@ -11,6 +11,7 @@ mod commits;
 mod disks;
 mod events;
 mod member;
+mod stalls;
 
 use std::cell::RefCell;
 use std::collections::BTreeMap;
@@ -34,6 +35,7 @@ pub use self::broker::Handovers;
 pub use self::commits::Unfinished;
 use self::disks::Host;
 use self::member::SimulatedMember;
+use self::stalls::Stall;
 
 /// A run that takes more turns than this is stuck.
 const MAX_TURNS: usize = 20_000_000;
@@ -58,6 +60,7 @@ pub struct Simulation {
     hosts: BTreeMap<usize, Arc<Host>>,
     /// What is to happen during a run, and when.
     agenda: Vec<(EventTime, Event)>,
+    stall: Stall,
 }
 
 /// One copy of one step.
@@ -98,6 +101,7 @@ impl Simulation {
             seed,
             hosts: BTreeMap::new(),
             agenda: Vec::new(),
+            stall: Stall::default(),
         })
     }
 
@@ -273,7 +277,7 @@ impl Simulation {
         let turn = match &mut copy.running {
             Some((worker, member)) => worker.turn(member),
             None => {
-                let member = SimulatedMember::connect(&self.broker, plan, copy.instance);
+                let member = SimulatedMember::connect(&self.broker, plan, copy.instance, &self.stall);
                 Worker::start(plan, &member)
                     .map(|worker| copy.running = Some((worker, member)))
                     .map(|()| Turn::Busy)

@@ -8,6 +8,7 @@ mod handover;
 mod losses;
 mod packed;
 mod sinks;
+mod stalls;
 mod watermarks;
 
 use std::collections::BTreeMap;
